@@ -1,0 +1,36 @@
+"""Live EEG source localization.
+
+The names below are the whole public Python interface. Each loads on first use, so that a game
+which imports only `Subscriber` never loads the numerical stack.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from alcmv_stream.errors import InputError
+    from alcmv_stream.head.model import HeadModel
+    from alcmv_stream.publish.subscriber import Subscriber
+    from alcmv_stream.service.engine import Engine
+    from alcmv_stream.settings.model import Settings
+
+__version__ = "0.1.0"
+__all__ = ["Engine", "HeadModel", "InputError", "Settings", "Subscriber"]
+
+_HOMES = {
+    "Engine": "service.engine",
+    "HeadModel": "head.model",
+    "InputError": "errors",
+    "Settings": "settings.model",
+    "Subscriber": "publish.subscriber",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Control signals made from sources: regions, neurofeedback and the decoder."""

@@ -1,0 +1,1 @@
+"""From raw samples to band-passed ones, with artifacts marked and bad electrodes named."""

@@ -1,0 +1,1 @@
+"""Head models: the template, the user's own, electrode positions and the cache."""

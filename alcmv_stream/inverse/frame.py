@@ -1,0 +1,28 @@
+"""What later stages may read of one update."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from alcmv_stream.inverse.baseline import Baseline
+from alcmv_stream.inverse.whitening import Whitening
+from alcmv_stream.results import Array, Update
+
+
+@dataclass(slots=True, eq=False)
+class Frame:
+    """One update's samples and window. The arrays are reused: copy what you keep.
+
+    Frames carry every sample exactly once, from the first sample on, even before the window is primed.
+    """
+
+    samples: Array  # (cy, n_channels), band-passed, volts, any reference; bad electrodes hold junk
+    broadband: Array  # (cy, n_channels), the same before the band-pass: no offsets, spikes or mains
+    usable: Array  # (cy,), False during an artifact
+    after_gap: bool  # signal was lost since the previous frame
+    whitening: Whitening  # a new object whenever the good electrodes or the baseline change
+    covariance: Array | None  # (rank, rank), of the window's whitened samples; None until primed
+    baseline: Baseline | None  # None without one, and while it is being collected
+
+
+Stage = Callable[[Update, Frame], None]
+"""Called once per update, in order. It may fill in the update's `regions`, `feedback` or `decision`."""

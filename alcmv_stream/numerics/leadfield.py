@@ -1,0 +1,26 @@
+"""A lead field and the places that it belongs to."""
+
+from dataclasses import dataclass
+
+from alcmv_stream.results import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LeadField:
+    """How a dipole at each voxel shows at each electrode."""
+
+    channels: tuple[str, ...]
+    gain: Array  # (n_channels, n_voxels, 3), V per A·m, along the axes of `space`
+    positions_mm: Array  # (n_voxels, 3)
+    regions: tuple[str, ...]  # one name per voxel
+    electrodes_mm: Array  # (n_channels, 3)
+    space: str  # "mni", or for a user's own model "mri" or "head"
+
+    @property
+    def n_voxels(self) -> int:
+        return len(self.positions_mm)
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__}: {len(self.channels)} electrodes, {self.n_voxels} voxels, {self.space}>"
+        )

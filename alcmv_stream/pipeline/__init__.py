@@ -1,0 +1,1 @@
+"""The chain of processors that live and offline use share."""

@@ -1,0 +1,1 @@
+"""Results out: messages, ZeroMQ, LSL, OSC and result files."""

@@ -1,0 +1,1 @@
+"""The settings that `run`, `localize` and `train` share."""

@@ -1,0 +1,91 @@
+"""The settings, their defaults and their bounds. `docs/settings.md` explains each."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field, field_validator
+
+from alcmv_stream import limits
+from alcmv_stream.settings.base import Strict
+from alcmv_stream.settings.control import Protocol, Region
+
+
+class Settings(Strict):
+    """How EEG becomes sources. Every field has a default."""
+
+    version: Literal[1] = 1
+
+    # The input
+    stream: str | None = None
+    preset: str | None = None
+    labels: tuple[str, ...] | None = None
+    pick: tuple[str, ...] | None = None
+    unit: Literal["V", "mV", "uV", "nV"] | None = None
+    sfreq: float | None = Field(default=None, ge=limits.MIN_SFREQ, le=limits.MAX_SFREQ)
+
+    # The head
+    montage: str | None = None
+    forward: Path | None = None
+    grid: float = Field(default=5.0, ge=1.5, le=20)
+
+    # Cleaning
+    band: tuple[float, float] = (4.0, 40.0)
+    reject: bool = True
+
+    # Localizing
+    method: Literal["alcmv", "wmne", "sloreta", "sms-loreta", "multi-dipole"] = "alcmv"
+    window: float = Field(default=2.0, gt=0, le=limits.MAX_WINDOW)
+    cy: int | None = Field(default=None, ge=1)
+    top: int = Field(default=5, ge=1, le=limits.MAX_TOP)
+    separation: float = Field(default=15.0, ge=0, le=200)
+    noise: Literal["blend", "white", "lead-field"] = "blend"
+    baseline: float | Path | None = None
+    loading: float = Field(default=0.05, ge=1e-9, le=100)
+    course_loading: float = Field(default=1.0, ge=1e-9, le=100)
+    ranking: Literal["index", "power"] = "index"
+    depth: float = Field(default=0.8, ge=0, le=2)
+    threads: int = Field(default=2, ge=1, le=2)
+
+    # Control signals
+    regions: tuple[Region, ...] = ()
+    feedback: Protocol | None = None
+    decoder: Path | None = None
+
+    @field_validator("band")
+    @classmethod
+    def _ordered(cls, band: tuple[float, float]) -> tuple[float, float]:
+        if not 0.1 <= band[0] < band[1]:
+            raise ValueError(
+                f"LOW must be 0.1 Hz or more and below HIGH, as in 8 13, but {band[0]:g} {band[1]:g} was given."
+            )
+        return band
+
+    @field_validator("labels", "pick", mode="before")
+    @classmethod
+    def _split(cls, names: Any) -> Any:
+        return tuple(name.strip() for name in names.split(",")) if isinstance(names, str) else names
+
+    @field_validator("unit", mode="before")
+    @classmethod
+    def _micro(cls, unit: Any) -> Any:
+        return "uV" if unit in ("µV", "μV", "uv") else unit
+
+    @field_validator("montage", mode="before")
+    @classmethod
+    def _path_as_text(cls, montage: Any) -> Any:
+        return str(montage) if isinstance(montage, Path) else montage
+
+    @field_validator("baseline", mode="before")
+    @classmethod
+    def _seconds_or_file(cls, baseline: Any) -> Any:
+        if baseline is None or isinstance(baseline, Path):
+            return baseline
+        try:
+            seconds = float(baseline)
+        except (TypeError, ValueError):
+            return baseline
+        if not 2 <= seconds <= limits.MAX_BASELINE:
+            raise ValueError(
+                f"Give a file, or 2 to {limits.MAX_BASELINE:g} seconds, but {baseline} was given."
+            )
+        return seconds

@@ -1,0 +1,1 @@
+"""Made-up EEG with known sources, for the demo, tests and validation."""
