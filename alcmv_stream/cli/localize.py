@@ -1,0 +1,39 @@
+"""`alcmv-stream localize`: the pipeline on a file, at full speed."""
+
+import argparse
+from pathlib import Path
+
+from alcmv_stream.cli import options
+from alcmv_stream.errors import InputError, printable
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", type=Path, metavar="FILE", help="the recording")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="OUT",
+        help="a result to write: .jsonl, .csv, .npz, .stc, .nii, .nii.gz or .html; may be repeated",
+    )
+    parser.add_argument(
+        "--save-baseline",
+        type=Path,
+        metavar="FILE",
+        help="keep the --baseline, or without one this whole recording, for a later --baseline FILE",
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace results that exist")
+    options.add_settings(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    if not args.out and args.save_baseline is None:
+        raise InputError("There is nothing to write. Add --out, such as --out report.html.")
+    settings = options.settings_from(args)
+
+    from alcmv_stream.service.localize import localize
+
+    for path in localize(args.file, settings, args.out, args.save_baseline, args.overwrite):
+        print(printable(str(path)))
+    return 0

@@ -1,0 +1,107 @@
+"""Serving the page beside `run` or `demo`, from a child process that can never slow the engine."""
+
+import argparse
+import json
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib.util import find_spec
+from pathlib import Path
+from urllib.parse import urlsplit
+
+from alcmv_stream.errors import InputError, ServiceError, optional
+
+DEFAULT_PORT = 8556
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("live view")
+    group.add_argument("--view", action="store_true", help="show the brain in a browser")
+    add_page_arguments(group)
+
+
+def add_page_arguments(group: argparse._ActionsContainer) -> None:
+    """The flags that `--view` shares with the `view` command."""
+    group.add_argument(
+        "--view-port",
+        type=_port,
+        metavar="PORT",
+        help=f"the page's port on 127.0.0.1 (default: {DEFAULT_PORT}, or a free one if that is taken)",
+    )
+    group.add_argument(
+        "--allow-origin",
+        type=_origin,
+        action="append",
+        default=[],
+        metavar="ORIGIN",
+        help="let a browser game from here, such as http://localhost:3000, read messages; may be repeated",
+    )
+    group.add_argument("--no-browser", action="store_true", help="print the page's address, do not open it")
+
+
+def check(args: argparse.Namespace) -> None:
+    """Refuse, before any slow work, a view that cannot be served."""
+    if not args.view and (args.view_port is not None or args.allow_origin):
+        raise InputError("--view-port and --allow-origin are settings of the page. Add --view to serve it.")
+    if args.view and find_spec("aiohttp") is None:  # looked up, not loaded: only the child needs it
+        optional("aiohttp", "view")
+
+
+@contextmanager
+def alongside(
+    args: argparse.Namespace, address: str, client_keys: Path | str | None = None
+) -> Iterator[None]:
+    """With --view, serve the page of the service at `address` while the block runs.
+
+    The child lives until its standard input closes, which the system sees to however this process ends.
+    """
+    check(args)
+    if not args.view:
+        yield
+        return
+    request = {
+        "address": address,
+        "keys": client_keys and str(client_keys),
+        "port": args.view_port,
+        "origins": args.allow_origin,
+        "browser": not args.no_browser,
+    }
+    command = [sys.executable, "-m", "alcmv_stream.viewer.child", json.dumps(request)]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, encoding="utf-8") as child:
+        assert child.stdin is not None
+        assert child.stdout is not None
+        try:
+            line = child.stdout.readline()
+            if not line:
+                raise ServiceError("The viewer did not start. Run `alcmv-stream view` to see why.")
+            answer = json.loads(line)
+            if "error" in answer:
+                raise InputError(answer["error"])
+            print(f"The live view is at {answer['url']}", file=sys.stderr, flush=True)
+            yield
+        finally:
+            child.stdin.close()
+            with suppress(subprocess.TimeoutExpired):
+                child.wait(3)
+            child.kill()
+
+
+def _port(text: str) -> int:
+    if not (text.isdecimal() and int(text) <= 65535):
+        raise argparse.ArgumentTypeError(f"expected a port from 0 (any free one) to 65535, but got {text!r}")
+    return int(text)
+
+
+def _origin(text: str) -> str:
+    """An origin as browsers spell it: lower case, with no path and no default port."""
+    with suppress(ValueError):
+        url = urlsplit(text.strip().lower())
+        if url.scheme and url.hostname and "*" not in url.netloc and url.username is None:
+            host = f"[{url.hostname}]" if ":" in url.hostname else url.hostname
+            usual = url.port in (None, {"http": 80, "https": 443}.get(url.scheme))
+            return f"{url.scheme}://{host}" + ("" if usual else f":{url.port}")
+    raise argparse.ArgumentTypeError(
+        f"expected one web origin, such as http://localhost:3000, but got {text!r}. "
+        "Serve a game from a local web server: pages opened as files have no origin of their own."
+    )
