@@ -1,0 +1,131 @@
+"""Which channels of a stream are scalp electrodes, and where on the cap each one is."""
+
+import logging
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from alcmv_stream import limits
+from alcmv_stream.acquire import electrodes_advice as advice
+from alcmv_stream.acquire.header import check_channels, is_other_signal
+from alcmv_stream.acquire.presets import corrected
+from alcmv_stream.acquire.stream import Header
+from alcmv_stream.errors import InputError, did_you_mean
+from alcmv_stream.head import names
+from alcmv_stream.settings.model import Settings
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The channels to use, in the stream's order."""
+
+    columns: tuple[int, ...]
+    names: tuple[str, ...]  # as the montage or forward model spells them
+    left_out: dict[str, str]  # label: reason
+    sfreq: float
+
+
+def select(header: Header, settings: Settings, known: Sequence[str] | None = None) -> Selection:
+    """Apply the preset, labels, pick and rate. `known` are the montage's or forward model's names."""
+    check_channels(len(header.labels), repr(header.name))
+    known = known or names.SITES
+    stated, header = header, corrected(header, settings)
+    if not header.sfreq:
+        raise InputError(f"{header.name!r} does not state a sampling rate. Give it, as in --sfreq 250.")
+    limits.check_sfreq(header.sfreq)
+
+    found = names.locate(header.labels, known)
+    reasons = {i: advice.unknown(header, i, socket, settings) for i, socket in _unplaced(header, found)}
+    if picks := [pick for pick in settings.pick or () if pick]:
+        picked = _picked(picks, header, found, known, settings)
+        reasons |= {i: "not in --pick" for i, name in enumerate(found) if name and i not in picked}
+    else:
+        typed = [i for i, name in enumerate(found) if name and is_other_signal(header.types[i])]
+        reasons |= {i: f"its type is {header.types[i]!r}; name it in --pick to use it" for i in typed}
+    reasons |= _off_reference(header, [None if i in reasons else name for i, name in enumerate(found)])
+
+    used = {i: name for i, name in enumerate(found) if name and i not in reasons}
+    _refuse_repeats(header, used)
+    if len(used) < limits.MIN_ELECTRODES:
+        raise InputError(advice.too_few(header, used, settings, known))
+    if len(used) > limits.MAX_ELECTRODES:
+        raise InputError(
+            f"{header.name!r} has {len(used)} electrodes; the limit is {limits.MAX_ELECTRODES}. "
+            "Choose among them with --pick."
+        )
+    for doubt in advice.doubts(header, found, settings, known):
+        log.warning("%s", doubt)
+    return Selection(tuple(used), tuple(used.values()), _by_label(stated, header, reasons), header.sfreq)
+
+
+def _unplaced(header: Header, found: Sequence[str | None]) -> list[tuple[int, bool]]:
+    return [(i, socket) for i, socket in enumerate(names.sockets(header.labels)) if found[i] is None]
+
+
+def _picked(
+    picks: Sequence[str],
+    header: Header,
+    found: Sequence[str | None],
+    known: Sequence[str],
+    settings: Settings,
+) -> set[int]:
+    usable = {i: name for i, name in enumerate(found) if name}
+    if len(usable) < limits.MIN_ELECTRODES:
+        raise InputError(advice.too_few(header, usable, settings, known))
+    # Among the stream's labels, a pick such as C3 is read the way the stream means it: as a site or a socket.
+    keys = names.identities([*header.labels, *picks])
+    columns: set[int] = set()
+    for pick, key in zip(picks, keys[len(found) :], strict=True):
+        same = [i for i in usable if keys[i] == key]
+        if not same:
+            raise InputError(
+                f"--pick names {pick!r}, which is not among the electrodes of {header.name!r}."
+                f"{did_you_mean(pick, usable.values())} They are: {advice.listing(list(usable.values()))}."
+            )
+        columns.update([i for i in same if header.labels[i] == pick] or same)
+    return columns
+
+
+def _off_reference(header: Header, found: Sequence[str | None]) -> dict[int, str]:
+    """The electrodes that are not measured against the reference of the rest."""
+    each, shared = names.references(header.labels, found)
+    if shared is None and any(found):
+        odd = [label for label, name, to in zip(header.labels, found, each, strict=True) if name and to]
+        raise InputError(
+            f"{header.name!r} has bipolar channels, or several references: {advice.listing(odd, 8)}. Localizing "
+            "needs every electrode against one reference. Record or export it that way; if the labels are "
+            f"wrong, correct them: {advice.labels_flag(found)}"
+        )
+    odd_ones = [i for i, name in enumerate(found) if name and each[i] != shared]
+    if odd_ones:
+        log.warning(
+            "Left out as bipolar, or against another reference than the rest: %s. "
+            "If the labels are wrong, correct them: %s",
+            advice.listing([header.labels[i] for i in odd_ones]),
+            advice.labels_flag(found),
+        )
+    return dict.fromkeys(odd_ones, "bipolar, or against another reference than the rest")
+
+
+def _refuse_repeats(header: Header, used: dict[int, str]) -> None:
+    first: dict[str, int] = {}
+    keys = dict(zip(used, names.identities(list(used.values())), strict=True))
+    repeats = [i for i, key in keys.items() if first.setdefault(key, i) != i]
+    if repeats:
+        one, other = first[keys[repeats[0]]], repeats[0]
+        kept = [None if i in repeats else used.get(i) for i in range(len(header.labels))]
+        raise InputError(
+            f"Channels {one + 1} ({header.labels[one]!r}) and {other + 1} ({header.labels[other]!r}) both claim "
+            f"the electrode {used[one]!r}. Correct the names, or keep the first: {advice.labels_flag(kept)}"
+        )
+
+
+def _by_label(stated: Header, header: Header, reasons: dict[int, str]) -> dict[str, str]:
+    labels = {i: header.labels[i] or stated.labels[i] for i in sorted(reasons)}
+    counts = Counter(labels.values())
+    return {
+        label if label and counts[label] == 1 else f"{label} (channel {i + 1})".strip(): reasons[i]
+        for i, label in labels.items()
+    }

@@ -1,0 +1,120 @@
+"""The XML that describes an LSL or XDF stream, and which of several streams is the EEG."""
+
+import math
+import re
+from collections.abc import Sequence
+from xml.etree import ElementTree
+
+from alcmv_stream import limits
+from alcmv_stream.acquire.stream import Header
+from alcmv_stream.errors import InputError, did_you_mean, printable
+from alcmv_stream.head.names import canonical
+from alcmv_stream.text import number
+
+_ILLEGAL = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+_OTHER_SIGNAL = re.compile(
+    r"e[ocm]g|ekg|ecog|seeg|\bmeg|nirs|stim(?![a-z])|stimulus|trig|\btrg|status|mark|event|annot|\bacc|gyr|\bmag|"
+    r"motion|mocap|\bimu|gps|gaze|audio|misc|aux|\bresp|ppg|gsr|\beda\b|temp(?!or)|qualit|imped|batter|"
+    r"count|packet|time|index|interpol|valid|digital|analog|not used|\bother|fft|power",
+    re.IGNORECASE,
+)
+
+
+def is_other_signal(text: str) -> bool:
+    """Whether a label or a type says that this is something other than scalp EEG."""
+    return bool(_OTHER_SIGNAL.search(text))
+
+
+def xml_safe(text: str) -> str:
+    """`text` without the characters that XML cannot hold."""
+    return _ILLEGAL.sub("\ufffd", text)
+
+
+def parse_xml(xml: str) -> ElementTree.Element:
+    try:
+        return ElementTree.fromstring(xml_safe(xml.strip("\0 \r\n")))
+    except ElementTree.ParseError as error:
+        raise InputError(
+            f"A stream's description is not valid XML ({error}). Restart or update the program that made it."
+        ) from error
+
+
+def check_channels(count: int, source: str) -> None:
+    if not 1 <= count <= limits.MAX_STREAM_CHANNELS:
+        raise InputError(
+            f"{source} has {count:,} channels; the limit is 1 to {limits.MAX_STREAM_CHANNELS:,}. "
+            "Send or export only the EEG channels."
+        )
+
+
+def parse_header(xml: str) -> Header:
+    """Read `desc/channels/channel/label` or `desc/channel/name`. A channel without a type has the stream's."""
+    info = parse_xml(xml)
+
+    def text(node: ElementTree.Element, *paths: str) -> str:
+        return next(filter(None, (node.findtext(path, "").strip() for path in paths)), "")
+
+    name = text(info, "name")
+    count, sfreq = (number(text(info, tag)) or 0.0 for tag in ("channel_count", "nominal_srate"))
+    n = int(count) if math.isfinite(count) else 0
+    check_channels(n, f"The stream {name!r}")
+    channels = info.findall("desc/channels/channel") or info.findall("desc/channel")
+    if len(channels) > n:  # which of them are sent is anyone's guess
+        channels = []
+    channels += [ElementTree.Element("channel")] * (n - len(channels))
+    kind, unit = text(info, "desc/channels/type", "type"), text(info, "desc/channels/unit", "desc/unit")
+    if text(info, "channel_format") == "string":
+        sfreq, kind = 0.0, "Markers"
+    return Header(
+        name=name,
+        sfreq=sfreq if 0 < sfreq < math.inf else 0.0,
+        labels=tuple(text(channel, "label", "name") for channel in channels),
+        types=tuple(text(channel, "type") or kind for channel in channels),
+        units=tuple(text(channel, "unit", "units") or unit for channel in channels),
+        manufacturer=text(info, "desc/manufacturer", "desc/acquisition/manufacturer"),
+    )
+
+
+def _likeness(header: Header) -> int:
+    """2 for a stream that says it is EEG, 1 for one that could be, 0 for the rest."""
+    channels = [
+        (label, kind)
+        for label, kind in zip(header.labels, header.types, strict=True)
+        if not is_other_signal(kind) and not is_other_signal(label)
+    ]
+    if not channels or 0 < header.sfreq < limits.MIN_SFREQ / 5:
+        return 0
+    if any("eeg" in kind.lower() or (header.sfreq and canonical(label)) for label, kind in channels):
+        return 2
+    return int(header.sfreq >= limits.MIN_SFREQ and len(channels) >= limits.MIN_ELECTRODES)
+
+
+def choose_eeg(headers: Sequence[Header], name: str | None) -> int:
+    """The index of the stream called `name` or, without a name, of the only one that looks like EEG."""
+    names = [header.name for header in headers]
+    listed = ", ".join(map(repr, names)) or "none"
+    among = list(range(len(headers)))
+    if name is not None:
+        among = [i for i in among if names[i] == name] or [
+            i for i in among if names[i].lower() == name.lower()
+        ]
+        if not among:
+            raise InputError(
+                f"No stream is called {name!r}.{did_you_mean(name, names)} Give --stream one of: {listed}."
+            )
+    likeness = {i: _likeness(headers[i]) for i in among}
+    best = max(likeness.values(), default=0)
+    if not best and name is None:
+        raise InputError(
+            f"None of the streams looks like EEG (found: {listed}). If one of them is, name it with --stream."
+        )
+    among = [i for i in among if likeness[i] == best]
+    if len(among) == 1:
+        return among[0]
+    if len({names[i] for i in among}) == 1:
+        raise InputError(
+            f"{len(among)} EEG streams are called {names[among[0]]!r}. Stop all but one, or give them "
+            "different names and choose with --stream."
+        )
+    flags = " or ".join(f'--stream "{printable(names[i])}"' for i in among)
+    raise InputError(f"There are {len(among)} EEG streams. Choose one: add {flags}.")

@@ -1,0 +1,95 @@
+"""Settings from a TOML file and from flags."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ValidationError
+
+from alcmv_stream.errors import InputError, printable
+from alcmv_stream.settings.base import explain
+from alcmv_stream.settings.model import Settings
+from alcmv_stream.text import read_text
+
+# A comment, a string between any quotes that a word processor makes, or one other character.
+_TOKEN = re.compile(
+    r"""(?P<kept>\#.*|\"\"\"(?s:.*?)\"\"\"|'''(?s:.*?)'''|'[^'\n]*')
+    |"(?P<plain>(?:[^"\n\\]|\\.)*\\?)"
+    |["“”„«](?P<curly>[^"“”»\n]*)["“”»]
+    |['‘’‚](?P<single>[^'‘’\n]*)['‘’]
+    |(?P<minus>[−–])
+    |(?P<comma>^[ \t]*[\w.-]+[ \t]*=[ \t]*[+-]?\d+,\d+(?=[ \t]*(?:\#|$)))
+    |(?P<truth>(?<==)[ \t]*(?:True|TRUE|False|FALSE)\b)""",
+    re.VERBOSE | re.MULTILINE,
+)
+
+
+def load_settings(path: Path | None, flags: dict[str, Any]) -> Settings:
+    """Flags win over the file. The file's paths count from its folder, the flags' from the current one."""
+    values = _read(path) if path else {}
+    if isinstance(band := flags.get("band"), list | tuple):
+        flags = flags | {"band": [_point(edge) for edge in band]}
+    flags = {
+        key: _point(value) if key in ("window", "sfreq", "grid") else value for key, value in flags.items()
+    }
+    try:
+        settings = Settings.model_validate(values | flags)
+    except ValidationError as error:
+        where = f" (from {path} and the flags)" if path else ""
+        raise InputError(f"The settings{where} need correcting:\n{explain(error)}") from error
+    if path is None:
+        return settings
+    changes = {key: _anchored(getattr(settings, key), path.parent) for key in values.keys() - flags.keys()}
+    if isinstance(montage := changes.get("montage"), str) and re.search(r"[\\/]|\.[a-zA-Z]+$", montage):
+        changes["montage"] = str(_anchored(Path(montage), path.parent))
+    return settings.model_copy(update=changes)
+
+
+def _point(value: Any) -> Any:
+    return value.replace(",", ".") if isinstance(value, str) and re.fullmatch(r"\d+,\d\d?", value) else value
+
+
+def _anchored(value: Any, folder: Path) -> Any:
+    """`value` with every path in it counted from `folder`."""
+    if isinstance(value, Path):
+        return folder / Path(str(value).replace("\\", "/")).expanduser()
+    if isinstance(value, tuple):
+        return tuple(_anchored(item, folder) for item in value)
+    if isinstance(value, BaseModel):
+        given = value.model_fields_set
+        return value.model_copy(update={key: _anchored(getattr(value, key), folder) for key in given})
+    return value
+
+
+def _read(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        return tomllib.loads(_TOKEN.sub(_mend, text))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        lines = text.rstrip().split("\n")
+        found = re.search(r"at line (\d+)", str(error))
+        line = lines[min(int(found[1]), len(lines)) - 1] if found else lines[-1]
+        raise InputError(
+            f"{path} is not valid TOML: {error}:\n    {printable(line.strip())}\n"
+            'Write each setting once, on a line of its own, as in window = 2.5, method = "alcmv" or '
+            "band = [8, 13]. A comment begins with #."
+        ) from error
+
+
+def _mend(token: re.Match[str]) -> str:
+    """Rewrite what can only mean one thing as TOML."""
+    kind, text = token.lastgroup, token[token.lastgroup or 0]
+    if kind == "kept":
+        return text
+    if kind == "minus":
+        return "-"
+    if kind == "truth":
+        return text.lower()
+    if kind == "comma":
+        # 1,500 is one and a half to some and fifteen hundred to others.
+        return text if re.search(r"=\s*[1-9]\d{0,2},\d{3}$", text) else text.replace(",", ".")
+    # No setting holds a tab or a line break, so the \t of "C:\temp" is part of a path.
+    if kind == "plain" and "\\" not in re.sub(r'\\(["\\]|u[0-9a-fA-F]{4})', "", text):
+        return token[0]
+    return '"' + text.replace("\\", "\\\\").replace('"', '\\"') + '"'

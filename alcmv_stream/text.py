@@ -1,0 +1,124 @@
+"""Text as people save it: encodings, separators and numbers. The one place that decodes a user's file."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from alcmv_stream.errors import InputError
+
+MAX_TEXT_BYTES = 16_000_000  # of a file that is read whole
+MAX_LINE = 1_000_000  # characters
+
+_MARKS = {  # UTF-32's marks begin like UTF-16's, so they come first
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a")) | dict.fromkeys(
+    map(ord, "\xa0\u202f\u2009\u3000"), " "
+)
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?(nan|inf|infinity)", re.IGNORECASE)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn the system's refusal to read `path` into a message."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give the name of a file.")
+    try:
+        yield
+    except FileNotFoundError as error:
+        raise InputError(f"{path} does not exist. Check the name and the folder.") from error
+    except OSError as error:
+        raise InputError(
+            f"{path} cannot be read: {error.strerror or error}. "
+            "Check its permissions, and close any program that has it open."
+        ) from error
+
+
+def decode(data: bytes) -> str:
+    """UTF-8, or failing that the Western Windows code page."""
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        return data.decode("cp1252", errors="replace")
+
+
+def read_lines(path: Path) -> Iterator[str]:
+    """The lines of a file of any length, each with its line end, if it has one, as a newline."""
+    with reading(path):
+        with path.open("rb") as file:
+            wide = _wide_encoding(file.read(4096), path)
+        # Latin-1 keeps the bytes, so that each line can be decoded by itself.
+        with path.open(encoding=wide or "latin-1", errors="replace") as lines:
+            while line := lines.readline(MAX_LINE):
+                if len(line) == MAX_LINE:
+                    raise InputError(f"{path} has a line of over {MAX_LINE:,} characters. Check the file.")
+                if not line.isascii():
+                    line = (line if wide else decode(line.encode("latin-1"))).translate(_INVISIBLE)
+                yield line.rstrip("\x1a\0")
+
+
+def read_text(path: Path) -> str:
+    """A small text file, in UTF-8, UTF-16, UTF-32 or a Windows code page, with any line ends."""
+    with reading(path):
+        if path.stat().st_size > MAX_TEXT_BYTES:
+            raise InputError(
+                f"{path} is larger than {MAX_TEXT_BYTES:,} bytes. Check that it is the right file."
+            )
+    return "".join(read_lines(path))
+
+
+def _wide_encoding(start: bytes, path: Path) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    start = start.rstrip(b"\0")
+    if b"\0" not in start:
+        return None
+    for zeros, others, encoding in ((1, 0, "utf-16-le"), (0, 1, "utf-16-be")):
+        if start[zeros::2].count(0) > len(start) / 4 and not start[others::2].count(0):
+            return encoding
+    raise InputError(f"{path} is not a text file. Save it as plain text or CSV.")
+
+
+def number(text: str) -> float | None:
+    """The value of a number with a decimal point or a decimal comma; None if `text` is anything else."""
+    text = text.strip().replace("\u2212", "-")
+    if grouped := re.fullmatch(r"[+-]?\d{1,3}([., '’])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+", text):
+        text = text.replace(grouped[1], "")
+    text = text.replace(",", ".")
+    return float(text) if _NUMBER.fullmatch(text) else None
+
+
+def cells(line: str, separator: str) -> list[str]:
+    """One line of a table, trimmed and unquoted. A separator of " " stands for any run of spaces."""
+    line = line.strip() if separator == " " else line.rstrip("\n")
+    if '"' in line:
+        line = line.replace("\t", " ") if separator == " " else line
+        parts = next(csv.reader([line[: csv.field_size_limit()]], delimiter=separator, skipinitialspace=True))
+    else:
+        parts = line.split(None if separator == " " else separator)
+    return [part.strip() for part in parts]
+
+
+def find_separator(lines: Sequence[str]) -> str:
+    """The separator under which the lines hold the most numbers. Commas lose a tie: they may be decimal."""
+
+    def numbers(separator: str) -> tuple[bool, int]:
+        rows = [cells(line, separator) for line in lines]
+        counts = [sum(number(cell) is not None for cell in row) for row in rows]
+        widths = Counter(len(row) for row, count in zip(rows, counts, strict=True) if count > 1)
+        return widths.total() > 0 and separator in "\t;|", sum(n for n in counts if n > 1)
+
+    best = max("\t;| ,", key=numbers)
+    # "1,5 2,5" has more numbers between its commas than between its spaces only in appearance.
+    spaced = [cells(line, " ") for line in lines[-3:] if line.strip()]
+    if best == "," and all(len(row) > 2 and all(number(c) is not None for c in row[1:]) for row in spaced):
+        return best if any(c.endswith(",") for row in spaced for c in row) else " "
+    return "," if best == " " and any(c.endswith(",") for row in spaced for c in row) else best
