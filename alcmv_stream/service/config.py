@@ -8,6 +8,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from alcmv_stream.errors import InputError, printable
+from alcmv_stream.head.montage import is_file
 from alcmv_stream.settings.base import explain
 from alcmv_stream.settings.model import Settings
 from alcmv_stream.text import read_text
@@ -41,7 +42,7 @@ def load_settings(path: Path | None, flags: dict[str, Any]) -> Settings:
     if path is None:
         return settings
     changes = {key: _anchored(getattr(settings, key), path.parent) for key in values.keys() - flags.keys()}
-    if isinstance(montage := changes.get("montage"), str) and re.search(r"[\\/]|\.[a-zA-Z]+$", montage):
+    if isinstance(montage := changes.get("montage"), str) and is_file(montage):
         changes["montage"] = str(_anchored(Path(montage), path.parent))
     return settings.model_copy(update=changes)
 

@@ -1,0 +1,190 @@
+"""Reading files of electrode positions."""
+
+import json
+import math
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+from alcmv_stream.errors import InputError, printable
+from alcmv_stream.head.montage_points import Frame, Points, gather
+from alcmv_stream.text import cells, find_separator, number, read_text, reading
+
+Row = tuple[str, Sequence[float]]
+
+_BY_MNE = (".fif", ".fif.gz", ".set", ".bvct", ".loc", ".locs", ".eloc", ".csd", ".elp")
+_METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}
+_NOT_MEASURED = ("", "n/a", "na", "nan", "-", "null", "none", "#n/a")
+
+
+def read_points(path: Path) -> Points:
+    if path.name.lower().endswith(_BY_MNE):
+        return _by_mne(path)
+    text = read_text(path)
+    if path.suffix.lower() == ".bvef":
+        return gather(str(path), _bvef(text, path))
+    lines = [line for line in text.split("\n") if line.strip() and line.lstrip()[0] not in "#%"]
+    if path.suffix.lower() == ".elc":
+        return gather(str(path), _elc(lines, path))
+    rows = list(_table(lines, path))
+    sidecar = coordinate_system(path)
+    return _bids(path, rows, sidecar) if sidecar else gather(str(path), rows)
+
+
+def coordinate_system(path: Path) -> Path | None:
+    """The coordsystem.json that goes with a BIDS electrodes.tsv."""
+    if not path.name.endswith("electrodes.tsv"):
+        return None
+    own = set(path.name.split("_")[:-1])
+    # A sidecar applies when all of its entities are the table's too; the most specific one wins.
+    fitting = [other for other in path.parent.glob("*coordsystem.json") if set(other.name.split("_")[:-1]) <= own]
+    return max(fitting, key=lambda other: len(other.name), default=None)
+
+
+def from_mne(montage: Any, source: str, *, built_in: bool = False) -> Points:
+    given = montage.get_positions()
+    rows = [(name, given[name]) for name in ("nasion", "lpa", "rpa") if given[name] is not None]
+    frame: Frame = "head" if given["coord_frame"] == "head" else "unknown"
+    if given["coord_frame"] == "mni_tal" or (built_in and given["coord_frame"] == "mri"):
+        frame = "template"
+    return gather(source, [*rows, *given["ch_pos"].items()], frame)
+
+
+def _by_mne(path: Path) -> Points:
+    import mne
+
+    with reading(path):
+        path.open("rb").close()
+    suffix = path.suffix.lower()
+    try:
+        with warnings.catch_warnings(action="ignore"), mne.use_log_level("error"):
+            if suffix in (".fif", ".gz"):
+                montage = _fif(path, mne)
+            elif suffix == ".set":
+                montage = mne.io.read_raw_eeglab(path).get_montage()
+            elif suffix == ".bvct":
+                montage = mne.channels.read_dig_captrak(path)
+            else:
+                montage = mne.channels.read_custom_montage(path)
+    except Exception as error:  # MNE's readers fail in many ways
+        raise InputError(
+            f"{path} cannot be read as electrode positions ({printable(str(error))}). "
+            "Export them again, or as a CSV file of name, x, y, z."
+        ) from error
+    if montage is None:
+        raise InputError(f"{path} holds no electrode positions. Give --montage the digitizer's own file.")
+    return from_mne(montage, str(path))
+
+
+def _fif(path: Path, mne: Any) -> Any:
+    try:
+        info = mne.io.read_info(path)
+    except ValueError:  # digitized points, without a recording
+        return mne.channels.read_dig_fif(path)
+    return mne.pick_info(info, mne.pick_types(info, eeg=True, exclude=())).get_montage()
+
+
+def _on_sphere(theta: float, phi: float, radius: float = 1.0) -> list[float]:
+    """BESA's angles in degrees: theta from the vertex, negative on the left; phi from the line of the ears."""
+    theta, phi = math.radians(theta), math.radians(phi)
+    across = radius * math.sin(theta)
+    return [across * math.cos(phi), across * math.sin(phi), radius * math.cos(theta)]
+
+
+def _bvef(text: str, path: Path) -> Iterator[Row]:
+    try:
+        root = ElementTree.fromstring(text.strip())
+    except ElementTree.ParseError as error:
+        raise InputError(f"{path} is not valid XML ({error}). Export the electrode file again.") from error
+    for electrode in root.iter("Electrode"):
+        angles = [_coordinate(electrode.findtext(tag, ""), path) for tag in ("Theta", "Phi", "Radius")]
+        yield electrode.findtext("Name", "").strip(), _on_sphere(*angles)
+
+
+def _elc(lines: Sequence[str], path: Path) -> Iterator[Row]:
+    sections: dict[str, list[str]] = {}
+    current: list[str] = []
+    for line in lines:
+        if re.match(r"\s*(positions|labels|headshapepoints|number|unit|polygons)", line, re.IGNORECASE):
+            current = sections.setdefault(line.split()[0].lower().rstrip(":"), [])
+        else:
+            current.append(line.strip())
+    positions = [line.rpartition(":") for line in sections.get("positions", ())]
+    labels = sections.get("labels") or [name.strip() for name, _, _ in positions]
+    if len(labels) != len(positions):
+        labels = " ".join(labels).split()
+    if len(labels) != len(positions) or any(len(xyz.split()) != 3 for _, _, xyz in positions):
+        raise InputError(f"{path} needs a label and three numbers for each position. Export it again.")
+    for label, (_, _, xyz) in zip(labels, positions, strict=True):
+        yield label, [_coordinate(cell, path) for cell in xyz.split()]
+
+
+def _table(lines: Sequence[str], path: Path) -> Iterator[Row]:
+    """Rows of name, x, y, z, or of the columns that a heading names; titles above them are passed over."""
+    separator = find_separator(lines[-20:])
+    columns: list[int] | None = None
+    for line in lines:
+        row = cells(line, separator)
+        if heading := _heading(row):
+            columns = heading
+            continue
+        values = [i for i, cell in enumerate(row) if number(cell) is not None]
+        if columns is None and len(values) >= 3:
+            if separator == "," and len(values) > 4:
+                raise InputError(
+                    f"{path} has more numbers than x, y and z in the line {line.strip()!r}. Add a heading such "
+                    "as name,x,y,z, and write decimals with points."
+                )
+            words = [i for i, cell in enumerate(row) if cell and i not in values]
+            after = [i for i in values if i > min(words, default=values[0])]
+            columns = [min(words, default=values[0]), *(after if len(after) >= 3 else values)[:3]]
+        if columns is None or not values:
+            continue
+        row += [""] * (max(columns) + 1 - len(row))
+        name, *place = (row[i] for i in columns)
+        coordinates = [_coordinate(cell, path) for cell in place]
+        if len(values) > len(columns) + 2 and separator == "," and not re.search(r"\d\.\d", line):
+            raise InputError(f"{path} seems to use commas for decimals too: {line.strip()!r}. Use points.")
+        yield name, coordinates if len(coordinates) == 3 else _on_sphere(*coordinates)
+
+
+def _heading(row: Sequence[str]) -> list[int] | None:
+    words = [re.sub(r"[\s_]*[(\[]?\b[cm]?m[)\]]?$|_[cm]?m$", "", cell.lower()) for cell in row]
+    for axes in (("x", "y", "z"), ("theta", "phi")):
+        if set(axes) <= set(words):
+            titles = ("name", "label", "labels", "electrode", "site", "ch_name", "channel")
+            others = [i for i, word in enumerate(words) if word not in axes]
+            named = [words.index(title) for title in titles if title in words] or others
+            return [named[0], *map(words.index, axes)] if named else None
+    return None
+
+
+def _coordinate(cell: str, path: Path) -> float:
+    value = math.nan if cell.strip().lower() in _NOT_MEASURED else number(cell)
+    if value is None:
+        raise InputError(f"{path} has {cell!r} where a coordinate belongs. Correct it, or write n/a.")
+    return value if math.isfinite(value) else math.nan
+
+
+def _bids(path: Path, rows: list[Row], sidecar: Path) -> Points:
+    try:
+        about = json.loads(read_text(sidecar))
+        system = str(about.get("EEGCoordinateSystem", ""))
+        unit = about.get("EEGCoordinateUnits")
+        for kind in ("AnatomicalLandmark", "Fiducials"):
+            if about.get(f"{kind}CoordinateSystem", system) == system:
+                own = _METRES.get(about.get(f"{kind}CoordinateUnits"))
+                scale = own / _METRES[unit] if own and unit in _METRES else 1.0
+                for name, (x, y, z) in about.get(f"{kind}Coordinates", {}).items():
+                    if re.match("nas|nz|lpa|rpa", name, re.IGNORECASE):
+                        rows.append((name, [float(value) * scale for value in (x, y, z)]))
+    except (ValueError, TypeError, AttributeError) as error:
+        raise InputError(f"{sidecar} is not a valid BIDS coordinate system ({error}). Correct it.") from error
+    if system in ("CTF", "EEGLAB", "EEGLAB-HJ", "4DBti", "KitYokogawa"):  # x to the nasion, y to the left
+        return gather(str(path), [(name, [-y, x, z]) for name, (x, y, z) in rows], "head")
+    if system in ("CapTrak", "ElektaNeuromag", "NeuromagElektaMEGIN", "ChietiItab"):
+        return gather(str(path), rows, "head")
+    return gather(str(path), rows, "template" if re.match("MNI|fsaverage|ICBM", system) else "unknown")

@@ -1,0 +1,217 @@
+"""Putting electrode positions on the template head, whatever their unit and axes.
+
+Measured positions keep their layout: they are turned, moved and stretched along the head's three axes, and no
+more. Idealized positions on a sphere stand for proportions of the head, so they are warped through the 10-05 sites.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NoReturn
+
+import numpy as np
+from scipy.interpolate import RBFInterpolator
+from scipy.optimize import least_squares
+from scipy.spatial.transform import Rotation
+
+from alcmv_stream.errors import InputError
+from alcmv_stream.head import names
+from alcmv_stream.head.montage_points import Points
+from alcmv_stream.results import Array
+
+_MIN_SITES = 6  # 10-05 names that fix a head's orientation
+_MAX_TYPICAL, _MAX_SINGLE = 0.025, 0.05  # metres between electrodes and the sites that they are named after
+_MAX_ROUGHNESS, _MAX_OFF_SCALP = 0.008, 0.03  # metres from the scalp: the median, and any one electrode
+_MAX_STRETCH = 1.4  # of one axis against another
+
+
+def aligned(points: Points, template: Points, sphere: Points, rows: Sequence[int]) -> Array:
+    """The electrodes `rows` of `points` in the frame of `template`. `sphere` is an idealized 10-10 cap."""
+    if points is template:
+        return points.positions[list(rows)]
+    spread = np.linalg.svd(points.positions - points.positions.mean(axis=0), compute_uv=False)
+    if not spread[2] > 0.03 * spread[0]:
+        _refuse(points, "they lie in a plane, as in a drawing of the cap")
+    scalp = _Scalp(template.positions)
+    own, sites = _named(points, template)
+    centre, radii = _sphere(points.positions)
+    if points.frame == "template":
+        placed = points.positions * 1000.0 ** round(np.log10(0.095 / radii.mean()) / 3)
+        placed = placed / 100 if np.median(_sphere(placed)[1]) > 0.3 else placed  # centimetres
+    elif radii.std() < 0.005 * radii.mean() and (points.fiducials is None or len(own) or _on_rim(points)):
+        placed = _warped(points, (points.positions - centre) / radii[:, None], sphere, template)
+    else:
+        placed = _measured(points, template, scalp)
+    _check(points, placed, rows, template, scalp)
+    return placed[list(rows)]
+
+
+class _Scalp:
+    """The surface through the template's sites."""
+
+    def __init__(self, sites: Array) -> None:
+        sites = np.unique(sites, axis=0)
+        self.centre, radii = _sphere(sites)
+        self._directions = (sites - self.centre) / radii[:, None]
+        self._radius = RBFInterpolator(self._directions, radii, kernel="linear")
+
+    def height(self, positions: Array) -> Array:
+        """Metres above the surface; 0 on the face and neck, where it is not known."""
+        radii = np.linalg.norm(positions - self.centre, axis=1)
+        directions = (positions - self.centre) / radii[:, None]
+        nearest = (directions @ self._directions.T).max(axis=1)
+        known = np.interp(nearest, np.cos(np.radians([20, 10])), [0, 1])
+        return known * (radii - self._radius(directions))
+
+
+def _measured(points: Points, template: Points, scalp: _Scalp) -> Array:
+    assert template.fiducials is not None
+    own, sites = _named(points, template)
+    if points.fiducials is not None:
+        anchors, targets = points.fiducials, template.fiducials
+        sides = np.linalg.norm(anchors - np.roll(anchors, 1, axis=0), axis=1)
+        if not sides.min() > sides.max() / 2:
+            _refuse(points, "the nasion and the ears do not form a head's triangle")
+    elif len(own) >= _MIN_SITES:
+        anchors, targets = points.positions[own], sites
+    elif points.frame == "head":
+        return _by_axes(points, template, scalp)
+    else:
+        _refuse(points, "it has neither fiducials nor 10-05 names to tell front from back and left from right")
+    move = _similarity(anchors, targets)
+    if points.fiducials is None:
+        _check_handedness(points, anchors, targets)
+    elif np.median(move(points.positions)[:, 2]) < targets[:, 2].mean():
+        _refuse(points, "they are mirrored: an axis is flipped, or the left and right ears are exchanged")
+    return _stretched(points, move(points.positions), move(anchors), targets, template, scalp)
+
+
+def _by_axes(points: Points, template: Points, scalp: _Scalp) -> Array:
+    """Positions in a head frame: the fiducials are not given, but they lie on its axes."""
+    origin, axes = _head_frame(template)
+    centre, radii = _sphere(points.positions)
+    if not 0.15 < centre[2] / radii.mean() < 0.9:
+        _refuse(points, "the origin is not between the ears, as the stated coordinate system has it")
+    size = np.linalg.norm(template.positions - scalp.centre, axis=1).mean() / radii.mean()
+    local = points.positions * size
+    fit = least_squares(
+        lambda logs: np.r_[scalp.height(local * np.exp(logs) @ axes + origin), 0.02 * logs], np.zeros(3)
+    )
+    return local * np.exp(fit.x) @ axes + origin
+
+
+def _stretched(
+    points: Points, positions: Array, anchors: Array, targets: Array, template: Points, scalp: _Scalp
+) -> Array:
+    """Refine a similarity fit, so that the anchors meet their targets and the electrodes lie on the scalp."""
+    origin, axes = _head_frame(template)
+
+    def moved(xyz: Array, p: Array) -> Array:
+        local = (xyz - origin) @ axes.T @ Rotation.from_rotvec(p[:3]).as_matrix()
+        return (local * np.exp(p[3:6]) + p[6:] / 10) @ axes + origin
+
+    def misfit(p: Array) -> Array:
+        apart = (moved(anchors, p) - targets).ravel() * np.sqrt(len(positions) / len(anchors))
+        return np.r_[apart, scalp.height(moved(positions, p)), 0.01 * p[3:6]]
+
+    best = least_squares(misfit, np.zeros(9), loss="soft_l1", f_scale=0.02).x
+    if np.ptp(best[3:6]) > np.log(_MAX_STRETCH):
+        _refuse(points, "they do not have the proportions of a head")
+    return moved(positions, best)
+
+
+def _warped(points: Points, directions: Array, sphere: Points, template: Points) -> Array:
+    own, sites = _named(points, template)
+    known, known_sites = _named(sphere, template)
+    ideal = sphere.positions[known] / np.linalg.norm(sphere.positions[known], axis=1, keepdims=True)
+    if len(own) >= _MIN_SITES:
+        _check_handedness(points, directions[own], sites)
+        apart = np.linalg.norm(_similarity(directions[own], sites)(directions[own]) - sites, axis=1)
+        _check_names(points, own, apart)
+        placed = _similarity(directions[own], sites)(directions)
+        lifts = RBFInterpolator(directions[own], sites - placed[own], kernel="linear", smoothing=1e-9)
+        return placed + lifts(directions)
+    if points.fiducials is not None:
+        directions = directions @ _head_frame(points)[1].T
+    elif points.frame != "head":
+        _refuse(points, "it has neither fiducials nor 10-05 names to tell front from back and left from right")
+    if np.median(directions[:, 2]) < 0:
+        _refuse(points, "they are mirrored: an axis is flipped, or the left and right ears are exchanged")
+    return RBFInterpolator(ideal, known_sites, smoothing=1e-3)(directions)
+
+
+def _on_rim(points: Points) -> bool:
+    """Whether the fiducials are idealized too: all at one height on the sphere."""
+    assert points.fiducials is not None
+    centre, radii = _sphere(points.positions)
+    distances = np.linalg.norm(points.fiducials - centre, axis=1)
+    return bool(np.allclose(distances, radii.mean(), rtol=0.02) and np.ptp(points.fiducials[:, 2]) < 0.05 * radii.mean())
+
+
+def _check(points: Points, placed: Array, rows: Sequence[int], template: Points, scalp: _Scalp) -> None:
+    heights = np.abs(scalp.height(placed))
+    if not np.median(heights) < _MAX_ROUGHNESS:
+        _refuse(points, "they do not lie on the surface of a head")
+    own, sites = _named(points, template)
+    if len(own) >= _MIN_SITES:
+        _check_handedness(points, placed[own], sites)
+    used = np.isin(own, rows)
+    if used.any():
+        _check_names(points, own[used], np.linalg.norm(placed[own] - sites, axis=1)[used])
+    if off := [points.names[row] for row in rows if heights[row] > _MAX_OFF_SCALP]:
+        _refuse(points, f"far from the scalp: {', '.join(map(repr, off))} (--pick can leave electrodes out)")
+
+
+def _check_handedness(points: Points, positions: Array, sites: Array) -> None:
+    straight, mirrored = (
+        np.linalg.norm(_similarity(xyz, sites)(xyz) - sites) for xyz in (positions, positions * [-1, 1, 1])
+    )
+    if mirrored < straight / 1.5:
+        _refuse(points, "they are mirrored: an axis is flipped, two are exchanged, or left is named right")
+
+
+def _check_names(points: Points, own: Array, apart: Array) -> None:
+    if np.median(apart) > _MAX_TYPICAL:
+        _refuse(points, "they are far from the 10-05 sites that they are named after")
+    if far := [points.names[row] for row in own[apart > _MAX_SINGLE]]:
+        _refuse(points, f"far from the 10-05 site of that name: {', '.join(map(repr, far))}")
+
+
+def _refuse(points: Points, cause: str) -> NoReturn:
+    raise InputError(
+        f"The positions in {points.source} cannot be put on the head: {cause}. Correct the file: it needs "
+        "right-handed x, y and z in one unit, and either 10-05 names or rows for Nasion, LPA and RPA. "
+        "Without --montage, 10-05 names are placed at their standard sites."
+    )
+
+
+def _named(points: Points, template: Points) -> tuple[Array, Array]:
+    """The rows of `points` that have 10-05 names, and the template's sites of those names."""
+    found = names.locate(points.names, names.SITES)
+    rows = [i for i, name in enumerate(found) if name]
+    return np.array(rows, dtype=int), template.positions[[template.names.index(str(found[i])) for i in rows]]
+
+
+def _head_frame(points: Points) -> tuple[Array, Array]:
+    """The origin between the ears, and as rows the unit vectors to the right ear, the nasion and the top."""
+    assert points.fiducials is not None
+    nasion, left, right = points.fiducials
+    x = (right - left) / np.linalg.norm(right - left)
+    origin = left + (nasion - left) @ x * x
+    y = (nasion - origin) / np.linalg.norm(nasion - origin)
+    return origin, np.array([x, y, np.cross(x, y)])
+
+
+def _sphere(positions: Array) -> tuple[Array, Array]:
+    """The centre of the best sphere, and each position's distance from it."""
+    mean, size = positions.mean(axis=0), positions.std()
+    unit = (positions - mean) / size
+    centre = mean + size * np.linalg.lstsq(np.c_[2 * unit, np.ones(len(unit))], (unit**2).sum(axis=1))[0][:3]
+    return centre, np.linalg.norm(positions - centre, axis=1)
+
+
+def _similarity(source: Array, target: Array) -> Callable[[Array], Array]:
+    """The rotation, scale and shift that best take `source` to `target` (Umeyama 1991); never a reflection."""
+    start, end = source.mean(axis=0), target.mean(axis=0)
+    u, strengths, vt = np.linalg.svd((source - start).T @ (target - end))
+    signs = np.array([1, 1, np.sign(np.linalg.det(u @ vt))])
+    matrix = (u * signs) @ vt * (strengths @ signs) / ((source - start) ** 2).sum()
+    return lambda xyz: (xyz - start) @ matrix + end
