@@ -15,7 +15,7 @@ _ILLEGAL = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _OTHER_SIGNAL = re.compile(
     r"e[ocm]g|ekg|ecog|seeg|\bmeg|nirs|stim(?![a-z])|stimulus|trig|\btrg|status|mark|event|annot|\bacc|gyr|\bmag|"
     r"motion|mocap|\bimu|gps|gaze|audio|misc|aux|\bresp|ppg|gsr|\beda\b|temp(?!or)|qualit|imped|batter|"
-    r"count|packet|time|index|interpol|valid|digital|analog|not used|\bother|fft|power",
+    r"count|packet|time|index|interpol|valid|digital|analog|not used|\bother|fft|power|marked bad",
     re.IGNORECASE,
 )
 

@@ -1,0 +1,147 @@
+"""CSV and text exports: a sample a row, a channel a column."""
+
+import logging
+import math
+import re
+from array import array
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from alcmv_stream import limits
+from alcmv_stream.acquire.files.recording import FileRecording, Spool, Stretch, times_of, warn_truncated
+from alcmv_stream.acquire.files.stamps import Timeline, measured_sfreq
+from alcmv_stream.acquire.files.table_layout import MISSING, Layout, find_layout
+from alcmv_stream.acquire.files.triggers import trigger_markers
+from alcmv_stream.acquire.stream import Header, Marker
+from alcmv_stream.errors import InputError
+from alcmv_stream.results import Array
+from alcmv_stream.settings.model import Settings
+from alcmv_stream.text import cells, number, read_lines
+
+log = logging.getLogger(__name__)
+
+_CLOCK = re.compile(r"(?:.*[ T])?(\d{1,2}):(\d\d):(\d\d(?:[.,]\d+)?)Z?")
+
+
+def read(path: Path, settings: Settings) -> FileRecording:
+    layout = find_layout(path)
+    spool, stamps, notes = Spool(len(layout.channels)), array("d"), []
+    n_samples, rows = 0, _Rows(path, layout)
+    while block := list(islice(rows.rest, 1 + 20_000 // layout.width)):
+        spool.append(np.array([_values(row, line, layout, path) for line, row in block]))
+        if layout.time is not None:
+            stamps.extend(_stamp(row[layout.time]) for _, row in block)
+        for column in layout.events:
+            notes += [(n_samples + i, row[column]) for i, (_, row) in enumerate(block) if row[column]]
+        n_samples += len(block)
+
+    stated = settings.sfreq or layout.sfreq
+    seconds = _seconds(np.asarray(stamps), layout.time_unit, stated)
+    sfreq = stated or _rate(seconds, path)
+    limits.check_sfreq(sfreq)
+    if rows.torn:
+        warn_truncated(path, n_samples, sfreq)
+    stretches = [Stretch(0, n_samples, 0.0, 1 / sfreq)]
+    if seconds is not None:
+        stretches = Timeline(seconds, sfreq, path).stretches
+    header = Header(path.name, sfreq, layout.labels, ("",) * len(layout.labels), layout.units)
+    markers = trigger_markers(header, spool.read, stretches)
+    # A label that is repeated row after row is one event.
+    notes = [
+        note for note, before in zip(notes, [None, *notes], strict=False) if before != (note[0] - 1, note[1])
+    ]
+    notes = [(row, text) for row, text in notes if number(text) != 0 and text.lower() not in MISSING]
+    times = times_of(np.array([row for row, _ in notes]), stretches)
+    markers += [Marker(float(t), text) for t, (_, text) in zip(times, notes, strict=True)]
+    return FileRecording(header, stretches, sorted(markers), spool.read)
+
+
+class _Rows:
+    """`rest` yields (line number, cells) of the samples. A last row that was cut off sets `torn`."""
+
+    def __init__(self, path: Path, layout: Layout) -> None:
+        self.torn = False
+        self.rest = self._rows(path, layout)
+
+    def _rows(self, path: Path, layout: Layout) -> Iterator[tuple[int, list[str]]]:
+        odd = None
+        for line, text in islice(enumerate(read_lines(path), 1), layout.first_line, None):
+            row = cells(text, layout.separator)
+            if (
+                not any(row)
+                or row[0].startswith(("#", "%", "//"))
+                or row[: len(layout.heading) or None] == layout.heading
+            ):
+                continue
+            if odd:
+                raise odd
+            whole = layout.needed <= len(row) and not any(row[layout.width :])
+            if whole and (text.endswith("\n") or number(row[layout.needed - 1]) is not None):
+                yield line, row + [""] * (layout.width - len(row))
+            else:
+                odd = InputError(
+                    f"Line {line} of {path} has {len(row)} columns, where the others have {layout.width}. Correct "
+                    "or delete it. If commas mark decimals too, save the file with semicolons between columns."
+                )
+        self.torn = odd is not None
+
+
+def _values(row: list[str], line: int, layout: Layout, path: Path) -> list[float]:
+    try:
+        return [float(row[i].replace(",", ".")) for i in layout.channels]
+    except ValueError:
+        values = [math.nan if row[i].lower() in MISSING else number(row[i]) for i in layout.channels]
+    if None in values:
+        column = layout.channels[values.index(None)]
+        raise InputError(
+            f"Line {line} of {path} has {row[column]!r} in column {column + 1}, where a number belongs. "
+            "Correct it, empty the cell, or delete the line."
+        )
+    return [value for value in values if value is not None]
+
+
+def _stamp(text: str) -> float:
+    if (value := number(text)) is not None:
+        return value
+    try:
+        moment = datetime.fromisoformat(text)
+        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    except ValueError:
+        clock = _CLOCK.fullmatch(text)
+    return (
+        int(clock[1]) * 3600 + int(clock[2]) * 60 + float(clock[3].replace(",", ".")) if clock else math.nan
+    )
+
+
+def _seconds(stamps: Array, unit: float | None, sfreq: float | None) -> Array | None:
+    """The time column in seconds, or None if it is no use as one."""
+    known = np.flatnonzero(np.isfinite(stamps))
+    if len(known) < 2:
+        return None
+    if len(known) < len(stamps):
+        stamps = np.interp(np.arange(len(stamps)), known, stamps[known])
+    rate = measured_sfreq(stamps)
+    if not rate:
+        return None
+    if unit is None:
+        if np.all(np.diff(stamps) == 1) and stamps[0] in (0, 1):  # milliseconds at 1 kHz, or a mere count
+            return None
+        # Seconds, milli-, micro- or nanoseconds: only one of them gives a rate near an amplifier's.
+        unit = 1000.0 ** min(0, round(math.log(rate / (sfreq or 1000), 1000)))
+    return (stamps - stamps[0]) * unit
+
+
+def _rate(seconds: Array | None, path: Path) -> float:
+    if seconds is None:
+        raise InputError(
+            f"{path} has neither a sampling rate above its table nor a usable time column. "
+            "Give the rate, as in --sfreq 250."
+        )
+    measured = measured_sfreq(seconds)
+    sfreq = round(measured) if abs(round(measured) / measured - 1) < 0.002 else round(measured, 3)
+    log.info("%s: %g Hz, going by its time column.", path, sfreq)
+    return float(sfreq)

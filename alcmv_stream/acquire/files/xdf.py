@@ -1,0 +1,201 @@
+"""XDF, as LabRecorder and `run --record` write it, through pyxdf."""
+
+import gzip
+import io
+import json
+import logging
+import struct
+import warnings
+from collections import Counter
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyxdf
+
+from alcmv_stream import limits
+from alcmv_stream.acquire.files.recording import FileRecording, Spool, warn_truncated
+from alcmv_stream.acquire.files.stamps import Timeline, measured_sfreq
+from alcmv_stream.acquire.files.triggers import trigger_markers
+from alcmv_stream.acquire.header import choose_eeg, parse_header, parse_xml
+from alcmv_stream.acquire.recorder_xdf import BOUNDARY, FOOTER, HEADER, SAMPLES, VERSION
+from alcmv_stream.acquire.stream import Header, Marker
+from alcmv_stream.errors import InputError, printable
+from alcmv_stream.results import Array
+from alcmv_stream.settings.model import Settings
+from alcmv_stream.text import MAX_TEXT_BYTES
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class _Stream:
+    number: int
+    header: Header
+    holds_events: bool
+    settings: dict[str, Any] | None  # of our own recordings
+    size: int = 0  # bytes of samples
+    closed: bool = False
+
+
+def read(path: Path, settings: Settings) -> FileRecording:
+    with _open(path) as file:
+        streams, end, whole = _survey(file, path)
+    eeg = _choose(streams, path, settings)
+    if settings.sfreq or eeg.header.sfreq:
+        limits.check_sfreq(settings.sfreq or eeg.header.sfreq)
+    spool = Spool(len(eeg.header.labels))
+    events = [stream.number for stream in streams if stream.holds_events and stream is not eeg]
+    loaded = _load(path, end, eeg.number, events, spool)
+
+    stamps = loaded.pop(eeg.number)["time_stamps"]
+    if not np.isfinite(stamps).all():
+        stamps = np.zeros(len(stamps))
+    header = replace(eeg.header, sfreq=settings.sfreq or eeg.header.sfreq or round(measured_sfreq(stamps), 1))
+    limits.check_sfreq(header.sfreq)
+    if not whole or (eeg.settings is not None and not eeg.closed):
+        warn_truncated(path, len(stamps), header.sfreq)
+    timeline = Timeline(stamps, header.sfreq, path)
+    markers = trigger_markers(header, spool.read, timeline.stretches)
+    for stream in loaded.values():
+        for t, values in zip(timeline.place(stream["time_stamps"]), stream["time_series"], strict=False):
+            markers.append(Marker(t, " ".join(v if isinstance(v, str) else f"{v:.15g}" for v in values)))
+    return FileRecording(header, timeline.stretches, sorted(markers), spool.read)
+
+
+def _open(path: Path) -> io.BufferedIOBase:
+    return path.open("rb") if path.suffix.lower() == ".xdf" else gzip.GzipFile(path)
+
+
+def _survey(file: io.BufferedIOBase, path: Path) -> tuple[list[_Stream], int, bool]:
+    """The streams, where the last whole chunk ends, and whether all was in order. No sample is read."""
+    if file.read(4) != b"XDF:":
+        raise InputError(f"{path} is not an XDF file. Check its ending, or copy it again.")
+    streams: dict[int, _Stream] = {}
+    end, whole = 4, True
+    try:
+        while width := file.read(1):
+            length = int.from_bytes(file.read(width[0]), "little") if width[0] in (1, 4, 8) else 0
+            stop = file.tell() + length
+            tag, number = struct.unpack("<HI", file.read(6).ljust(6, b"\0"))
+            xml = file.read(length - 6) if tag == HEADER and 6 < length < MAX_TEXT_BYTES else b""
+            if not 2 <= length < 1 << 40 or file.seek(stop - 1) != stop - 1 or not file.read(1):
+                whole = False
+                if not _skip_to_boundary(file, end):
+                    break
+            elif xml:
+                streams[number] = _describe(number, xml.decode(errors="replace"), path)
+            elif number in streams:
+                streams[number].size += length * (tag == SAMPLES)
+                streams[number].closed |= tag == FOOTER
+            end = file.tell()
+    except EOFError:  # of a compressed file
+        whole = False
+    return list(streams.values()), end, whole
+
+
+def _skip_to_boundary(file: io.BufferedIOBase, start: int) -> bool:
+    file.seek(start)
+    while len(block := file.read(1 << 20)) > len(BOUNDARY):
+        found = block.find(BOUNDARY)
+        file.seek(found + len(BOUNDARY) - len(block) if found >= 0 else -len(BOUNDARY), io.SEEK_CUR)
+        if found >= 0:
+            return True
+    return False
+
+
+def _describe(number: int, xml: str, path: Path) -> _Stream:
+    info = parse_xml(xml)
+    try:
+        header = parse_header(xml)
+    except InputError as error:  # such as video: too wide to be EEG, and no reason to refuse the others
+        log.warning("%s", error)
+        return _Stream(number, Header(info.findtext("name", ""), 0.0, (), (), ()), False, None)
+    text = info.findtext("channel_format") == "string"
+    events = text or (not header.sfreq and len(header.labels) == 1)
+    if (ours := info.find("desc/alcmv_stream")) is None:
+        return _Stream(number, header, events, None)
+    try:
+        if int(ours.findtext("version", "")) <= VERSION:
+            return _Stream(number, header, events, dict(json.loads(ours.findtext("settings", ""))))
+    except (ValueError, TypeError):
+        return _Stream(number, header, events, None)
+    raise InputError(f"{path} was recorded by a newer alcmv-stream. Upgrade to read it.")
+
+
+def _choose(streams: list[_Stream], path: Path, settings: Settings) -> _Stream:
+    seen: Counter[str] = Counter()
+    for stream in streams:  # an amplifier that came back, or two of a kind
+        name = stream.header.name
+        seen[name] += bool(stream.size)
+        stream.header = replace(stream.header, name=name if seen[name] < 2 else f"{name} ({seen[name]})")
+    filled = [stream for stream in streams if stream.size and stream.header.labels]
+    if not filled:
+        raise InputError(f"{path} holds no samples. Check that the recording or the copy was completed.")
+    parts = [stream for stream in filled if stream.settings is not None]
+    if parts and settings.stream is None:
+        chosen = max(parts, key=lambda part: part.size / len(part.header.labels) / part.header.sfreq)
+        if others := [f'--stream "{printable(part.header.name)}"' for part in parts if part is not chosen]:
+            log.warning(
+                "The rate or the cap changed during %s. Using the longest part; for another, add %s.",
+                *(path, " or ".join(others)),
+            )
+    else:
+        chosen = filled[choose_eeg([stream.header for stream in filled], settings.stream)]
+    if chosen.holds_events:
+        raise InputError(f"The stream {chosen.header.name!r} holds markers, not EEG. Give another --stream.")
+    for key in ("montage", "forward"):
+        if (used := (chosen.settings or {}).get(key)) and not (settings.montage or settings.forward):
+            log.warning(
+                '%s was recorded with --%s "%s". Add it to localize alike.', path, key, printable(str(used))
+            )
+    return chosen
+
+
+class _Prefix(io.RawIOBase):
+    """The first bytes of a file. Given a torn chunk, pyxdf fails or makes up its last sample."""
+
+    def __init__(self, file: io.BufferedIOBase, end: int) -> None:
+        self._file, self._end = file, end
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        return self._file.seek(offset, whence)
+
+    def readinto(self, buffer: Any) -> int:
+        return self._file.readinto(memoryview(buffer)[: max(0, self._end - self._file.tell())])
+
+
+def _load(path: Path, end: int, eeg: int, events: list[int], spool: Spool) -> dict[int, Any]:
+    """Stamps on the recorder's clock, and the markers. The EEG itself goes to `spool`."""
+    failures: list[Exception] = []
+
+    def spill(values: Array, stamps: Array, info: Any, number: int) -> tuple[Array, Array, Any]:
+        if number != eeg:
+            return values, stamps, info
+        try:
+            spool.append(values)
+        except RuntimeError as error:  # pyxdf would take it for damage, and read on
+            failures.append(error)
+        return np.empty((len(stamps), 0)), stamps, info
+
+    logging.getLogger("pyxdf").setLevel(logging.ERROR)
+    try:
+        with _open(path) as file, warnings.catch_warnings(action="ignore"):
+            streams, _ = pyxdf.load_xdf(
+                io.BufferedReader(_Prefix(file, end)),
+                [eeg, *events],
+                on_chunk=spill,
+                dejitter_timestamps=False,
+            )
+    except Exception as error:  # pyxdf fails in many ways
+        raise InputError(f"{path} is damaged ({printable(str(error))}). Copy the recording again.") from error
+    if failures:
+        raise failures[0]
+    return {stream["info"]["stream_id"]: stream for stream in streams}
