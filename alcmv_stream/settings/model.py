@@ -26,7 +26,7 @@ class Settings(Strict):
     # The head
     montage: str | None = None
     forward: Path | None = None
-    grid: float = Field(default=5.0, ge=1.5, le=20)
+    grid: float = Field(default=5.0, ge=limits.MIN_GRID, le=limits.MAX_GRID)
 
     # Cleaning
     band: tuple[float, float] = (4.0, 40.0)
