@@ -37,7 +37,7 @@ def select(header: Header, settings: Settings, known: Sequence[str] | None = Non
     limits.check_sfreq(header.sfreq)
 
     found = names.locate(header.labels, known)
-    reasons = {i: advice.unknown(header, i, socket, settings) for i, socket in _unplaced(header, found)}
+    reasons = {i: advice.unknown(header, i, settings) for i, name in enumerate(found) if name is None}
     if picks := [pick for pick in settings.pick or () if pick]:
         picked = _picked(picks, header, found, known, settings)
         reasons |= {i: "not in --pick" for i, name in enumerate(found) if name and i not in picked}
@@ -55,13 +55,14 @@ def select(header: Header, settings: Settings, known: Sequence[str] | None = Non
             f"{header.name!r} has {len(used)} electrodes; the limit is {limits.MAX_ELECTRODES}. "
             "Choose among them with --pick."
         )
+    if header.labels != stated.labels and not settings.labels:
+        log.warning(
+            "The preset %s assumes the usual cap: %s. For another, give your own --labels.",
+            *(settings.preset, advice.labels_flag(found)),
+        )
     for doubt in advice.doubts(header, found, settings, known):
         log.warning("%s", doubt)
     return Selection(tuple(used), tuple(used.values()), _by_label(stated, header, reasons), header.sfreq)
-
-
-def _unplaced(header: Header, found: Sequence[str | None]) -> list[tuple[int, bool]]:
-    return [(i, socket) for i, socket in enumerate(names.sockets(header.labels)) if found[i] is None]
 
 
 def _picked(
@@ -94,9 +95,9 @@ def _off_reference(header: Header, found: Sequence[str | None]) -> dict[int, str
     if shared is None and any(found):
         odd = [label for label, name, to in zip(header.labels, found, each, strict=True) if name and to]
         raise InputError(
-            f"{header.name!r} has bipolar channels, or several references: {advice.listing(odd, 8)}. Localizing "
-            "needs every electrode against one reference. Record or export it that way; if the labels are "
-            f"wrong, correct them: {advice.labels_flag(found)}"
+            f"{header.name!r} has bipolar channels, or several references: {advice.listing(odd, 8)}. "
+            "Localizing needs every electrode against one reference, so record or export it that way. "
+            "Only if the labels are wrong, name the channels in order: --labels Fp1,Fp2,C3,C4,..."
         )
     odd_ones = [i for i, name in enumerate(found) if name and each[i] != shared]
     if odd_ones:
@@ -117,8 +118,9 @@ def _refuse_repeats(header: Header, used: dict[int, str]) -> None:
         one, other = first[keys[repeats[0]]], repeats[0]
         kept = [None if i in repeats else used.get(i) for i in range(len(header.labels))]
         raise InputError(
-            f"Channels {one + 1} ({header.labels[one]!r}) and {other + 1} ({header.labels[other]!r}) both claim "
-            f"the electrode {used[one]!r}. Correct the names, or keep the first: {advice.labels_flag(kept)}"
+            f"Channels {one + 1} ({header.labels[one]!r}) and {other + 1} ({header.labels[other]!r}) both "
+            f"claim the electrode {used[one]!r}. Correct the names, or keep the first: "
+            f"{advice.labels_flag(kept)}"
         )
 
 

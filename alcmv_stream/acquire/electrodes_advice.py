@@ -31,7 +31,7 @@ def labels_flag(labels: Sequence[str | None]) -> str:
     return f"--labels {text}" if re.fullmatch(r"[\w,.]+", text) else f'--labels "{text}"'
 
 
-def unknown(header: Header, column: int, socket: bool, settings: Settings) -> str:
+def unknown(header: Header, column: int, settings: Settings) -> str:
     """Why a channel has no place."""
     label = header.labels[column]
     if not label:
@@ -40,7 +40,7 @@ def unknown(header: Header, column: int, socket: bool, settings: Settings) -> st
         return "not EEG"
     if settings.forward or settings.montage:
         return f"not in the {'forward model' if settings.forward else 'montage'}"
-    return "a socket number, not a site" if socket else "not a 10-05 name"
+    return "a socket number, not a 10-05 site" if names.canonical(label) else "not a 10-05 name"
 
 
 def too_few(header: Header, used: dict[int, str], settings: Settings, known: Sequence[str]) -> str:
@@ -51,8 +51,8 @@ def too_few(header: Header, used: dict[int, str], settings: Settings, known: Seq
     if sum(map(bool, placed)) >= limits.MIN_ELECTRODES:
         if settings.pick:
             return f"{start} Name more in --pick, or leave it out."
-        flag = labels_flag([name for name in placed if name]).replace("--labels", "--pick", 1)
-        return f"{start} The others are not typed as EEG. If they are EEG, add {flag}"
+        pick = labels_flag([name for name in placed if name]).replace("--labels", "--pick", 1)
+        return f"{start} The others are not typed as EEG. If they are EEG, add {pick}"
     candidates = possible_eeg(header)
     if len(candidates) < limits.MIN_ELECTRODES:
         return (
@@ -62,9 +62,9 @@ def too_few(header: Header, used: dict[int, str], settings: Settings, known: Seq
     strange = [header.labels[i] for i in candidates if i not in used and header.labels[i]]
     if any(names.sockets(header.labels)) and (flag := _cap_flag(header)) and not settings.forward:
         return (
-            f"{start} Labels such as {listing(strange, 4)} number the sockets of a cap, and are not 10-10 sites "
-            f"even where they look like them. For the maker's standard cap, use {flag}; otherwise give the "
-            "positions with --montage FILE, or name the channels in order with --labels."
+            f"{start} Labels such as {listing(strange, 4)} number the sockets of a cap, and are not 10-10 "
+            f"sites even where they look like them. For the maker's standard cap, use {flag}; otherwise give "
+            "the positions with --montage FILE, or name the channels in order with --labels."
         )
     if settings.forward or settings.montage:
         cause = (
@@ -107,11 +107,12 @@ def doubts(
     """What works, but may well be a mistake."""
     strange = [header.labels[i] for i in possible_eeg(header) if found[i] is None and header.labels[i]]
     for label in strange if settings.labels else ():
-        yield f"--labels has {label!r}, which has no known position and is left out.{did_you_mean(label, known)}"
+        hint = did_you_mean(label, known)
+        yield f"--labels has {label!r}, which has no known position and is left out.{hint}"
     numbered = sum(names.sockets(header.labels))
     on_cap = sum(names.sockets(known))
     if numbered and on_cap and not settings.labels and not 0.8 <= numbered / on_cap <= 1.2:
         yield (
-            f"{header.name!r} has {numbered} numbered electrodes, but the head model's cap has {on_cap}. The same "
-            "number is another place on a cap of another size: check --montage."
+            f"{header.name!r} has {numbered} numbered electrodes, but the head model's cap has {on_cap}. "
+            "The same number is another place on a cap of another size: check --montage."
         )

@@ -14,7 +14,7 @@ from alcmv_stream.text import number
 _ILLEGAL = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _OTHER_SIGNAL = re.compile(
     r"e[ocm]g|ekg|ecog|seeg|\bmeg|nirs|stim(?![a-z])|stimulus|trig|\btrg|status|mark|event|annot|\bacc|gyr|\bmag|"
-    r"motion|mocap|\bimu|gps|gaze|audio|misc|aux|\bresp|ppg|gsr|\beda\b|temp(?!or)|qualit|imped|batter|"
+    r"motion|mocap|\bimu|gps|gaze|audio|misc|aux|\bresp|ppg|gsr|\beda\b|temp(?!or)|qualit|impe|batter|"
     r"count|packet|time|index|interpol|valid|digital|analog|not used|\bother|fft|power|marked bad",
     re.IGNORECASE,
 )
@@ -22,7 +22,7 @@ _OTHER_SIGNAL = re.compile(
 
 def is_other_signal(text: str) -> bool:
     """Whether a label or a type says that this is something other than scalp EEG."""
-    return bool(_OTHER_SIGNAL.search(text))
+    return bool(_OTHER_SIGNAL.search(text)) and not re.match("eeg ?[/+,&]", text, re.IGNORECASE)
 
 
 def xml_safe(text: str) -> str:
@@ -48,7 +48,7 @@ def check_channels(count: int, source: str) -> None:
 
 
 def parse_header(xml: str) -> Header:
-    """Read `desc/channels/channel/label` or `desc/channel/name`. A channel without a type has the stream's."""
+    """Read `desc/channels/channel/label` or `desc/channel/name`. Untyped channels have the stream's type."""
     info = parse_xml(xml)
 
     def text(node: ElementTree.Element, *paths: str) -> str:
@@ -75,7 +75,7 @@ def parse_header(xml: str) -> Header:
     )
 
 
-def _likeness(header: Header) -> int:
+def eeg_likeness(header: Header) -> int:
     """2 for a stream that says it is EEG, 1 for one that could be, 0 for the rest."""
     channels = [
         (label, kind)
@@ -85,7 +85,7 @@ def _likeness(header: Header) -> int:
     if not channels or 0 < header.sfreq < limits.MIN_SFREQ / 5:
         return 0
     if any("eeg" in kind.lower() or (header.sfreq and canonical(label)) for label, kind in channels):
-        return 2
+        return 2 if header.sfreq and not re.search("impe|qualit", header.name, re.IGNORECASE) else 1
     return int(header.sfreq >= limits.MIN_SFREQ and len(channels) >= limits.MIN_ELECTRODES)
 
 
@@ -102,7 +102,7 @@ def choose_eeg(headers: Sequence[Header], name: str | None) -> int:
             raise InputError(
                 f"No stream is called {name!r}.{did_you_mean(name, names)} Give --stream one of: {listed}."
             )
-    likeness = {i: _likeness(headers[i]) for i in among}
+    likeness = {i: eeg_likeness(headers[i]) for i in among}
     best = max(likeness.values(), default=0)
     if not best and name is None:
         raise InputError(

@@ -1,6 +1,5 @@
-"""What is known of common amplifiers, and the header that results from `--preset`, `--labels` and `--unit`."""
+"""What is known of common amplifiers, and a header as `--preset`, `--labels` and `--unit` correct it."""
 
-import logging
 from dataclasses import dataclass, replace
 
 from alcmv_stream import limits
@@ -9,8 +8,6 @@ from alcmv_stream.acquire.stream import Header
 from alcmv_stream.errors import InputError, did_you_mean, printable
 from alcmv_stream.head import names
 from alcmv_stream.settings.model import Settings
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -25,7 +22,10 @@ class Preset:
 _SMARTING = "Fp1 Fp2 F3 F4 C3 C4 P3 P4 O1 O2 F7 F8 T7 T8 P7 P8 Fz Cz Pz M1 M2 AFz CPz POz"
 _CYTON = "Fp1 Fp2 C3 C4 P7 P8 O1 O2"
 PRESETS = {
-    "smarting": Preset(dict.fromkeys((24, 27, 32), _SMARTING)),
+    "smarting": Preset(
+        dict.fromkeys((24, 27), _SMARTING)
+        | {32: "Fp1 Fp2 Fz F7 F8 FC1 FC2 Cz C3 C4 T7 T8 CPz CP1 CP2 CP5 CP6 TP9 TP10 Pz P3 P4 O1 O2"}
+    ),
     # The ninth channel is Pz or the common-mode sensor, depending on the program, so it is never assumed.
     "dsi-24": Preset(
         {
@@ -33,7 +33,13 @@ PRESETS = {
             25: "P3 C3 F3 Fz F4 C4 P4 Cz - A1 Fp1 Fp2 T3 T5 O1 O2 - - F7 F8 - A2 T6 T4",
         }
     ),
-    "cgx": Preset({}),
+    "cgx": Preset(
+        {
+            27: "F7 Fp1 Fp2 F8 F3 Fz F4 C3 Cz P8 P7 Pz P4 T3 P3 O1 O2 C4 T4",
+            37: "AF7 Fpz F7 Fz T7 FC6 Fp1 F4 C4 Oz CP6 Cz PO8 CP5 O2 "
+            "O1 P3 P4 P7 P8 Pz PO7 T8 C3 Fp2 F3 F8 FC5 AF8",
+        }
+    ),
     "openbci": Preset({8: _CYTON, 16: f"{_CYTON} F7 F8 F3 F4 T7 T8 P3 P4"}),
     "unicorn": Preset(dict.fromkeys((8, 17), "Fz C3 Cz C4 Pz PO7 Oz PO8")),
     "biosemi": Preset(
@@ -61,7 +67,7 @@ def find_preset(name: str) -> Preset:
 
 
 def biosemi_sockets(header: Header) -> dict[int, int]:
-    """Column to socket number, from 0, for labels A1…A32, B1…; empty unless they run from A1 without a hole."""
+    """Column to socket, from 0, for labels A1…A32, B1…; empty unless they run from A1 without a hole."""
     order = {f"{letter}{n + 1}": 32 * i + n for i, letter in enumerate("abcdefgh") for n in range(32)}
     found = {i: order[key] for i, key in enumerate(names.identities(header.labels)) if key in order}
     return found if sorted(found.values()) == list(range(len(found))) else {}
@@ -113,12 +119,12 @@ def _assumed(header: Header, preset: Preset, settings: Settings) -> dict[int, st
                 f"A BioSemi cap of this size has no 10-10 names. Add --montage biosemi{len(places)}."
             )
         raise InputError(
-            f"The preset {settings.preset} knows no layout for the {len(places) or len(header.labels)} channels "
-            f"of {header.name!r}. Name them in order with --labels, such as --labels Fp1,Fp2,C3,C4,..."
+            f"The preset {settings.preset} knows no layout for the channels of {header.name!r}; it knows "
+            f"{' or '.join(map(str, preset.layouts))} {'sockets' if preset.by_socket else 'channels'}. "
+            "Name them in order with --labels, such as --labels Fp1,Fp2,C3,C4,..."
         )
     layout = preset.layouts[len(places)].split()
     assumed = {column: layout[i] for column, i in places.items() if i < len(layout) and layout[i] != "-"}
-    _announce(str(settings.preset), ",".join(assumed.get(i, "") for i in range(max(assumed) + 1)))
     return dict(enumerate(header.labels)) | assumed
 
 
@@ -126,11 +132,3 @@ def possible_eeg(header: Header) -> list[int]:
     """The columns that neither label nor type gives away as something else."""
     pairs = enumerate(zip(header.labels, header.types, strict=True))
     return [i for i, (label, kind) in pairs if not is_other_signal(label) and not is_other_signal(kind)]
-
-
-def _announce(preset: str, labels: str) -> None:
-    log.warning(
-        "The preset %s assumes the usual cap: --labels %s. If yours is wired otherwise, give --labels.",
-        preset,
-        labels,
-    )

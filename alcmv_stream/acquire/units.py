@@ -59,6 +59,8 @@ class Scaler:
         self._block = max(round(selection.sfreq), 2 * _EARLY)
         self._previous = np.full(len(units), np.nan)
         self._steps: list[float] = []
+        self._seen = 0
+        self._moved = False
         self._early = True
         self._confirmed = False
 
@@ -74,10 +76,11 @@ class Scaler:
         before = np.vstack([self._previous, values[:-1]])
         self._previous = values[-1].copy()
         volts = np.empty_like(values)
-        done = 0
-        if not self._steps and self._early:
-            done = self._first_look(values, volts)
+        done = 0 if self._moved else self._first_look(values, volts)
         for row, step in _median_steps(before, values):
+            waking, self._moved = not self._moved and self._seen + row > 1, True
+            if waking:  # the end of a flat start is a jump to the electrodes' offsets
+                continue
             self._steps.append(step)
             full = len(self._steps) == self._block
             if full or (self._early and len(self._steps) <= _EARLY):
@@ -86,6 +89,7 @@ class Scaler:
                 self._judge(float(np.median(self._steps)), before[row], full)
             if full:
                 self._steps, self._early = [], False
+        self._seen += len(values)
         volts[done:] = values[done:] * self._size + self._shift
         return volts
 
@@ -104,13 +108,20 @@ class Scaler:
         if self._confirmed and self._size == self._declared:
             return
         size = self._size if self._forced else self._likeliest(step, last)
+        if size > max(self._size, self._declared) and not full and not self._plainly_small(step, last):
+            return
         if size != self._size:
             self._shift = self._shift + np.nan_to_num(last * (self._size - size), posinf=0, neginf=0)
             self._size, self._confirmed = size, False
         elif full and self._fits(step, size):
             self._confirmed = True
-        if (full and not self._confirmed) or len(self._steps) == _EARLY or (full and self.warning):
-            self._warn(step)
+        if full or len(self._steps) == _EARLY:
+            self._warn(step, last)
+
+    def _plainly_small(self, step: float, last: Array) -> bool:
+        """Whether a few tiny steps are more than an honest signal fading in, which would grow."""
+        steady = 1.3 * self._steps[0] if len(self._steps) > 1 else np.median(np.abs(last))
+        return step * self._size < self._smallest / 200 and self._steps[-1] < steady
 
     def _fits(self, step: float, size: float) -> bool:
         return self._smallest <= step * size <= _LARGEST
@@ -131,9 +142,9 @@ class Scaler:
         fitting = [size for size in VOLTS.values() if self._fits(step, size)]
         return min(fitting, key=lambda size: abs(math.log(step * size / _USUAL)), default=self._size)
 
-    def _warn(self, step: float) -> None:
+    def _warn(self, step: float, last: Array) -> None:
         said = f"The unit is given as {self._stated!r}" if self._stated else "No unit is stated"
-        believed = next((name for name, size in VOLTS.items() if math.isclose(size, self._size)), "")
+        believed = _name(self._size)
         if self._counts:
             warning = (
                 "The samples are converter counts of unknown size. Positions are unaffected, but amplitudes "
@@ -146,15 +157,21 @@ class Scaler:
             )
         elif not self._fits(step, self._size):
             size = "small" if step * self._size < self._smallest else "large"
-            warning = (
-                f"{said}, and read as {believed} the signal is far too {size} for EEG. "
-                "Check the electrodes' contact, or give the true unit with --unit."
+            likelier = self._likeliest(step, last)
+            warning = f"{said}, and read as {believed} the signal is far too {size} for EEG. " + (
+                f"It looks like {_name(likelier)}: try --unit {_name(likelier)}."
+                if likelier != self._size
+                else "Check the electrodes' contact, or give the true unit with --unit."
             )
         else:
             warning = None
         if warning and warning != self.warning:
             log.warning("%s", warning)
         self.warning = warning
+
+
+def _name(size: float) -> str:
+    return next((name for name, volts in VOLTS.items() if math.isclose(volts, size)), "")
 
 
 def _median_steps(before: Array, values: Array) -> list[tuple[int, float]]:

@@ -26,7 +26,8 @@ def electrode_positions(channels: Sequence[str], montage: str | None) -> Array:
 
     template = _cap(_DEFAULT)
     points = _points(montage) if montage else template
-    found = names.match(channels, points.names)
+    exact = set(channels) <= set(points.names)  # a few sockets, out of their cap, can look like 10-05 names
+    found = list(channels) if exact else names.match(channels, points.names)
     missing = [channel for channel, name in zip(channels, found, strict=True) if name is None]
     if missing:
         raise InputError(

@@ -40,7 +40,9 @@ def coordinate_system(path: Path) -> Path | None:
         return None
     own = set(path.name.split("_")[:-1])
     # A sidecar applies when all of its entities are the table's too; the most specific one wins.
-    fitting = [other for other in path.parent.glob("*coordsystem.json") if set(other.name.split("_")[:-1]) <= own]
+    fitting = [
+        other for other in path.parent.glob("*coordsystem.json") if set(other.name.split("_")[:-1]) <= own
+    ]
     return max(fitting, key=lambda other: len(other.name), default=None)
 
 
@@ -48,8 +50,10 @@ def from_mne(montage: Any, source: str, *, built_in: bool = False) -> Points:
     given = montage.get_positions()
     rows = [(name, given[name]) for name in ("nasion", "lpa", "rpa") if given[name] is not None]
     frame: Frame = "head" if given["coord_frame"] == "head" else "unknown"
-    if given["coord_frame"] == "mni_tal" or (built_in and given["coord_frame"] == "mri"):
-        frame = "template"
+    if given["coord_frame"] == "mni_tal":
+        frame = "mni"
+    if built_in and (given["coord_frame"] == "mri" or source.startswith("fsaverage")):
+        frame = "placed"
     return gather(source, [*rows, *given["ch_pos"].items()], frame)
 
 
@@ -187,4 +191,4 @@ def _bids(path: Path, rows: list[Row], sidecar: Path) -> Points:
         return gather(str(path), [(name, [-y, x, z]) for name, (x, y, z) in rows], "head")
     if system in ("CapTrak", "ElektaNeuromag", "NeuromagElektaMEGIN", "ChietiItab"):
         return gather(str(path), rows, "head")
-    return gather(str(path), rows, "template" if re.match("MNI|fsaverage|ICBM", system) else "unknown")
+    return gather(str(path), rows, "mni" if re.match("MNI|fsaverage|ICBM", system) else "unknown")

@@ -21,22 +21,23 @@ _MIN_SITES = 6  # 10-05 names that fix a head's orientation
 _MAX_TYPICAL, _MAX_SINGLE = 0.025, 0.05  # metres between electrodes and the sites that they are named after
 _MAX_ROUGHNESS, _MAX_OFF_SCALP = 0.008, 0.03  # metres from the scalp: the median, and any one electrode
 _MAX_STRETCH = 1.4  # of one axis against another
+_UNORIENTED = "there are neither fiducials nor 10-05 names to tell front from back and left from right"
+_MIRRORED = "they are mirrored: an axis is flipped, two are exchanged, or left and right are"
 
 
 def aligned(points: Points, template: Points, sphere: Points, rows: Sequence[int]) -> Array:
     """The electrodes `rows` of `points` in the frame of `template`. `sphere` is an idealized 10-10 cap."""
-    if points is template:
+    if points.frame == "placed":
         return points.positions[list(rows)]
     spread = np.linalg.svd(points.positions - points.positions.mean(axis=0), compute_uv=False)
     if not spread[2] > 0.03 * spread[0]:
         _refuse(points, "they lie in a plane, as in a drawing of the cap")
     scalp = _Scalp(template.positions)
-    own, sites = _named(points, template)
+    own, _ = _named(points, template)
     centre, radii = _sphere(points.positions)
-    if points.frame == "template":
-        placed = points.positions * 1000.0 ** round(np.log10(0.095 / radii.mean()) / 3)
-        placed = placed / 100 if np.median(_sphere(placed)[1]) > 0.3 else placed  # centimetres
-    elif radii.std() < 0.005 * radii.mean() and (points.fiducials is None or len(own) or _on_rim(points)):
+    if points.frame == "mni":
+        placed = points.positions * 10.0 ** round(np.log10(0.095 / radii.mean()))
+    elif _idealized(points, radii, len(own)):
         placed = _warped(points, (points.positions - centre) / radii[:, None], sphere, template)
     else:
         placed = _measured(points, template, scalp)
@@ -75,12 +76,12 @@ def _measured(points: Points, template: Points, scalp: _Scalp) -> Array:
     elif points.frame == "head":
         return _by_axes(points, template, scalp)
     else:
-        _refuse(points, "it has neither fiducials nor 10-05 names to tell front from back and left from right")
+        _refuse(points, _UNORIENTED)
     move = _similarity(anchors, targets)
     if points.fiducials is None:
         _check_handedness(points, anchors, targets)
     elif np.median(move(points.positions)[:, 2]) < targets[:, 2].mean():
-        _refuse(points, "they are mirrored: an axis is flipped, or the left and right ears are exchanged")
+        _refuse(points, _MIRRORED)
     return _stretched(points, move(points.positions), move(anchors), targets, template, scalp)
 
 
@@ -120,30 +121,31 @@ def _stretched(
 
 def _warped(points: Points, directions: Array, sphere: Points, template: Points) -> Array:
     own, sites = _named(points, template)
-    known, known_sites = _named(sphere, template)
-    ideal = sphere.positions[known] / np.linalg.norm(sphere.positions[known], axis=1, keepdims=True)
     if len(own) >= _MIN_SITES:
         _check_handedness(points, directions[own], sites)
-        apart = np.linalg.norm(_similarity(directions[own], sites)(directions[own]) - sites, axis=1)
-        _check_names(points, own, apart)
         placed = _similarity(directions[own], sites)(directions)
+        _check_names(points, own, np.linalg.norm(placed[own] - sites, axis=1))
         lifts = RBFInterpolator(directions[own], sites - placed[own], kernel="linear", smoothing=1e-9)
         return placed + lifts(directions)
-    if points.fiducials is not None:
-        directions = directions @ _head_frame(points)[1].T
-    elif points.frame != "head":
-        _refuse(points, "it has neither fiducials nor 10-05 names to tell front from back and left from right")
-    if np.median(directions[:, 2]) < 0:
-        _refuse(points, "they are mirrored: an axis is flipped, or the left and right ears are exchanged")
-    return RBFInterpolator(ideal, known_sites, smoothing=1e-3)(directions)
+    origin, axes = (np.zeros(3), np.eye(3)) if points.fiducials is None else _head_frame(points)
+    if points.fiducials is None and points.frame != "head":
+        _refuse(points, _UNORIENTED)
+    if np.median((points.positions - origin) @ axes[2]) < 0:
+        _refuse(points, _MIRRORED)
+    known, known_sites = _named(sphere, template)
+    ideal = sphere.positions[known] / np.linalg.norm(sphere.positions[known], axis=1, keepdims=True)
+    return RBFInterpolator(ideal, known_sites, smoothing=1e-3)(directions @ axes.T)
 
 
-def _on_rim(points: Points) -> bool:
-    """Whether the fiducials are idealized too: all at one height on the sphere."""
-    assert points.fiducials is not None
-    centre, radii = _sphere(points.positions)
-    distances = np.linalg.norm(points.fiducials - centre, axis=1)
-    return bool(np.allclose(distances, radii.mean(), rtol=0.02) and np.ptp(points.fiducials[:, 2]) < 0.05 * radii.mean())
+def _idealized(points: Points, radii: Array, n_named: int) -> bool:
+    """Whether the positions lie on a sphere, with the fiducials, if they matter, on a circle of latitude."""
+    if radii.std() > 0.005 * radii.mean():
+        return False
+    if points.fiducials is None or n_named >= _MIN_SITES:
+        return True
+    nasion, left, right = points.fiducials
+    across = np.linalg.norm(right - left) / 2
+    return bool(abs(np.linalg.norm(nasion - (left + right) / 2) / across - 1) < 0.02)
 
 
 def _check(points: Points, placed: Array, rows: Sequence[int], template: Points, scalp: _Scalp) -> None:
@@ -165,7 +167,7 @@ def _check_handedness(points: Points, positions: Array, sites: Array) -> None:
         np.linalg.norm(_similarity(xyz, sites)(xyz) - sites) for xyz in (positions, positions * [-1, 1, 1])
     )
     if mirrored < straight / 1.5:
-        _refuse(points, "they are mirrored: an axis is flipped, two are exchanged, or left is named right")
+        _refuse(points, _MIRRORED)
 
 
 def _check_names(points: Points, own: Array, apart: Array) -> None:

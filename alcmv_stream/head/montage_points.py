@@ -19,8 +19,9 @@ _FIDUCIALS = (
 )
 _SHAPE = re.compile(r"head ?shape|hsp|hs|extra|hpi|point|", re.IGNORECASE)
 
-# "head": x to the right ear, y to the nasion, from between the ears. "template": on fsaverage already.
-Frame = Literal["unknown", "head", "template"]
+# "head": x to the right ear, y to the nasion, from between the ears. "mni": said to be on a template.
+# "placed": one of MNE's caps for fsaverage, which is taken as it is.
+Frame = Literal["unknown", "head", "mni", "placed"]
 
 
 @dataclass(frozen=True)
@@ -53,4 +54,6 @@ def gather(source: str, rows: Iterable[tuple[str, Sequence[float]]], frame: Fram
             f"{limits.MAX_STREAM_CHANNELS} are expected. Write one electrode a line, as name, x, y, z."
         )
     corners = np.array([fiducials[i] for i in range(3)], dtype=float) if len(fiducials) == 3 else None
-    return Points(source, names, np.array([position for _, position in electrodes], dtype=float), corners, frame)
+    return Points(
+        source, names, np.array([position for _, position in electrodes], dtype=float), corners, frame
+    )

@@ -20,7 +20,7 @@ _TOKEN = re.compile(
     |["“”„«](?P<curly>[^"“”»\n]*)["“”»]
     |['‘’‚](?P<single>[^'‘’\n]*)['‘’]
     |(?P<minus>[−–])
-    |(?P<comma>^[ \t]*[\w.-]+[ \t]*=[ \t]*[+-]?\d+,\d+(?=[ \t]*(?:\#|$)))
+    |(?P<comma>^[ \t]*(?!band)[\w.-]+[ \t]*=[ \t]*[+-]?\d+,\d+(?=[ \t]*(?:\#|$)))
     |(?P<truth>(?<==)[ \t]*(?:True|TRUE|False|FALSE)\b)""",
     re.VERBOSE | re.MULTILINE,
 )
@@ -38,7 +38,9 @@ def load_settings(path: Path | None, flags: dict[str, Any]) -> Settings:
         settings = Settings.model_validate(values | flags)
     except ValidationError as error:
         where = f" (from {path} and the flags)" if path else ""
-        raise InputError(f"The settings{where} need correcting:\n{explain(error)}") from error
+        long = any(problem["type"] == "too_long" for problem in error.errors())
+        hint = "\nIn a list, write decimals with a point, as in [7.5, 12.5]." if long else ""
+        raise InputError(f"The settings{where} need correcting:\n{explain(error)}{hint}") from error
     if path is None:
         return settings
     changes = {key: _anchored(getattr(settings, key), path.parent) for key in values.keys() - flags.keys()}

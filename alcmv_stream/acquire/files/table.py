@@ -13,7 +13,7 @@ import numpy as np
 
 from alcmv_stream import limits
 from alcmv_stream.acquire.files.recording import FileRecording, Spool, Stretch, times_of, warn_truncated
-from alcmv_stream.acquire.files.stamps import Timeline, measured_sfreq
+from alcmv_stream.acquire.files.stamps import Timeline, measured_sfreq, rough_period
 from alcmv_stream.acquire.files.table_layout import MISSING, Layout, find_layout
 from alcmv_stream.acquire.files.triggers import trigger_markers
 from alcmv_stream.acquire.stream import Header, Marker
@@ -124,11 +124,14 @@ def _seconds(stamps: Array, unit: float | None, sfreq: float | None) -> Array | 
         return None
     if len(known) < len(stamps):
         stamps = np.interp(np.arange(len(stamps)), known, stamps[known])
-    rate = measured_sfreq(stamps)
-    if not rate:
+    # Gaps are judged in seconds, so the unit comes first, from a rate that need only be roughly right.
+    period = rough_period(stamps)
+    if not period > 0:
         return None
+    rate = 1 / period
     if unit is None:
-        if np.all(np.diff(stamps) == 1) and stamps[0] in (0, 1):  # milliseconds at 1 kHz, or a mere count
+        # Steps of one are milliseconds at 1 kHz, or a mere count.
+        if abs(rate - 1) < 1e-6 and (sfreq != 1000 if sfreq else stamps[0] < 1e9):
             return None
         # Seconds, milli-, micro- or nanoseconds: only one of them gives a rate near an amplifier's.
         unit = 1000.0 ** min(0, round(math.log(rate / (sfreq or 1000), 1000)))

@@ -133,7 +133,9 @@ def _heading(lines: list[str], rows: list[list[str]], width: int, path: Path) ->
         filled = sum(map(bool, row))
         if filled and sum(volts_per(cell) is not None and number(cell) is None for cell in row) > filled / 2:
             units = row
-        elif (filled > width * 0.6 and (len(row) == width or (len(row) > width and not commented))) or (filled > width * 0.6 and not commented and len(row) == width - 1):
+        elif (filled > width * 0.6 and (len(row) == width or (len(row) > width and not commented))) or (
+            filled > width * 0.6 and not commented and len(row) == width - 1
+        ):
             return row, units
         elif (
             filled > 3

@@ -18,7 +18,7 @@ from alcmv_stream import limits
 from alcmv_stream.acquire.files.recording import FileRecording, Spool, warn_truncated
 from alcmv_stream.acquire.files.stamps import Timeline, measured_sfreq
 from alcmv_stream.acquire.files.triggers import trigger_markers
-from alcmv_stream.acquire.header import choose_eeg, parse_header, parse_xml
+from alcmv_stream.acquire.header import choose_eeg, eeg_likeness, parse_header, parse_xml
 from alcmv_stream.acquire.recorder_xdf import BOUNDARY, FOOTER, HEADER, SAMPLES, VERSION
 from alcmv_stream.acquire.stream import Header, Marker
 from alcmv_stream.errors import InputError, printable
@@ -125,12 +125,13 @@ def _describe(number: int, xml: str, path: Path) -> _Stream:
 
 
 def _choose(streams: list[_Stream], path: Path, settings: Settings) -> _Stream:
-    seen: Counter[str] = Counter()
-    for stream in streams:  # an amplifier that came back, or two of a kind
-        name = stream.header.name
-        seen[name] += bool(stream.size)
-        stream.header = replace(stream.header, name=name if seen[name] < 2 else f"{name} ({seen[name]})")
     filled = [stream for stream in streams if stream.size and stream.header.labels]
+    seen: Counter[str] = Counter()
+    for stream in filled:  # an amplifier that came back, or two of a kind
+        name = stream.header.name
+        seen[name] += bool(eeg_likeness(stream.header))
+        if seen[name] > 1 and eeg_likeness(stream.header):
+            stream.header = replace(stream.header, name=f"{name} ({seen[name]})")
     if not filled:
         raise InputError(f"{path} holds no samples. Check that the recording or the copy was completed.")
     parts = [stream for stream in filled if stream.settings is not None]
