@@ -3,6 +3,7 @@
 from alcmv_stream.errors import InputError
 
 MIN_ELECTRODES = 8
+MIN_GOOD_ELECTRODES = 6  # with fewer in working order there are no sources
 MAX_ELECTRODES = 512
 MAX_STREAM_CHANNELS = 2048
 MIN_SFREQ = 50.0
@@ -11,6 +12,7 @@ MIN_GRID, MAX_GRID = 1.5, 20.0  # mm
 MAX_VOXELS = 250_000
 MAX_LEAD_FIELD = 32_000_000  # electrodes times voxels
 MAX_WINDOW = 120.0  # seconds
+MAX_RING = 32_000_000  # electrodes times samples in the window
 MAX_BASELINE = 1800.0  # seconds
 MAX_TOP = 100
 
@@ -34,4 +36,12 @@ def check_head(n_electrodes: int, n_voxels: int) -> None:
         raise InputError(
             f"The head model has {n_voxels:,} voxels; the limit with {n_electrodes} electrodes is {most:,}. "
             "Use a coarser --grid, or a --forward model with fewer sources."
+        )
+
+
+def check_ring(n_samples: int, n_electrodes: int) -> None:
+    if n_samples * n_electrodes > MAX_RING:
+        raise InputError(
+            f"A window of {n_samples:,} samples from {n_electrodes} electrodes is beyond the limit of {MAX_RING:,} "
+            "values. Shorten --window, or lower the top of --band."
         )

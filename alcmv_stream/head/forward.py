@@ -1,5 +1,6 @@
 """The user's own MNE forward model as a lead field."""
 
+import hashlib
 from pathlib import Path
 from typing import Any
 
@@ -8,15 +9,26 @@ import numpy as np
 from alcmv_stream import limits
 from alcmv_stream.errors import InputError
 from alcmv_stream.head import atlas
+from alcmv_stream.head.cache import cached
 from alcmv_stream.numerics.leadfield import LeadField
 
 
-def read(path: Path) -> Any:
-    """The `mne.Forward` in a file."""
-    import mne
-
+def open_lead_field(path: Path) -> LeadField:
+    """The lead field in an MNE forward file. It is cached, so that later starts do without MNE."""
     if not path.is_file():
         raise InputError(f"The forward model {path} does not exist. Check the path given with --forward.")
+    with path.open("rb") as stream:
+        digest = hashlib.file_digest(stream, "sha256").hexdigest()
+    a = cached(
+        "forward", digest, lambda: {k: np.asarray(v) for k, v in vars(lead_field(_read(path))).items()}
+    )
+    channels, regions = tuple(a["channels"].tolist()), tuple(a["regions"].tolist())
+    return LeadField(channels, a["gain"], a["positions_mm"], regions, a["electrodes_mm"], str(a["space"]))
+
+
+def _read(path: Path) -> Any:
+    import mne
+
     try:
         return mne.read_forward_solution(path, verbose="error")
     except Exception as error:  # MNE raises many kinds for a file that is something else

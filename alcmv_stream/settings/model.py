@@ -40,8 +40,8 @@ class Settings(Strict):
     separation: float = Field(default=15.0, ge=0, le=200)
     noise: Literal["blend", "white", "lead-field"] = "blend"
     baseline: float | Path | None = None
-    loading: float = Field(default=0.05, ge=1e-9, le=100)
-    course_loading: float = Field(default=1.0, ge=1e-9, le=100)
+    loading: float | None = Field(default=None, ge=1e-9, le=100)
+    course_loading: float = Field(default=2.0, ge=1e-9, le=100)
     ranking: Literal["index", "power"] = "index"
     depth: float = Field(default=0.8, ge=0, le=2)
     threads: int = Field(default=2, ge=1, le=2)

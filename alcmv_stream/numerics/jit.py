@@ -1,0 +1,73 @@
+"""How every kernel is compiled and cached, and how BLAS is kept to one thread."""
+
+import functools
+import hashlib
+import re
+from collections.abc import Callable
+from contextlib import AbstractContextManager, suppress
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache
+from threadpoolctl import ThreadpoolController
+
+# Sums may be reordered and fused, which lets loops use vector instructions. The flags that assume
+# there is no NaN or infinity are left out, so that neither is ever hidden. Kernels never allocate,
+# so they do without reference counting.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}, "_nrt": False}
+
+
+@functools.cache
+def _sources(module: str) -> str:
+    """A digest of a module of this folder, and of all that it imports from here."""
+    source = Path(__file__).with_name(f"{module}.py").read_bytes()
+    imported = re.findall(rb"^from alcmv_stream\.numerics\.(\w+)", source, re.MULTILINE)
+    return hashlib.sha256(source + "".join(_sources(name.decode()) for name in imported).encode()).hexdigest()
+
+
+class _Cache(FunctionCache):
+    """numba's disk cache, which also notices a change in a called file, and survives damage and a full disk."""
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        return super()._index_key(sig, codegen), _sources(self._py_func.__module__.rpartition(".")[2])
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # a damaged file can raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(sig, data)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile on first use, release the GIL, and keep the machine code on disk where there is a place."""
+    compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    with suppress(RuntimeError):  # neither the package's folder nor the user's cache can be written to
+        compiled._cache = _Cache(function)
+    return compiled
+
+
+def part(function: Callable[..., Any]) -> Any:
+    """A piece of a kernel. Only compiled code calls it, so it needs no entry point of its own."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """A piece of a hot loop, which the compiler must merge into its caller."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+@functools.cache
+def _pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """Within this, BLAS wakes no pool of threads that would then spin against the user's program."""
+    return _pools().limit(limits=1, user_api="blas")

@@ -1,0 +1,111 @@
+"""Baselines in files: saved ones, and recordings of rest."""
+
+import logging
+import zipfile
+from pathlib import Path
+
+import numpy as np
+
+from alcmv_stream import limits
+from alcmv_stream.acquire.electrodes import select
+from alcmv_stream.acquire.files import open_recording
+from alcmv_stream.acquire.units import Scaler
+from alcmv_stream.errors import InputError, printable
+from alcmv_stream.head.model import HeadModel
+from alcmv_stream.head.names import match
+from alcmv_stream.inverse.baseline import Baseline
+from alcmv_stream.pipeline.front import Front
+from alcmv_stream.pipeline.rest import MIN_SECONDS, Collector
+from alcmv_stream.settings.model import Settings
+from alcmv_stream.storage import replacing
+
+log = logging.getLogger(__name__)
+
+FORMAT, VERSION = "alcmv-stream baseline", 1
+
+
+def save_baseline(path: Path, baseline: Baseline) -> None:
+    """Write a NumPy archive, whatever the name's ending."""
+    with replacing(path) as draft, draft.open("wb") as stream:
+        np.savez(stream, format=FORMAT, version=VERSION, **vars(baseline))
+
+
+def open_baseline(path: Path, head: HeadModel, settings: Settings) -> Baseline:
+    """A saved baseline or a recording of rest, with the head's electrodes in the head's order."""
+    if not path.is_file():
+        raise InputError(
+            f"The baseline {path} does not exist. Give --baseline a file, or a number of seconds."
+        )
+    if not (zipfile.is_zipfile(path) or path.suffix.lower() == ".npz"):
+        return baseline_from_recording(path, head, settings)
+    baseline = _read(path)
+    if baseline.band != settings.band:
+        raise InputError(
+            f"The baseline {path} was saved for the band {baseline.band[0]:g} to {baseline.band[1]:g} Hz. "
+            "Use that --band, or give the recording of rest itself."
+        )
+    return _arranged(baseline, head, path)
+
+
+def baseline_from_recording(path: Path, head: HeadModel, settings: Settings) -> Baseline:
+    """A recording's artifact-free samples, cleaned as a stream's would be."""
+    settings = settings.model_copy(update={"pick": None})
+    recording = open_recording(path, settings)
+    selection = select(recording.header, settings, head.channels)
+    cap = head.pick(selection.names)
+    scale, front = Scaler(recording.header, selection, settings), Front(cap, selection.sfreq, settings)
+    collector = Collector(cap.channels, front.timing.sfreq, settings.band, front.timing.stride.retract)
+    front.collector = collector
+    for chunk in recording.chunks():
+        if chunk.gap:
+            front.gap()
+        for block_ended in front.take(scale(chunk.samples)):
+            if block_ended:
+                front.review()
+        if collector.usable >= limits.MAX_BASELINE:
+            break
+    baseline = collector.baseline()
+    if baseline is None:
+        raise InputError(
+            f"{path} holds under {MIN_SECONDS:g} s of usable signal. Record a minute or so of rest."
+        )
+    return _arranged(baseline, head, path)
+
+
+def _read(path: Path) -> Baseline:
+    remedy = "Save one with `localize REST --save-baseline FILE`."
+    try:
+        with path.open("rb") as stream, np.load(stream) as file:
+            stored = dict(file)
+        kind, version = str(stored["format"]), int(stored["version"])
+        if kind == FORMAT and version <= VERSION:
+            channels, (low, high) = tuple(stored["channels"].tolist()), stored["band"].tolist()
+            samples, good = stored["samples"].astype(float), stored["good"].astype(bool)
+            whole = samples.shape[1:] == good.shape == (len(channels),) and np.isfinite(samples).all()
+            if whole and stored["sfreq"] > 0 and samples.std(axis=0).any():
+                return Baseline(channels, float(stored["sfreq"]), (low, high), samples, good)
+    except Exception as error:  # zipfile and NumPy raise many kinds
+        raise InputError(f"{path} is damaged, or is not a baseline. {remedy}") from error
+    if kind == FORMAT and version > VERSION:
+        raise InputError(
+            f"The baseline {path} has version {version}, from a later release. Upgrade alcmv-stream."
+        )
+    raise InputError(f"{path} is damaged, or is not a baseline. {remedy}")
+
+
+def _arranged(baseline: Baseline, head: HeadModel, path: Path) -> Baseline:
+    found = match(head.channels, baseline.channels)
+    columns = [0 if name is None else baseline.channels.index(name) for name in found]
+    good = baseline.good[columns] & np.array([name is not None for name in found])
+    lacking = printable(
+        ", ".join(name for name, usable in zip(head.channels, good, strict=True) if not usable)
+    )
+    if good.sum() < max(limits.MIN_GOOD_ELECTRODES, 0.7 * len(good)):
+        raise InputError(
+            f"The baseline {path} has no usable signal from {lacking}. "
+            "Record rest with this cap, or leave those out with --pick."
+        )
+    if lacking:
+        log.warning("The baseline has no usable signal from %s, which will be left out.", lacking)
+    samples = np.where(good, baseline.samples[:, columns], 0.0)
+    return Baseline(head.channels, baseline.sfreq, baseline.band, samples, good)
