@@ -1,0 +1,129 @@
+"""The `alcmv-stream` command: choose one of the commands, run it, and turn its end into an exit status."""
+
+import argparse
+import errno
+import io
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from importlib import import_module
+
+from alcmv_stream import __version__
+from alcmv_stream.cli.signals import Interruption
+from alcmv_stream.errors import InputError, ServiceError, did_you_mean, printable
+
+COMMANDS = {
+    "demo": "find a simulated source, with no hardware",
+    "streams": "list the LSL streams in reach, their channels and signal quality",
+    "run": "the service: EEG in over LSL, sources out over ZeroMQ",
+    "replay": "play a recording as an LSL stream",
+    "listen": "print what a service publishes",
+    "localize": "localize a recording, at full speed",
+    "train": "fit a decoder to labelled recordings",
+    "regions": "list the names of brain regions",
+    "view": "show a running service in a browser",
+    "keys": "make keys that encrypt messages and admit clients",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    _prepare_process()
+    with Interruption() as interruption:
+        try:
+            args = _parse(sys.argv[1:] if argv is None else list(argv))
+            status: int = args.run(args)
+            sys.stdout.flush()
+        except BaseException as error:
+            # Libraries wrap an interruption in errors of their own.
+            if interruption.happened or isinstance(error, KeyboardInterrupt):
+                return 0
+            if (verdict := _explain(error)) is None:
+                raise
+            return verdict
+    return status
+
+
+def parser_for(chosen: str | None) -> argparse.ArgumentParser:
+    """Only the chosen command's module is loaded."""
+    parser = argparse.ArgumentParser(
+        prog="alcmv-stream",
+        description="Live EEG source localization. To see it work: alcmv-stream demo",
+        epilog="`alcmv-stream COMMAND --help` gives a command's flags.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"alcmv-stream {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        sentence = f"{summary[0].upper()}{summary[1:]}."
+        command = commands.add_parser(name, help=summary, description=sentence, allow_abbrev=False)
+        if name == chosen:
+            module = import_module(f"alcmv_stream.cli.{name}")
+            module.add_arguments(command)
+            command.set_defaults(run=module.run, parser=command)
+    return parser
+
+
+def _parse(argv: list[str]) -> argparse.Namespace:
+    chosen = argv[0] if argv else None
+    if chosen and chosen not in COMMANDS and not chosen.startswith("-"):
+        hint = did_you_mean(chosen, COMMANDS) or f" The commands are {', '.join(COMMANDS)}."
+        raise InputError(f"There is no command {chosen!r}.{hint}")
+    parser = parser_for(chosen)
+    if not argv:
+        parser.print_help(sys.stderr)
+        parser.exit(2)
+    args, strange = parser.parse_known_args(argv)
+    if strange:
+        flags = [flag for action in args.parser._actions for flag in action.option_strings]
+        hint = did_you_mean(strange[0], flags) or f" See `alcmv-stream {chosen} --help`."
+        raise InputError(f"`{chosen}` does not take {strange[0]!r}.{hint}")
+    return args
+
+
+def _explain(error: BaseException) -> int | None:
+    """Say in plain words what a person can mend, and give the exit status. None for anything else."""
+    log = logging.getLogger("alcmv_stream")
+    if isinstance(error, InputError | ServiceError):
+        log.error("%s", error)
+        return 2 if isinstance(error, InputError) else 1
+    if isinstance(error, MemoryError):
+        log.error("The computer ran out of memory. Close other programs, or use a coarser --grid.")
+        return 1
+    if not isinstance(error, OSError):
+        return None
+    # Whoever read our output has had enough, as `| head` does. Windows reports that as EINVAL.
+    gone = error.errno == errno.EPIPE or (os.name == "nt" and error.errno == errno.EINVAL and not error.filename)
+    try:
+        sys.stdout.flush()
+    except OSError:  # it would fail once more at exit
+        with suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    if not gone:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        log.error("%s", f"The disk is full ({error}). Free some space and try again." if full else error)
+    return 0 if gone else 1
+
+
+class _Console(logging.Handler):
+    """Plain lines on whatever stderr is at the time. Names in them cannot drive the terminal."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        kind = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
+        with suppress(OSError, ValueError):  # a closed or full log is no reason to stop
+            text = "\n".join(map(printable, self.format(record).split("\n")))
+            print(kind + text, file=sys.stderr, flush=True)
+
+
+def _prepare_process() -> None:
+    # Set before NumPy loads, or BLAS starts a thread per core that spins against the user's game.
+    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a Windows pipe cannot encode every name
+            stream.reconfigure(errors="backslashreplace")
+    log = logging.getLogger("alcmv_stream")
+    log.setLevel(logging.INFO)
+    if not any(isinstance(handler, _Console) for handler in log.handlers):
+        log.addHandler(_Console())
