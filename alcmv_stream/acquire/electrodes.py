@@ -36,7 +36,9 @@ def select(header: Header, settings: Settings, known: Sequence[str] | None = Non
         raise InputError(f"{header.name!r} does not state a sampling rate. Give it, as in --sfreq 250.")
     limits.check_sfreq(header.sfreq)
 
-    found = names.locate(header.labels, known)
+    found = _located(header.labels, known)
+    if settings.labels:
+        advice.refuse_shifted(stated, found, settings)
     reasons = {i: advice.unknown(header, i, settings) for i, name in enumerate(found) if name is None}
     if picks := [pick for pick in settings.pick or () if pick]:
         picked = _picked(picks, header, found, known, settings)
@@ -60,9 +62,15 @@ def select(header: Header, settings: Settings, known: Sequence[str] | None = Non
             "The preset %s assumes the usual cap: %s. For another, give your own --labels.",
             *(settings.preset, advice.labels_flag(found)),
         )
-    for doubt in advice.doubts(header, found, settings, known):
+    for doubt in advice.doubts(stated, header, found, settings, known):
         log.warning("%s", doubt)
     return Selection(tuple(used), tuple(used.values()), _by_label(stated, header, reasons), header.sfreq)
+
+
+def _located(labels: Sequence[str], known: Sequence[str]) -> list[str | None]:
+    """Each channel's electrode. `Fp1 impedance` is about an electrode, but is not its signal."""
+    pairs = zip(labels, names.locate(labels, known), strict=True)
+    return [None if label != name and is_other_signal(label) else name for label, name in pairs]
 
 
 def _picked(
@@ -96,8 +104,8 @@ def _off_reference(header: Header, found: Sequence[str | None]) -> dict[int, str
         odd = [label for label, name, to in zip(header.labels, found, each, strict=True) if name and to]
         raise InputError(
             f"{header.name!r} has bipolar channels, or several references: {advice.listing(odd, 8)}. "
-            "Localizing needs every electrode against one reference, so record or export it that way. "
-            "Only if the labels are wrong, name the channels in order: --labels Fp1,Fp2,C3,C4,..."
+            "Localizing needs every electrode against one reference, so record or export it that way, "
+            "or choose those that share one with --pick. Only if the labels are wrong, name the channels in order: --labels Fp1,Fp2,C3,C4,..."
         )
     odd_ones = [i for i, name in enumerate(found) if name and each[i] != shared]
     if odd_ones:

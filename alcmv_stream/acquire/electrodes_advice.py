@@ -7,7 +7,7 @@ from alcmv_stream import limits
 from alcmv_stream.acquire.header import is_other_signal
 from alcmv_stream.acquire.presets import PRESETS, biosemi_sockets, possible_eeg
 from alcmv_stream.acquire.stream import Header
-from alcmv_stream.errors import did_you_mean, printable
+from alcmv_stream.errors import InputError, did_you_mean, printable
 from alcmv_stream.head import names
 from alcmv_stream.settings.model import Settings
 
@@ -98,17 +98,37 @@ def _device(header: Header) -> str:
         said = " ".join((header.name, header.manufacturer, *header.labels[:2]))
         if re.search(sign, said, re.IGNORECASE) and len(possible_eeg(header)) in PRESETS[preset].layouts:
             return f" Or, for the maker's usual cap, add --preset {preset}"
+    if header.name.lower().endswith((".fif", ".fif.gz", ".set", ".vhdr")):
+        return " Or give their positions with --montage FILE: this recording itself, if it holds them."
     return " Or give their positions with --montage FILE." if any(header.labels) else ""
 
 
+def refuse_shifted(stated: Header, found: Sequence[str | None], settings: Settings) -> None:
+    """Labels that miss a leading trigger, or count a column too many, misplace every electrode."""
+    possible = possible_eeg(stated)
+    named = [i for i, name in enumerate(found) if name]
+    strays = [i for i in named if i not in possible and not names.canonical(stated.labels[i])]
+    if strays and len(possible) >= len(named) and found[strays[0]] not in (settings.pick or ()):
+        moved = dict(zip(possible, (found[i] for i in named), strict=False))
+        raise InputError(
+            f"--labels calls channel {strays[0] + 1} of {stated.name!r} {found[strays[0]]}, but that channel "
+            f"({stated.labels[strays[0]]!r}) is not EEG, so the names seem to be out of step. Leave a blank "
+            f"for each such channel: {labels_flag([moved.get(i) for i in range(len(found))])} "
+            "Or, if it is an electrode after all, name it in --pick too."
+        )
+
+
 def doubts(
-    header: Header, found: Sequence[str | None], settings: Settings, known: Sequence[str]
+    stated: Header, header: Header, found: Sequence[str | None], settings: Settings, known: Sequence[str]
 ) -> Iterator[str]:
     """What works, but may well be a mistake."""
     strange = [header.labels[i] for i in possible_eeg(header) if found[i] is None and header.labels[i]]
     for label in strange if settings.labels else ():
         hint = did_you_mean(label, known)
         yield f"--labels has {label!r}, which has no known position and is left out.{hint}"
+    own = names.locate(stated.labels, known)
+    if renamed := [f"{was} as {now}" for was, now in zip(own, found, strict=True) if was and now and was != now]:
+        yield f"--labels overrules names that {header.name!r} gives: {listing(renamed, 4)}."
     numbered = sum(names.sockets(header.labels))
     on_cap = sum(names.sockets(known))
     if numbered and on_cap and not settings.labels and not 0.8 <= numbered / on_cap <= 1.2:

@@ -150,7 +150,7 @@ class Scaler:
                 "The samples are converter counts of unknown size. Positions are unaffected, but amplitudes "
                 "are in an arbitrary scale. Set the amplifier's program to send microvolts."
             )
-        elif self._size != self._declared:
+        elif self._size != self._declared and self._fits(step, self._size):
             warning = (
                 f"{said}, but the data look like {believed} and are read as such. Positions are unaffected. "
                 f"Add --unit {believed} to confirm it."
@@ -158,10 +158,11 @@ class Scaler:
         elif not self._fits(step, self._size):
             size = "small" if step * self._size < self._smallest else "large"
             likelier = self._likeliest(step, last)
+            fitting = next((name for name, volts in VOLTS.items() if self._fits(step, volts)), "V")
             warning = f"{said}, and read as {believed} the signal is far too {size} for EEG. " + (
                 f"It looks like {_name(likelier)}: try --unit {_name(likelier)}."
                 if likelier != self._size
-                else "Check the electrodes' contact, or give the true unit with --unit."
+                else f"Check the electrodes' contact or, if it is sent in {fitting}, add --unit {fitting}."
             )
         else:
             warning = None

@@ -5,6 +5,7 @@ import math
 import re
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -15,7 +16,8 @@ from alcmv_stream.text import cells, find_separator, number, read_text, reading
 
 Row = tuple[str, Sequence[float]]
 
-_BY_MNE = (".fif", ".fif.gz", ".set", ".bvct", ".loc", ".locs", ".eloc", ".csd", ".elp")
+_ANGLES = (".loc", ".locs", ".eloc", ".elp")  # formats that say which way the nose and the ears are
+_BY_MNE = (".fif", ".fif.gz", ".set", ".vhdr", ".bvct", ".csd", *_ANGLES)
 _METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 _NOT_MEASURED = ("", "n/a", "na", "nan", "-", "null", "none", "#n/a")
 
@@ -25,7 +27,7 @@ def read_points(path: Path) -> Points:
         return _by_mne(path)
     text = read_text(path)
     if path.suffix.lower() == ".bvef":
-        return gather(str(path), _bvef(text, path))
+        return gather(str(path), _bvef(text, path), "head")
     lines = [line for line in text.split("\n") if line.strip() and line.lstrip()[0] not in "#%"]
     if path.suffix.lower() == ".elc":
         return gather(str(path), _elc(lines, path))
@@ -67,8 +69,8 @@ def _by_mne(path: Path) -> Points:
         with warnings.catch_warnings(action="ignore"), mne.use_log_level("error"):
             if suffix in (".fif", ".gz"):
                 montage = _fif(path, mne)
-            elif suffix == ".set":
-                montage = mne.io.read_raw_eeglab(path).get_montage()
+            elif suffix in (".set", ".vhdr"):
+                montage = mne.io.read_raw(path).get_montage()
             elif suffix == ".bvct":
                 montage = mne.channels.read_dig_captrak(path)
             else:
@@ -80,7 +82,8 @@ def _by_mne(path: Path) -> Points:
         ) from error
     if montage is None:
         raise InputError(f"{path} holds no electrode positions. Give --montage the digitizer's own file.")
-    return from_mne(montage, str(path))
+    points = from_mne(montage, str(path))
+    return replace(points, frame="head") if suffix in _ANGLES else points
 
 
 def _fif(path: Path, mne: Any) -> Any:
@@ -92,7 +95,7 @@ def _fif(path: Path, mne: Any) -> Any:
 
 
 def _on_sphere(theta: float, phi: float, radius: float = 1.0) -> list[float]:
-    """BESA's angles in degrees: theta from the vertex, negative on the left; phi from the line of the ears."""
+    """BESA's angles in degrees: theta from the vertex, negative on the left; phi from the ears' line."""
     theta, phi = math.radians(theta), math.radians(phi)
     across = radius * math.sin(theta)
     return [across * math.cos(phi), across * math.sin(phi), radius * math.cos(theta)]
@@ -139,8 +142,8 @@ def _table(lines: Sequence[str], path: Path) -> Iterator[Row]:
         if columns is None and len(values) >= 3:
             if separator == "," and len(values) > 4:
                 raise InputError(
-                    f"{path} has more numbers than x, y and z in the line {line.strip()!r}. Add a heading such "
-                    "as name,x,y,z, and write decimals with points."
+                    f"{path} has more numbers than x, y and z in the line {line.strip()!r}. Add a heading "
+                    "such as name,x,y,z, and write decimals with points."
                 )
             words = [i for i, cell in enumerate(row) if cell and i not in values]
             after = [i for i in values if i > min(words, default=values[0])]

@@ -1,7 +1,8 @@
 """Putting electrode positions on the template head, whatever their unit and axes.
 
-Measured positions keep their layout: they are turned, moved and stretched along the head's three axes, and no
-more. Idealized positions on a sphere stand for proportions of the head, so they are warped through the 10-05 sites.
+Measured positions keep their layout: they are turned, moved and stretched along the head's three axes, and
+no more. Idealized positions on a sphere stand for proportions of the head, so they are warped through the
+10-05 sites.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,6 +21,7 @@ from alcmv_stream.results import Array
 _MIN_SITES = 6  # 10-05 names that fix a head's orientation
 _MAX_TYPICAL, _MAX_SINGLE = 0.025, 0.05  # metres between electrodes and the sites that they are named after
 _MAX_ROUGHNESS, _MAX_OFF_SCALP = 0.008, 0.03  # metres from the scalp: the median, and any one electrode
+_MAX_WRONG_SIDE = 0.008  # metres beyond the midline, for an electrode whose name says left or right
 _MAX_STRETCH = 1.4  # of one axis against another
 _UNORIENTED = "there are neither fiducials nor 10-05 names to tell front from back and left from right"
 _MIRRORED = "they are mirrored: an axis is flipped, two are exchanged, or left and right are"
@@ -29,15 +31,14 @@ def aligned(points: Points, template: Points, sphere: Points, rows: Sequence[int
     """The electrodes `rows` of `points` in the frame of `template`. `sphere` is an idealized 10-10 cap."""
     if points.frame == "placed":
         return points.positions[list(rows)]
-    spread = np.linalg.svd(points.positions - points.positions.mean(axis=0), compute_uv=False)
-    if not spread[2] > 0.03 * spread[0]:
+    if _flat(points.positions, 0.03):
         _refuse(points, "they lie in a plane, as in a drawing of the cap")
     scalp = _Scalp(template.positions)
-    own, _ = _named(points, template)
+    _, sites = _named(points, template)
     centre, radii = _sphere(points.positions)
     if points.frame == "mni":
         placed = points.positions * 10.0 ** round(np.log10(0.095 / radii.mean()))
-    elif _idealized(points, radii, len(own)):
+    elif _idealized(points, radii, sites):
         placed = _warped(points, (points.positions - centre) / radii[:, None], sphere, template)
     else:
         placed = _measured(points, template, scalp)
@@ -71,7 +72,7 @@ def _measured(points: Points, template: Points, scalp: _Scalp) -> Array:
         sides = np.linalg.norm(anchors - np.roll(anchors, 1, axis=0), axis=1)
         if not sides.min() > sides.max() / 2:
             _refuse(points, "the nasion and the ears do not form a head's triangle")
-    elif len(own) >= _MIN_SITES:
+    elif _orienting(sites):
         anchors, targets = points.positions[own], sites
     elif points.frame == "head":
         return _by_axes(points, template, scalp)
@@ -121,10 +122,10 @@ def _stretched(
 
 def _warped(points: Points, directions: Array, sphere: Points, template: Points) -> Array:
     own, sites = _named(points, template)
-    if len(own) >= _MIN_SITES:
+    if _orienting(sites):
         _check_handedness(points, directions[own], sites)
         placed = _similarity(directions[own], sites)(directions)
-        _check_names(points, own, np.linalg.norm(placed[own] - sites, axis=1))
+        _check_names(points, own, placed[own], sites)
         lifts = RBFInterpolator(directions[own], sites - placed[own], kernel="linear", smoothing=1e-9)
         return placed + lifts(directions)
     origin, axes = (np.zeros(3), np.eye(3)) if points.fiducials is None else _head_frame(points)
@@ -137,11 +138,11 @@ def _warped(points: Points, directions: Array, sphere: Points, template: Points)
     return RBFInterpolator(ideal, known_sites, smoothing=1e-3)(directions @ axes.T)
 
 
-def _idealized(points: Points, radii: Array, n_named: int) -> bool:
+def _idealized(points: Points, radii: Array, sites: Array) -> bool:
     """Whether the positions lie on a sphere, with the fiducials, if they matter, on a circle of latitude."""
     if radii.std() > 0.005 * radii.mean():
         return False
-    if points.fiducials is None or n_named >= _MIN_SITES:
+    if points.fiducials is None or _orienting(sites):
         return True
     nasion, left, right = points.fiducials
     across = np.linalg.norm(right - left) / 2
@@ -153,11 +154,11 @@ def _check(points: Points, placed: Array, rows: Sequence[int], template: Points,
     if not np.median(heights) < _MAX_ROUGHNESS:
         _refuse(points, "they do not lie on the surface of a head")
     own, sites = _named(points, template)
-    if len(own) >= _MIN_SITES:
+    if _orienting(sites):
         _check_handedness(points, placed[own], sites)
     used = np.isin(own, rows)
     if used.any():
-        _check_names(points, own[used], np.linalg.norm(placed[own] - sites, axis=1)[used])
+        _check_names(points, own[used], placed[own][used], sites[used])
     if off := [points.names[row] for row in rows if heights[row] > _MAX_OFF_SCALP]:
         _refuse(points, f"far from the scalp: {', '.join(map(repr, off))} (--pick can leave electrodes out)")
 
@@ -170,11 +171,25 @@ def _check_handedness(points: Points, positions: Array, sites: Array) -> None:
         _refuse(points, _MIRRORED)
 
 
-def _check_names(points: Points, own: Array, apart: Array) -> None:
+def _check_names(points: Points, own: Array, placed: Array, sites: Array) -> None:
+    apart = np.linalg.norm(placed - sites, axis=1)
     if np.median(apart) > _MAX_TYPICAL:
         _refuse(points, "they are far from the 10-05 sites that they are named after")
     if far := [points.names[row] for row in own[apart > _MAX_SINGLE]]:
         _refuse(points, f"far from the 10-05 site of that name: {', '.join(map(repr, far))}")
+    crossed = (np.abs(sites[:, 0]) > _MAX_WRONG_SIDE) & (placed[:, 0] * np.sign(sites[:, 0]) < -_MAX_WRONG_SIDE)
+    if wrong := [points.names[row] for row in own[crossed]]:
+        _refuse(points, f"on the wrong side of the head for that name: {', '.join(map(repr, wrong))}")
+
+
+def _orienting(sites: Array) -> bool:
+    """Whether these sites fix a head's orientation. Those of one row, such as the midline, do not."""
+    return len(sites) >= _MIN_SITES and not _flat(sites, 0.06)
+
+
+def _flat(positions: Array, thickness: float) -> bool:
+    spread = np.linalg.svd(positions - positions.mean(axis=0), compute_uv=False)
+    return not spread[2] > thickness * spread[0]
 
 
 def _refuse(points: Points, cause: str) -> NoReturn:
@@ -211,7 +226,7 @@ def _sphere(positions: Array) -> tuple[Array, Array]:
 
 
 def _similarity(source: Array, target: Array) -> Callable[[Array], Array]:
-    """The rotation, scale and shift that best take `source` to `target` (Umeyama 1991); never a reflection."""
+    """The rotation, scale and shift that best take `source` to `target` (Umeyama 1991). No reflection."""
     start, end = source.mean(axis=0), target.mean(axis=0)
     u, strengths, vt = np.linalg.svd((source - start).T @ (target - end))
     signs = np.array([1, 1, np.sign(np.linalg.det(u @ vt))])

@@ -13,9 +13,9 @@ from alcmv_stream.errors import InputError
 from alcmv_stream.results import Array
 
 _FIDUCIALS = (
-    r"nas(ion)?|nz|fidnz|nose|na",
-    r"lpa|fidt9|left|lhj|le|al|left ?(ear|pre-?auricular)( point)?",
-    r"rpa|fidt10|right|rhj|re|ar|right ?(ear|pre-?auricular)( point)?",
+    r"(fid(ucial)?)?(nas(ion)?|nz|nose|na)",
+    r"fidt9|(fid(ucial)?)?(lpa|left|lhj|le|al|l(eft)?(ear|tragus|preauricular)(point)?)",
+    r"fidt10|(fid(ucial)?)?(rpa|right|rhj|re|ar|r(ight)?(ear|tragus|preauricular)(point)?)",
 )
 _SHAPE = re.compile(r"head ?shape|hsp|hs|extra|hpi|point|", re.IGNORECASE)
 
@@ -40,7 +40,8 @@ def gather(source: str, rows: Iterable[tuple[str, Sequence[float]]], frame: Fram
     for name, position in rows:
         if not np.isfinite(position).all() or _SHAPE.fullmatch(name):
             continue
-        which = [i for i, spelt in enumerate(_FIDUCIALS) if re.fullmatch(spelt, name, re.IGNORECASE)]
+        bare = re.sub(r"[\W_]", "", name.lower())
+        which = [i for i, spelt in enumerate(_FIDUCIALS) if re.fullmatch(spelt, bare)]
         if which:
             fiducials.setdefault(which[0], position)
         elif np.any(position):
@@ -53,7 +54,8 @@ def gather(source: str, rows: Iterable[tuple[str, Sequence[float]]], frame: Fram
             f"{source} holds {len(names)} electrode positions, where {limits.MIN_ELECTRODES} to "
             f"{limits.MAX_STREAM_CHANNELS} are expected. Write one electrode a line, as name, x, y, z."
         )
-    corners = np.array([fiducials[i] for i in range(3)], dtype=float) if len(fiducials) == 3 else None
+    measured = len(fiducials) == 3 and np.any(list(fiducials.values()))
+    corners = np.array([fiducials[i] for i in range(3)], dtype=float) if measured else None
     return Points(
         source, names, np.array([position for _, position in electrodes], dtype=float), corners, frame
     )

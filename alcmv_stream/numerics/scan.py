@@ -60,7 +60,7 @@ def _project_two(tiles: Array, at: int, vectors: Array, u: int, rank: int) -> An
 
 
 @inline
-def _project_four(tiles: Array, at: int, vectors: Array, u: int, rank: int, first: int) -> Any:
+def project_four(tiles: Array, at: int, vectors: Array, u: int, rank: int, first: int) -> Any:
     p = q = r = s = (fill(0.0), fill(0.0), fill(0.0))
     for i in range(first, rank):
         row = at + i * _ROW
@@ -122,7 +122,7 @@ def scan(
                     zero = fill(0.0)
                     a = (zero, zero, zero, zero, zero, zero)
                     for j in range(0, rank, 4):
-                        for p in _project_four(
+                        for p in project_four(
                             tiles, at, factors, (b * factors.shape[1] + j) * rank, rank, j
                         ):
                             a = _outer(a, p, 1.0)
@@ -135,7 +135,7 @@ def scan(
                             a = _outer(a, p, spread(signs, j))
                             j += 1
                     while j < last:
-                        for p in _project_four(tiles, at, terms, j * rank, rank, 0):
+                        for p in project_four(tiles, at, terms, j * rank, rank, 0):
                             a = _outer(a, p, spread(signs, j))
                             j += 1
                 _keep(sums, t, a)

@@ -2,8 +2,11 @@
 
 import argparse
 import json
+import os
 import subprocess
 import sys
+import threading
+import webbrowser
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
@@ -65,7 +68,6 @@ def alongside(
         "keys": client_keys and str(client_keys),
         "port": args.view_port,
         "origins": args.allow_origin,
-        "browser": not args.no_browser,
     }
     command = [sys.executable, "-m", "alcmv_stream.viewer.child", json.dumps(request)]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, encoding="utf-8") as child:
@@ -78,13 +80,22 @@ def alongside(
             answer = json.loads(line)
             if "error" in answer:
                 raise InputError(answer["error"])
-            print(f"The live view is at {answer['url']}", file=sys.stderr, flush=True)
+            announce(args, answer["url"])
             yield
         finally:
             child.stdin.close()
             with suppress(subprocess.TimeoutExpired):
                 child.wait(3)
             child.kill()
+
+
+def announce(args: argparse.Namespace, url: str) -> None:
+    """Say where the page is, and open it if there is a screen to open it on."""
+    print(f"The live view is at {url}", file=sys.stderr, flush=True)
+    # Without a screen, `webbrowser` would start a text browser in the user's terminal.
+    screen = sys.platform != "linux" or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER")))
+    if screen and not args.no_browser:
+        threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
 
 
 def _port(text: str) -> int:

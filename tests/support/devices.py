@@ -76,7 +76,7 @@ def _leaf(parent, tag, text):
 
 
 def _device(name, sfreq, labels, electrodes, **more):
-    """`labels` are parted by commas. `electrodes` has a word per channel, up to the last used; "-" is unused."""
+    """`labels` are parted by commas. `electrodes` has a word per channel; "-" is not used."""
     used = {i: site for i, site in enumerate(electrodes.split()) if site != "-"}
     labels = tuple(labels.split(",")) if isinstance(labels, str) else tuple(labels)
     return Device(name, sfreq, labels, tuple(used.values()), tuple(used), **more)
@@ -85,7 +85,7 @@ def _device(name, sfreq, labels, electrodes, **more):
 _SMARTING = "Fp1 Fp2 F3 F4 C3 C4 P3 P4 O1 O2 F7 F8 T7 T8 P7 P8 Fz Cz Pz M1 M2 AFz CPz POz"
 _SMARTING_32 = "Fp1 Fp2 Fz F7 F8 FC1 FC2 Cz C3 C4 T7 T8 CPz CP1 CP2 CP5 CP6 TP9 TP10 Pz P3 P4 O1 O2"
 _GYRO = ["GyroX", "GyroY", "GyroZ"]
-_BIOSEMI_32 = "Fp1 AF3 F7 F3 FC1 FC5 T7 C3 CP1 CP5 P7 P3 Pz PO3 O1 Oz O2 PO4 P4 P8 CP6 CP2 C4 T8 FC6 FC2 F4 F8 AF4 Fp2 Fz Cz"
+_BIOSEMI_32 = "Fp1 AF3 F7 F3 FC1 FC5 T7 C3 CP1 CP5 P7 P3 Pz PO3 O1 Oz " + "O2 PO4 P4 P8 CP6 CP2 C4 T8 FC6 FC2 F4 F8 AF4 Fp2 Fz Cz"
 _EMOTIV = "AF3 F7 F3 FC5 T7 P7 O1 O2 P8 T8 FC6 F4 F8 AF4"
 _NAMED = {"settings": {"labels": _SMARTING.replace(" ", ",")}, "refusal": "--labels"}
 

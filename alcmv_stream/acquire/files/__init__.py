@@ -11,15 +11,16 @@ from alcmv_stream.text import reading
 
 READERS = {
     "edf": (".edf", ".bdf"),
+    "gdf": (".gdf",),
     "xdf": (".xdf", ".xdfz", ".xdf.gz"),
     "table": (".csv", ".tsv", ".txt", ".asc"),
-    "by_mne": (".vhdr", ".fif", ".fif.gz", ".set", ".gdf"),
+    "by_mne": (".vhdr", ".fif", ".fif.gz", ".set"),
 }
 _COMPANIONS = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".dat": ".vhdr", ".fdt": ".set"}
 
 
 def open_recording(path: Path, settings: Settings) -> Recording:
-    """Open a file by its ending. The header has the rate of `settings.sfreq`, and otherwise the file's word."""
+    """Open a file by its ending. The header is the file's word, but for the rate of `settings.sfreq`."""
     path = Path(path)
     with reading(path):
         if not path.stat().st_size:

@@ -1,10 +1,11 @@
-"""BrainVision, FIF, EEGLAB and GDF, through MNE."""
+"""BrainVision, FIF and EEGLAB, through MNE."""
 
 import bisect
 import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -34,9 +35,9 @@ def read(path: Path, settings: Settings) -> FileRecording:
     sfreq = settings.sfreq or float(raw.info["sfreq"])
     limits.check_sfreq(sfreq)
 
-    # MNE converts to volts. Undo that, so that --unit and the check of the unit concern the file's own numbers.
+    # MNE converts to volts. Undo that, so that --unit and its check concern the file's own numbers.
     stated = getattr(raw, "_orig_units", None) or {}
-    usual = {".set": "uV", ".gdf": "uV"}.get(suffix, "V")
+    usual = "uV" if suffix == ".set" else "V"
     types = raw.get_channel_types()
     units = [
         stated.get(name, usual if kind in ("eeg", "eog", "ecg", "emg") else "")
@@ -80,8 +81,6 @@ def _open(path: Path) -> Any:
         return mne.io.read_raw_brainvision(path)
     if path.suffix.lower() == ".set":
         return mne.io.read_raw_eeglab(path)
-    if path.suffix.lower() == ".gdf":
-        return mne.io.read_raw_gdf(path)
     return mne.io.read_raw_fif(path, allow_maxshield="yes", on_split_missing="warn")
 
 
@@ -96,7 +95,7 @@ def _timeline(raw: Any, n_samples: int, sfreq: float) -> tuple[list[Stretch], li
     edges = [0, *sorted(join for join in joins if 0 < join < n_samples), n_samples]
     stretches = [
         Stretch(start, stop, start / sfreq + 1e-6 * i, 1 / sfreq)
-        for i, (start, stop) in enumerate(zip(edges, edges[1:], strict=False))
+        for i, (start, stop) in enumerate(pairwise(edges))
     ]
     return stretches, [marker for marker in markers if marker.t < n_samples / sfreq]
 

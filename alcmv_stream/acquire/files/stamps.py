@@ -1,7 +1,7 @@
 """From a file's time stamps to unbroken stretches of evenly spaced samples.
 
-Stamps are often those of delivery: late, and in bursts. A burst catches up, but after lost samples every stamp
-stays late. So a gap is a lasting rise in the least lateness, not a long step between two stamps.
+Stamps are often those of delivery: late, and in bursts. A burst catches up, but after lost samples every
+stamp stays late. So a gap is a lasting rise in the least lateness, not a long step between two stamps.
 """
 
 import logging

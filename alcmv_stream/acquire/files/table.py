@@ -10,6 +10,7 @@ from itertools import islice
 from pathlib import Path
 
 import numpy as np
+from tqdm import tqdm
 
 from alcmv_stream import limits
 from alcmv_stream.acquire.files.recording import FileRecording, Spool, Stretch, times_of, warn_truncated
@@ -31,7 +32,8 @@ def read(path: Path, settings: Settings) -> FileRecording:
     layout = find_layout(path)
     spool, stamps, notes = Spool(len(layout.channels)), array("d"), []
     n_samples, rows = 0, _Rows(path, layout)
-    while block := list(islice(rows.rest, 1 + 20_000 // layout.width)):
+    shown = iter(tqdm(rows.rest, desc="Reading", unit=" rows", unit_scale=True, delay=2, leave=False))
+    while block := list(islice(shown, 1 + 20_000 // layout.width)):
         spool.append(np.array([_values(row, line, layout, path) for line, row in block]))
         if layout.time is not None:
             stamps.extend(_stamp(row[layout.time]) for _, row in block)
@@ -84,8 +86,8 @@ class _Rows:
                 yield line, row + [""] * (layout.width - len(row))
             else:
                 odd = InputError(
-                    f"Line {line} of {path} has {len(row)} columns, where the others have {layout.width}. Correct "
-                    "or delete it. If commas mark decimals too, save the file with semicolons between columns."
+                    f"Line {line} of {path} has {len(row)} columns, where the others have {layout.width}. "
+                    "Correct or delete it. If commas mark decimals too, save the file with semicolons."
                 )
         self.torn = odd is not None
 

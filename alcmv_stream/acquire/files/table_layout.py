@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 
 from alcmv_stream.acquire.header import check_channels
@@ -58,8 +58,8 @@ def find_layout(path: Path) -> Layout:
     usual = Counter(count for count in counts if count > 1).most_common(1)
     if not usual:
         raise InputError(
-            f"{path} holds no table of numbers. Export the EEG with one row for each sample and one column for "
-            "each channel."
+            f"{path} holds no table of numbers. Export the EEG with one row for each sample and one column "
+            "for each channel."
         )
     first = next(i for i, count in enumerate(counts) if count > usual[0][0] * 0.6 and lines[i][0] not in "#%")
     if _counts_columns(rows[first]) and first + 1 < len(rows):
@@ -145,7 +145,7 @@ def _heading(lines: list[str], rows: list[list[str]], width: int, path: Path) ->
             and " " not in row[0]
         ):
             raise InputError(
-                f"{path} has {len(row)} column titles above rows of {width} values. Give every column a title. "
+                f"{path} has {len(row)} column titles above rows of {width} values. Give each a title. "
                 "If commas mark decimals too, save the file with semicolons between columns."
             )
     return [], units
@@ -162,7 +162,7 @@ def _split(title: str) -> tuple[str, str]:
 
 def _steady_step(column: Sequence[str]) -> float | None:
     values = [value for cell in column if (value := number(cell)) is not None]
-    steps = sorted(after - before for before, after in zip(values, values[1:], strict=False))
+    steps = sorted(after - before for before, after in pairwise(values))
     if len(steps) < 8:
         return None
     step, low, high = steps[len(steps) // 2], steps[len(steps) // 20], steps[-1 - len(steps) // 20]

@@ -1,0 +1,107 @@
+"""`.npz`: NumPy arrays, none of which needs pickle."""
+
+import json
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from alcmv_stream.publish.files.job import Format, Job, Sink, Step
+from alcmv_stream.publish.files.spool import Spool
+from alcmv_stream.results import Update
+
+VERSION = 1
+
+
+class _Tables:
+    """The arrays that grow with the recording, grouped by what their rows stand for."""
+
+    def __init__(self, stack: ExitStack, folder: Path, top: int, cy: int) -> None:
+        self.spools: dict[str, Spool] = {}
+        self.names: dict[str, list[str]] = {}
+        self._stack, self._folder = stack, folder
+        self._top, self._cy = top, cy
+
+    def add(self, step: Step) -> None:
+        updates = [item for item in step.items if isinstance(item, Update)]
+        top, cy = self._top, self._cy
+        fields: list[tuple[Any, ...]] = [
+            *[("t", "<f8"), ("warm", "?"), ("artifact", "?"), ("threshold", "<f8")],
+            *[("voxel", "<i4", (top,)), ("score", "<f8", (top,)), ("significant", "?", (top,))],
+            *[("mni_mm", "<f8", (top, 3)), ("orientation", "<f8", (top, 3)), ("moment_nam", "<f8", (top, cy))],
+        ]
+        self._extend("", fields, [self._sources(update) for update in updates])
+
+        regions = [(update.t, update.regions) for update in updates if update.regions]
+        if regions:
+            n = len(self.names.setdefault("regions_name", [region.name for region in regions[0][1]]))
+            fields = [("t", "<f8"), ("power", "<f8", (n,)), ("moment_nam", "<f8", (n, cy))]
+            rows = [(t, [r.power for r in each], [r.moment_nam for r in each]) for t, each in regions]
+            self._extend("regions_", fields, rows)
+
+        fields = [("t", "<f8"), ("value", "<f8"), ("threshold", "<f8"), ("reward", "?")]
+        verdicts = [(u.t, u.feedback.value, u.feedback.threshold, u.feedback.reward) for u in updates if u.feedback]
+        self._extend("feedback_", fields, verdicts)
+
+        decisions = [update.decision for update in updates if update.decision]
+        if decisions:
+            classes = self.names.setdefault("decision_classes", list(decisions[0].probabilities))
+            fields = [("t", "<f8"), ("probabilities", "<f8", (len(classes),))]
+            self._extend("decision_", fields, [(d.t, [d.probabilities[c] for c in classes]) for d in decisions])
+
+    def _sources(self, update: Update) -> tuple[Any, ...]:
+        rows = [(s.voxel, s.score, s.significant, s.mni_mm, s.orientation, s.moment_nam) for s in update.sources]
+        if len(rows) < self._top:
+            blank: Any = (-1, np.nan, False, [np.nan] * 3, [np.nan] * 3, [np.nan] * self._cy)
+            rows += [blank] * (self._top - len(rows))
+        return (update.t, update.warm, update.artifact, update.threshold, *map(list, zip(*rows, strict=True)))
+
+    def _extend(self, prefix: str, fields: Sequence[tuple[Any, ...]], rows: Sequence[tuple[Any, ...]]) -> None:
+        if rows:
+            if prefix not in self.spools:
+                self.spools[prefix] = self._stack.enter_context(closing(Spool(self._folder, fields)))
+            self.spools[prefix].extend(rows)
+
+
+@contextmanager
+def _write(drafts: Sequence[Path], job: Job) -> Iterator[Sink]:
+    head = job.engine.head
+    with ExitStack() as stack:
+        tables = _Tables(stack, drafts[0].parent, job.engine.settings.top, job.engine.cy)
+        yield tables.add
+        fixed = {
+            "version": VERSION,
+            "meta": json.dumps(job.meta),
+            "sfreq": job.engine.sfreq,
+            "channels": head.channels,
+            "grid_mm": head.positions_mm,
+            "grid_region": head.regions,
+            "marker_t": np.array([marker.t for marker in job.markers], float),
+            "marker_label": np.array([marker.label for marker in job.markers], str),
+            **tables.names,
+        }
+        if job.summary.mean.count:
+            fixed["mean_score"] = job.summary.mean.scores
+        archive = stack.enter_context(zipfile.ZipFile(drafts[0], "w"))
+        for name, value in fixed.items():
+            with archive.open(f"{name}.npy", "w") as member:
+                npy.write_array(member, np.asarray(value), allow_pickle=False)
+        for prefix, spool in tables.spools.items():
+            for name in spool.dtype.names or ():
+                _copy_column(spool, name, archive, f"{prefix}{name}.npy")
+
+
+def _copy_column(spool: Spool, name: str, archive: zipfile.ZipFile, member_name: str) -> None:
+    column = spool.dtype[name]
+    header = {"descr": column.base.str, "fortran_order": False, "shape": (spool.count, *column.shape)}
+    with archive.open(member_name, "w", force_zip64=True) as member:
+        npy.write_array_header_1_0(member, header)
+        for block in spool.blocks():
+            member.write(block[name].tobytes())
+
+
+FORMAT = Format((".npz",), _write, needs_maps=True)

@@ -1,0 +1,53 @@
+"""What a result file is made from, and what a format has to provide."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from alcmv_stream.acquire.stream import Marker
+from alcmv_stream.pipeline.pipeline import Pipeline
+from alcmv_stream.publish.files.summary import Summary
+from alcmv_stream.results import Update
+from alcmv_stream.settings.model import Settings
+
+
+class Step(NamedTuple):
+    """A short piece of the recording."""
+
+    items: Sequence[Update | Marker]  # in time order
+    status: dict[str, Any] | None  # the `status` message at its end, if that has news
+
+
+@dataclass(frozen=True)
+class Job:
+    """One recording on its way through the engine. `summary` is complete when the last step is done."""
+
+    name: str
+    engine: Pipeline
+    meta: dict[str, Any]  # the `meta` message
+    markers: Sequence[Marker]
+    left_out: dict[str, str]  # the file's other channels, and why
+    summary: Summary
+
+
+Sink = Callable[[Step], None]
+
+
+def _just(out: Path, settings: Settings) -> list[Path]:
+    return [out]
+
+
+@dataclass(frozen=True)
+class Format:
+    """One kind of result.
+
+    `plan` names the files that an --out becomes, or refuses it, before any work is done. `write` is
+    given a draft of each, takes the steps inside its block, and completes the drafts on leaving it.
+    """
+
+    endings: tuple[str, ...]
+    write: Callable[[Sequence[Path], Job], AbstractContextManager[Sink]]
+    plan: Callable[[Path, Settings], list[Path]] = _just
+    needs_maps: bool = False

@@ -1,0 +1,129 @@
+"""Running sums over a whole recording: mean maps, and how each electrode fared."""
+
+from bisect import bisect_right
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from alcmv_stream.acquire.stream import Marker
+from alcmv_stream.clean.quality import Quality, complaint
+from alcmv_stream.errors import InputError
+from alcmv_stream.results import Array, Update
+
+MAX_EVENT_TYPES = 12
+EVENT_SECONDS = 1.0  # how long an event lasts when the file gives it no more than an instant
+_INSTANT = 0.1  # seconds
+
+
+def trusted(update: Update) -> bool:
+    """Whether an update counts towards a map."""
+    return update.warm and not update.artifact and bool(update.sources)
+
+
+class MeanMap:
+    """The mean score of each voxel, and the mean threshold, over the updates added."""
+
+    def __init__(self, n_voxels: int) -> None:
+        self.count = 0
+        self._scores = np.zeros(n_voxels)
+        self._threshold = 0.0
+
+    def add(self, update: Update) -> None:
+        self.count += 1
+        self._threshold += update.threshold
+        if update.activity is not None:
+            self._scores += update.activity
+
+    @property
+    def scores(self) -> Array:
+        return self._scores / max(self.count, 1)
+
+    @property
+    def threshold(self) -> float:
+        return self._threshold / max(self.count, 1)
+
+
+class EventMap(MeanMap):
+    """The mean over the updates whose window is centred inside an event of one type."""
+
+    def __init__(self, n_voxels: int, events: Sequence[Marker]) -> None:
+        super().__init__(n_voxels)
+        self.n_events = len(events)
+        self._starts = [event.t for event in events]
+        ends = [event.t + (event.duration if event.duration > _INSTANT else EVENT_SECONDS) for event in events]
+        self._ends = np.maximum.accumulate(ends).tolist()
+
+    def covers(self, t: float) -> bool:
+        begun = bisect_right(self._starts, t)
+        return begun > 0 and t < self._ends[begun - 1]
+
+
+class Summary:
+    """What is known of the recording so far. `markers` are in time order."""
+
+    def __init__(self, n_voxels: int, markers: Sequence[Marker], window: float, by_event: bool) -> None:
+        self.mean = MeanMap(n_voxels)
+        types = Counter(marker.label for marker in markers)
+        self.n_event_types = len(types)
+        self.events = {
+            label: EventMap(n_voxels, [marker for marker in markers if marker.label == label])
+            for label, _ in sorted(types.most_common(MAX_EVENT_TYPES if by_event else 0))
+        }
+        self.updates = self.with_sources = self.warm = self.artifacts = self.findings = 0
+        self.states: list[Counter[str]] = []  # per electrode, how often it was in each state
+        self.warnings: list[str] = []
+        self._window = window
+        self._checks = 0
+        self._levels: Array = np.zeros((0, 2))
+        self._complaints: Counter[bool] = Counter()
+        self._complaint: str | None = None
+
+    def add(self, update: Update) -> None:
+        self.updates += 1
+        self.with_sources += bool(update.sources)
+        self.warm += update.warm
+        self.artifacts += update.artifact
+        if trusted(update):
+            self.findings += any(source.significant for source in update.sources)
+            self.mean.add(update)
+            for event in self.events.values():
+                if event.covers(update.t - self._window / 2):
+                    event.add(update)
+
+    def judge(self, qualities: Sequence[Quality]) -> None:
+        """Take in one assessment of the electrodes."""
+        if not qualities:
+            return
+        if not self._checks:
+            self.states = [Counter() for _ in qualities]
+            self._levels = np.zeros((len(qualities), 2))
+        self._checks += 1
+        self._levels += np.nan_to_num([(quality.rms_uv, quality.mains_uv) for quality in qualities], posinf=0)
+        for states, quality in zip(self.states, qualities, strict=True):
+            states[quality.state] += 1
+        fault = complaint(qualities)
+        self._complaints[fault is not None] += 1
+        self._complaint = fault or self._complaint
+
+    @property
+    def levels(self) -> Array:
+        """(n_channels, 2): each electrode's mean RMS and mains level, µV."""
+        return self._levels / max(self._checks, 1)
+
+    @property
+    def complaint(self) -> str | None:
+        """The fault of the whole cap, if there was one for a quarter of the recording or more."""
+        return self._complaint if 4 * self._complaints[True] >= self._checks else None
+
+    def require_map(self) -> None:
+        if not self.warm:
+            raise InputError(
+                f"A map needs a full window, but the recording never has {self._window:g} s of usable signal "
+                "in a row. Give a shorter --window."
+            )
+        if not self.mean.count:
+            raise InputError(
+                "There is no map to write, because every update was an artifact. "
+                "Check the recording, or set reject = false in a --config file."
+            )

@@ -1,0 +1,109 @@
+"""The brain that maps are drawn over: three shaded projections of the atlas, or of a user's own grid."""
+
+import base64
+import functools
+import struct
+import zlib
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import cKDTree
+
+from alcmv_stream.head import atlas
+from alcmv_stream.results import Array
+
+# Per view: the axes that run to the right and upward, and the sign of the third axis towards the eye.
+# Seen from above and from behind, the person's left is on the picture's left.
+_VIEWS = {"above": (0, 1, 1), "behind": (0, 2, -1), "side": (1, 2, 1)}
+_MARGIN = 6  # cells
+_ZOOM = 2  # pixels per cell
+_MAX_CELLS = 200  # along an axis
+
+
+def anatomy(positions_mm: Array | None = None, space: str = "mni") -> dict[str, Any]:
+    """What the page needs to draw this grid: its spacing, and each view's picture and extent in mm."""
+    spacing = 5.0 if positions_mm is None else _spacing(positions_mm)
+    own = positions_mm is not None and space != "mni"
+    return {"spacing": spacing, "views": _own_views(positions_mm, spacing) if own else _atlas_views()}
+
+
+def _spacing(positions_mm: Array) -> float:
+    """The side of a cell that holds about one voxel. Sources on a surface lie closer than their gaps."""
+    if len(positions_mm) < 5:
+        return 10.0
+    distances, _ = cKDTree(positions_mm).query(positions_mm, k=4)
+    return float(np.clip(np.median(distances[:, -1]), 1.5, 25).round(3))
+
+
+@functools.cache
+def _atlas_views() -> list[dict[str, Any]]:
+    template = atlas.load()
+    return _views(template.labels, template.affine[:3, 3], cell=1.0, smoothing=1.0)
+
+
+def _own_views(positions_mm: Array, spacing: float) -> list[dict[str, Any]]:
+    """The solid that a ball around each voxel makes."""
+    cell = max(2.0, float(np.ptp(positions_mm, axis=0).max()) / _MAX_CELLS)
+    reach = max(0.9 * spacing / cell, 1.5)
+    corner = positions_mm.min(axis=0) - (reach + 1) * cell
+    indices = np.rint((positions_mm - corner) / cell).astype(int)
+    empty = np.ones(indices.max(axis=0) + int(reach) + 2, bool)
+    empty[tuple(indices.T)] = False
+    return _views((ndimage.distance_transform_edt(empty) <= reach).astype(np.uint8), corner, cell, reach)
+
+
+def _views(labels: Array, corner: Array, cell: float, smoothing: float) -> list[dict[str, Any]]:
+    labels = np.pad(labels, _MARGIN)
+    low = corner - (_MARGIN + 0.5) * cell
+    high = low + np.array(labels.shape) * cell
+    views = []
+    for name, (right, up, towards) in _VIEWS.items():
+        facing = labels.transpose(up, right, 3 - right - up)[::-1, :, ::-towards]
+        views.append(
+            {
+                "name": name,
+                "axes": [right, up],
+                "extent": [float(edge) for edge in (low[right], high[right], low[up], high[up])],
+                "image": _png(_shade(facing, smoothing)),
+            }
+        )
+    return views
+
+
+def _shade(labels: Array, smoothing: float) -> Array:
+    """Grey and opacity (rows, columns, 2) of a label volume whose last axis leads away from the eye."""
+    solid = labels > 0
+    seen = solid.any(axis=2)
+    nearest = tuple(ndimage.distance_transform_edt(~seen, return_distances=False, return_indices=True))
+    first = solid.argmax(axis=2)
+    regions = np.take_along_axis(labels, first[..., None], axis=2)[..., 0][nearest]
+    borders = ndimage.maximum_filter(regions, 2) != ndimage.minimum_filter(regions, 2)
+
+    def enlarged(image: Array, sigma: float) -> Array:
+        return ndimage.gaussian_filter(image.astype(float).repeat(_ZOOM, 0).repeat(_ZOOM, 1), sigma * _ZOOM)
+
+    depth = enlarged(first[nearest], smoothing)
+    down, across = np.gradient(depth * _ZOOM)
+    light = (0.85 - 0.4 * down - 0.3 * across) / np.sqrt(1 + down**2 + across**2)
+    sunk = np.clip((depth - ndimage.gaussian_filter(depth, 4 * _ZOOM)) / 3, 0, 1)
+    grey = (0.16 + 0.26 * np.clip(light, 0, 1)) * (1 - 0.5 * sunk) * (1 - 0.25 * enlarged(borders, 0.6))
+
+    whole = ndimage.binary_fill_holes(ndimage.binary_closing(seen, iterations=2))  # no slit down the middle
+    inside = enlarged(whole, 1.2 * smoothing) - 0.4
+    edge = inside * 3 * smoothing * _ZOOM  # about pixels from the outline
+    grey += (0.62 - grey) * np.clip(1.7 - edge, 0, 1)
+    return np.rint(255 * np.stack([grey, np.clip(edge + 0.5, 0, 1)], axis=2)).astype(np.uint8)
+
+
+def _png(pixels: Array) -> str:
+    """A grey-and-opacity picture as a data URL."""
+
+    def chunk(kind: bytes, data: bytes) -> bytes:
+        return struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
+
+    rows, columns, _ = pixels.shape
+    header = struct.pack(">IIBBBBB", columns, rows, 8, 4, 0, 0, 0)
+    lines = np.pad(pixels.reshape(rows, -1), ((0, 0), (1, 0)))  # each starts with its filter type, 0
+    parts = [chunk(b"IHDR", header), chunk(b"IDAT", zlib.compress(lines.tobytes())), chunk(b"IEND", b"")]
+    return "data:image/png;base64," + base64.b64encode(b"\x89PNG\r\n\x1a\n" + b"".join(parts)).decode()

@@ -1,0 +1,81 @@
+// The live page's text: the state, the verdict, the list of sources and the decoder.
+
+import { byId, element, figures, frameName, millimetres, percent, placeName, setText, tableRow } from "./dom.js";
+
+const STATES = {
+  running: ["Live", ""],
+  connecting: ["Connecting", ""],
+  priming: ["Starting", "The stream is attached. The first samples are being collected."],
+  waiting: ["Waiting", "There is no EEG stream yet. Start the amplifier's LSL software."],
+  stalled: ["Stalled", "The amplifier has stopped sending. Check its battery, its link and its software."],
+  absent: ["Disconnected", "The service does not answer. This page carries on when it is back."],
+  disconnected: ["Disconnected", "The viewer has stopped. This page reconnects when it is back."],
+};
+
+export function showState(state) {
+  if (document.body.dataset.state === state) return;
+  const [word, advice] = STATES[state] ?? [state, ""];
+  document.body.dataset.state = state;
+  document.title = `${word} · alcmv-stream`;
+  setText(byId("state"), word);
+  setText(byId("veil-word"), word);
+  setText(byId("veil-advice"), advice);
+}
+
+export function showStatus(status, meta, running) {
+  const band = meta?.settings.band;
+  const about = meta && [`${meta.channels.length} electrodes`, meta.method, band && `${band.join("–")} Hz`];
+  setText(byId("stream"), status?.stream ?? "");
+  setText(byId("about"), status && about ? about.filter(Boolean).join(" · ") : "");
+  const { p50, p99 } = (running && status.latency_ms) || {};
+  setText(byId("latency"), p50 ? `${figures(p50, 2)} ms, p99 ${figures(p99, 2)}` : "–");
+  setText(byId("rate"), running && status.measured_sfreq ? `${status.measured_sfreq.toFixed(1)} Hz` : "–");
+  for (const [id, count] of [["dropped", status?.dropped_samples], ["gaps", status?.gaps]]) {
+    setText(byId(id), `${count ?? "–"}`);
+    byId(id).classList.toggle("alert", count > 0);
+  }
+  setText(byId("warnings"), (status?.warnings ?? []).join("\n"));
+}
+
+/** One line that says whether there is anything to believe. */
+export function showVerdict(update, truths, space) {
+  const best = update?.sources[0];
+  let [kind, headline, detail] = ["none", "", ""];
+  if (update && !best) [headline, detail] = ["No sources", "There is no usable signal."];
+  else if (best && !update.warm) [headline, detail] = ["Warming up", "Positions mean little until the window is full."];
+  else if (best && !best.significant) [headline, detail] = ["Nothing stands out", "Every score is within the background's range."];
+  else if (best) {
+    [kind, headline] = ["finding", placeName(best)];
+    detail = `${frameName(space)} ${millimetres(best.mni_mm)} mm`;
+    const misses = truths.map((truth) => Math.hypot(...truth.mni_mm.map((mm, axis) => mm - best.mni_mm[axis])));
+    if (misses.length) detail += ` · ${Math.round(Math.min(...misses))} mm from the true source`;
+  }
+  byId("verdict").className = kind;
+  setText(byId("verdict"), headline);
+  setText(byId("verdict-detail"), detail);
+  byId("truth-key").hidden = !truths.length;
+}
+
+export function showSources(update, space) {
+  setText(byId("frame"), `${frameName(space)} mm`);
+  const rows = (update?.sources ?? []).map((source, i) =>
+    tableRow(update.warm && source.significant ? "finding" : "background", [
+      `${i + 1}`,
+      source.region === "unknown" ? "–" : source.region,
+      millimetres(source.mni_mm),
+      figures(source.score),
+    ]),
+  );
+  byId("sources").replaceChildren(...rows);
+}
+
+export function showDecision(decision, expected) {
+  byId("decoder").hidden = !decision && !expected;
+  const bars = Object.entries(decision?.probabilities ?? {}).map(([label, probability]) => {
+    const fill = element("i");
+    fill.style.width = `${100 * probability}%`;
+    const parts = [element("span", "", label), element("span", "bar", fill), element("span", "", percent(probability))];
+    return element("div", label === decision.label ? "class chosen" : "class", ...parts);
+  });
+  byId("classes").replaceChildren(...(bars.length ? bars : [element("p", "", "No decision")]));
+}

@@ -1,0 +1,142 @@
+// The report of a recording, drawn from the data inside its file.
+
+import { Brain, loadPictures, readGrid } from "./brain.js";
+import { byId, element, figures, frameName, millimetres, percent, placeName, roundUp, tableRow, unpack } from "./dom.js";
+import { drawElectrodes } from "./electrodes.js";
+import { LANE_COLOURS, drawLanes, momentLane } from "./lanes.js";
+import { showPlace } from "./place.js";
+import { changeScale, drawColourBar, scoreScale } from "./scale.js";
+
+const OFTEN = 0.1; // of the updates: a place above the threshold less often is not marked as a finding
+
+const data = JSON.parse(byId("data").textContent);
+const grid = readGrid(data.grid);
+const pictures = await loadPictures(data.anatomy);
+const mean = unpack(data.mean, Float32Array);
+const sources = data.sources.map((source, i) => ({ ...source, ...grid.place(source.voxel), rank: i + 1 }));
+const findings = sources.filter((source) => source.significant >= OFTEN);
+
+const largest = (values) => values.reduce((most, value) => (Math.abs(value) > most ? Math.abs(value) : most), 0);
+const newBrain = (container) => new Brain(container, data.anatomy, pictures, grid, showPlace);
+
+function showText() {
+  const { meta } = data;
+  document.title = `${data.name} · alcmv-stream report`;
+  byId("name").textContent = data.name;
+  byId("about").textContent = [
+    `${figures(data.duration)} s`,
+    `${data.electrodes.length} electrodes`,
+    meta.method,
+    `${meta.settings.band.join("–")} Hz`,
+    meta.settings.forward ? "own head model" : "template head",
+    `artifacts in ${percent(data.artifacts)} of updates`,
+  ].join(" · ");
+  byId("warnings").textContent = data.warnings.join("\n");
+  byId("verdict").textContent = findings.length
+    ? `Something stands out from the background in ${percent(data.findings)} of updates`
+    : `Nothing stands out: no place is above the threshold in ${percent(OFTEN)} of updates or more`;
+  byId("frame").textContent = `${frameName(grid.space)} mm`;
+  for (const source of sources) {
+    const shares = [percent(source.significant), percent(source.strongest)];
+    const cells = [`${source.rank}`, source.region, millimetres(source.mni_mm), figures(source.score), ...shares];
+    byId("sources").append(tableRow(findings.includes(source) ? "finding" : "background", [...cells, figures(source.rms_nam)]));
+  }
+  for (const [name, value] of Object.entries({ ...meta.settings, cy: meta.cy, voxels: meta.n_voxels })) {
+    const text = typeof value === "object" ? JSON.stringify(value, null, 1).replace(/\s+/g, " ") : `${value}`;
+    byId("settings").append(element("div", text.length > 40 ? "long" : "", element("dt", "", name), element("dd", "", text)));
+  }
+  byId("made-by").textContent = `Made by alcmv-stream ${data.program}. A research tool, not a medical device.`;
+}
+
+function showQuality() {
+  drawElectrodes(data.electrodes, grid);
+  const half = Math.ceil(data.electrodes.length / 2);
+  for (const part of [data.electrodes.slice(0, half), data.electrodes.slice(half)]) {
+    const titles = ["Electrode", "Good", "RMS, µV", "Mains, µV"].map((title) => element("th", "", title));
+    const rows = part.map(({ name, state, good, rms_uv, mains_uv }) =>
+      tableRow(state === "good" ? "" : "bad", [name, percent(good), rms_uv.toFixed(1), mains_uv.toFixed(1)]),
+    );
+    byId("channels").append(element("table", "", element("tr", "", ...titles), element("tbody", "", ...rows)));
+  }
+  const unused = Object.entries(data.left_out).map(([label, reason]) => `${label} (${reason})`);
+  byId("left-out").textContent = unused.length ? `Left out: ${unused.join(", ")}` : "";
+}
+
+function meanMap() {
+  const brain = newBrain(byId("brain"));
+  const scale = scoreScale(largest(mean), data.threshold);
+  const peaks = findings.map((source) => ({ ...source, name: source.rank <= 3 && placeName(source) }));
+  return () => {
+    brain.draw({ values: mean, scale, peaks });
+    drawColourBar(byId("colour-bar"), scale);
+  };
+}
+
+function timeCourses() {
+  const courses = sources.map((source) => [source.moments, source.scores].map((text) => unpack(text, Float32Array)));
+  const spans = [data.duration, ...[600, 60, 10, 2].filter((span) => span < data.duration && span >= 200 * data.bin)];
+  byId("span").append(...spans.map((span, i) => new Option(i ? `${span} s` : "Whole recording", span)));
+  byId("traces").style.height = `${34 + 58 * sources.length}px`;
+  return () => {
+    const span = Number(byId("span").value);
+    const from = Number(byId("start").value) * (data.duration - span);
+    const [first, end] = [Math.floor(from / data.bin), Math.ceil((from + span) / data.bin) + 1];
+    byId("start").hidden = span === data.duration;
+    const lanes = sources.map((source, i) => {
+      const [moments, scores] = courses[i];
+      const [title, colour] = [`${source.rank}  ${placeName(source)}`, LANE_COLOURS[i]];
+      if (byId("quantity").value === "Moment") return momentLane(title, colour, cut(moments, scores, first, end));
+      const top = largest(scores);
+      const lines = [{ colour, pieces: cut(scores, scores, first, end) }];
+      return { title, detail: `0 to ${figures(top)}`, range: [0, top], lines };
+    });
+    drawLanes(byId("traces"), { lanes, from, to: from + span, markers: data.markers });
+  };
+}
+
+/** Bins `first` to `end` of a course, in pieces that are wholly above or wholly below the threshold. */
+function cut(values, scores, first, end) {
+  const each = values.length / scores.length;
+  const faint = (bin) => scores[bin] < data.threshold;
+  const stop = Math.min(end, scores.length);
+  const pieces = [];
+  for (let [start, bin] = [first, first + 1]; bin <= stop; bin++) {
+    if (bin < stop && faint(bin) === faint(start)) continue;
+    const piece = values.subarray(each * start, each * bin);
+    pieces.push({ t: (bin - 1 / each) * data.bin, step: data.bin / each, values: piece, faint: faint(start) });
+    start = bin;
+  }
+  return pieces;
+}
+
+function eventMaps() {
+  byId("events").hidden = !data.events.length;
+  const hidden = data.event_types - data.events.length;
+  byId("events-note").textContent = hidden ? `${hidden} more types are too rare, or have no usable update` : "";
+  const events = data.events.map(({ label, count, map }) => {
+    const container = element("div", "brain");
+    const title = element("div", "line", element("h3", "", label), element("span", "", `${count} ×`));
+    byId("event-maps").append(element("div", "event", title, container));
+    const scores = unpack(map, Float32Array);
+    const changes = scores.map((score, voxel) => (mean[voxel] > 0 ? 100 * (score / mean[voxel] - 1) : 0));
+    return { brain: newBrain(container), maps: [changes, scores] };
+  });
+  return () => {
+    const measure = byId("event-measure").selectedIndex;
+    const most = largest(events.map(({ maps }) => largest(maps[measure])));
+    const scale = measure ? scoreScale(most, data.threshold) : changeScale(roundUp(Math.max(most, 20)));
+    for (const { brain, maps } of events) brain.draw({ values: maps[measure], scale });
+    byId("event-legend").textContent = measure ? "Mean score" : "Change in score, not tested for significance";
+    drawColourBar(byId("event-bar"), scale);
+  };
+}
+
+showText();
+showQuality();
+const [drawMean, drawCourses, drawEvents] = [meanMap(), timeCourses(), eventMaps()];
+for (const id of ["quantity", "span", "start"]) byId(id).addEventListener("input", drawCourses);
+byId("event-measure").addEventListener("input", drawEvents);
+new ResizeObserver(() => {
+  for (const draw of [drawMean, drawCourses, drawEvents]) draw();
+  document.body.dataset.state = "drawn";
+}).observe(document.querySelector("header"));

@@ -1,0 +1,78 @@
+// Colour scales. Warm colour is kept for scores above the threshold, so that background never glows.
+
+import { FAINT, INK, figures, freshContext } from "./dom.js";
+
+// Samples of Inferno (van der Walt and Smith, CC0). Its lightness rises steadily, for every kind of eye.
+const WARM = [0x62146e, 0x87216b, 0xab2f5e, 0xcc4248, 0xe75e2e, 0xf78410, 0xfcae12, 0xf5db4c, 0xfcffa4];
+const COOL = [0x1d4f9c, 0x2b7bd4, 0x56b4e9, 0xc4ecff];
+const ORANGE = [0x8a3d06, 0xd0690c, 0xf7a233, 0xffe7ad];
+const QUIET = [0x56637f, 0x9fb0d0];
+
+function blend(stops, share, opacity) {
+  const at = Math.min(Math.max(share, 0), 1) * (stops.length - 1);
+  const low = Math.min(Math.floor(at), stops.length - 2);
+  const channel = (shift) => {
+    const [a, b] = [(stops[low] >> shift) & 255, (stops[low + 1] >> shift) & 255];
+    return a + (b - a) * (at - low);
+  };
+  return [channel(16), channel(8), channel(0), 255 * Math.min(opacity, 0.96)];
+}
+
+class Scale {
+  constructor(low, high, ticks, colourOf) {
+    Object.assign(this, { low, high, ticks });
+    this.table = new Uint8ClampedArray(4 * 256);
+    for (let i = 0; i < 256; i++) this.table.set(colourOf(low + ((high - low) * i) / 255), 4 * i);
+  }
+}
+
+/** Scores up to `peak`. A map that is not `trusted` stays grey throughout. */
+export function scoreScale(peak, threshold, trusted = true) {
+  const high = Math.max(peak, 1.5 * threshold) || 1;
+  const edge = trusted ? threshold : high * 1.001;
+  const ticks = [
+    [0, "0"],
+    [high, figures(high)],
+  ];
+  if (trusted && threshold > 0) ticks.unshift([threshold, `${figures(threshold)} threshold`]);
+  return new Scale(0, high, ticks, (score) => {
+    if (score < edge) return blend(QUIET, score / edge, 0.5 * (score / edge) ** 3 * Math.min(1, (2 * edge) / high));
+    const share = (score - edge) / (high - edge);
+    return blend(WARM, share, 0.5 + 1.1 * share);
+  });
+}
+
+/** Changes of up to `most` per cent, either way. */
+export function changeScale(most) {
+  const ticks = [-most, most, 0].map((value) => [value, `${value > 0 ? "+" : ""}${value} %`]);
+  return new Scale(-most, most, ticks, (change) => {
+    const share = Math.abs(change) / most;
+    return blend(change < 0 ? COOL : ORANGE, share, 1.8 * share - 0.1);
+  });
+}
+
+export function drawColourBar(canvas, scale) {
+  const { context, width } = freshContext(canvas);
+  if (!scale) return;
+  context.fillStyle = "#474747"; // the brain that the colours lie on
+  context.fillRect(0, 2, width, 10);
+  const gradient = context.createLinearGradient(0, 0, width, 0);
+  for (let i = 0; i < 256; i++) {
+    const [red, green, blue, opacity] = scale.table.subarray(4 * i, 4 * i + 4);
+    gradient.addColorStop(i / 255, `rgba(${red},${green},${blue},${opacity / 255})`);
+  }
+  context.fillStyle = gradient;
+  context.fillRect(0, 2, width, 10);
+  const taken = [];
+  for (const [value, text] of scale.ticks) {
+    const x = ((value - scale.low) / (scale.high - scale.low)) * (width - 1);
+    const length = context.measureText(text).width;
+    const left = Math.min(Math.max(x - length / 2, 0), width - length);
+    if (taken.some(([from, to]) => left < to + 6 && left + length > from - 6)) continue;
+    taken.push([left, left + length]);
+    context.fillStyle = INK;
+    context.fillRect(x, 0, 1, 15);
+    context.fillStyle = FAINT;
+    context.fillText(text, left, 24);
+  }
+}

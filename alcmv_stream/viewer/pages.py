@@ -1,0 +1,46 @@
+"""The page's files, and how the report gathers them into one."""
+
+import base64
+import hashlib
+import json
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from string import Template
+from typing import Any
+
+ASSETS = Path(__file__).parent / "assets"
+_IMPORT = re.compile(r'^import \{[^}]*\} from "\./(.+)";\n', re.MULTILINE)
+
+
+def as_json(fields: Mapping[str, Any]) -> str:
+    """Fields as a browser reads them: binary ones in base64."""
+    return json.dumps(fields, separators=(",", ":"), default=lambda data: base64.b64encode(data).decode())
+
+
+def report_page(data: dict[str, Any]) -> str:
+    """One file that needs nothing else, and that browsers allow to load nothing else."""
+    script = "".join(_modules("report.js", {}).values())
+    style = _read("base.css") + _read("report.css")
+    policy = f"default-src 'none'; img-src data:; script-src {_digest(script)}; style-src {_digest(style)}"
+    # With no "<" left in the data, no name in it can end the element that holds it.
+    text = as_json(data).replace("<", "\\u003c")
+    return Template(_read("report.html")).substitute(policy=policy, style=style, script=script, data=text)
+
+
+def _modules(name: str, found: dict[str, str]) -> dict[str, str]:
+    """A module's code after that of its imports. They share one scope, so their names must differ."""
+    if name not in found:
+        code = _read(name)
+        for imported in _IMPORT.findall(code):
+            _modules(imported, found)
+        found[name] = re.sub(r"^export ", "", _IMPORT.sub("", code), flags=re.MULTILINE)
+    return found
+
+
+def _read(name: str) -> str:
+    return (ASSETS / name).read_text(encoding="utf-8")
+
+
+def _digest(text: str) -> str:
+    return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"

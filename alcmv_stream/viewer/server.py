@@ -1,0 +1,138 @@
+"""The web server: the page's files, the anatomy, and the WebSocket. Only this computer can reach it."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Collection
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from aiohttp import WSMsgType, web
+
+from alcmv_stream.errors import InputError, did_you_mean
+from alcmv_stream.publish.wire import TOPICS
+from alcmv_stream.viewer.anatomy import anatomy
+from alcmv_stream.viewer.bridge import Bridge
+from alcmv_stream.viewer.launch import DEFAULT_PORT
+from alcmv_stream.viewer.mailbox import Mailbox
+from alcmv_stream.viewer.pages import ASSETS
+
+_LOOPBACK = "127.0.0.1"
+# Stated here because the Windows registry, which `mimetypes` reads, often has the wrong type for .js.
+_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
+_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src data:; connect-src 'self'; "
+        "base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+    ),
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
+_Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
+
+
+class _Site:
+    def __init__(self, bridge: Bridge, origins: Collection[str]) -> None:
+        self._bridge, self._origins = bridge, origins
+        self._files = {path.name: path for path in ASSETS.iterdir() if path.suffix in _TYPES}
+        self.app = web.Application(middlewares=[self._guard])
+        self.app.router.add_get("/ws", self._socket)
+        self.app.router.add_get("/anatomy.json", self._anatomy)
+        self.app.router.add_get("/{name:[^/]*}", self._file)
+
+    @web.middleware
+    async def _guard(self, request: web.Request, handler: _Handler) -> web.StreamResponse:
+        """Keep out other sites' pages, also those whose name has been pointed at this computer."""
+        host = request.headers.get("Host", "").lower()
+        name, _, port = host.partition(":")  # any port, so that the page works through a tunnel
+        if name not in (_LOOPBACK, "localhost") or not (port or "0").isdecimal():
+            raise web.HTTPForbidden(text=f"Open this page as {_LOOPBACK} or localhost.")
+        allowed = {None, f"http://{host}", *(self._origins if request.path == "/ws" else ())}
+        if request.headers.get("Origin") not in allowed:
+            raise web.HTTPForbidden(text="This origin is not allowed. Name it with --allow-origin.")
+        return await handler(request)
+
+    async def _file(self, request: web.Request) -> web.Response:
+        path = self._files.get(request.match_info["name"] or "live.html")
+        if path is None:
+            raise web.HTTPNotFound
+        text = path.read_text(encoding="utf-8")
+        return web.Response(text=text, content_type=_TYPES[path.suffix], headers=_HEADERS)
+
+    async def _anatomy(self, request: web.Request) -> web.Response:
+        grid = self._bridge.kept.get("grid")
+        head: tuple[Any, ...] = ()
+        if grid is not None:
+            head = np.frombuffer(grid.message["positions_mm"], "<f4").reshape(-1, 3), grid.message["space"]
+        return web.json_response(await asyncio.to_thread(anatomy, *head), headers=_HEADERS)
+
+    async def _socket(self, request: web.Request) -> web.WebSocketResponse:
+        topics = request.query.get("topics", "sources").split(",")
+        for topic in topics:
+            if topic not in TOPICS:
+                hint = did_you_mean(topic, TOPICS) or f" The topics are {', '.join(TOPICS)}."
+                raise web.HTTPBadRequest(text=f"There is no topic {topic!r}.{hint}")
+        socket = web.WebSocketResponse(autoping=False, compress=False, max_msg_size=4096, timeout=1)
+        await socket.prepare(request)
+        caught_up = asyncio.Event()
+        with self._bridge.mailbox(topics) as mailbox:
+            delivery = asyncio.create_task(_deliver(mailbox, socket, caught_up))
+            try:
+                async for message in socket:
+                    if message.type is WSMsgType.PONG:
+                        caught_up.set()
+                    elif message.type is WSMsgType.PING:
+                        await socket.pong(message.data)
+            finally:
+                delivery.cancel()
+        return socket
+
+
+async def _deliver(mailbox: Mailbox, socket: web.WebSocketResponse, caught_up: asyncio.Event) -> None:
+    """Send nothing more until a ping shows that the last batch was read: TCP would queue minutes."""
+    with suppress(ConnectionError):
+        while True:
+            for letter in await mailbox.take():
+                await socket.send_str(letter.text)
+            caught_up.clear()
+            await socket.ping()
+            await caught_up.wait()
+
+
+def serve(
+    address: str,
+    keys: Path | None,
+    port: int | None,
+    origins: Collection[str],
+    started: Callable[[str], None],
+    finished: Callable[[], bool],
+) -> None:
+    """Serve the page of the service at `address` until `finished()`. `started` is given its URL."""
+
+    async def main() -> None:
+        with closing(Bridge(address, keys)) as bridge:
+            runner = web.AppRunner(_Site(bridge, origins).app, access_log=None, shutdown_timeout=0.1)
+            await runner.setup()
+            try:
+                started(await _listen(runner, port))
+                while not finished():
+                    await bridge.forward(0.2)
+            finally:
+                await runner.cleanup()
+
+    # ZeroMQ's sockets need a selector loop, which is not the default on Windows.
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as loop:
+        loop.run(main())
+
+
+async def _listen(runner: web.AppRunner, port: int | None) -> str:
+    try:
+        await web.TCPSite(runner, _LOOPBACK, DEFAULT_PORT if port is None else port).start()
+    except OSError as error:
+        if port is None:
+            return await _listen(runner, 0)
+        raise InputError(
+            f"The page cannot be served on port {port}: {error.strerror}. Choose another with --view-port."
+        ) from error
+    return f"http://{_LOOPBACK}:{runner.addresses[0][1]}/"
