@@ -68,9 +68,7 @@ def read_text(path: Path) -> str:
     """A small text file, in UTF-8, UTF-16, UTF-32 or a Windows code page, with any line ends."""
     with reading(path):
         if path.stat().st_size > MAX_TEXT_BYTES:
-            raise InputError(
-                f"{path} is larger than {MAX_TEXT_BYTES:,} bytes. Check that it is the right file."
-            )
+            raise InputError(f"{path} is larger than {MAX_TEXT_BYTES:,} bytes. Check that it is the right file.")
     return "".join(read_lines(path))
 
 

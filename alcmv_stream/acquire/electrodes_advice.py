@@ -77,9 +77,7 @@ def too_few(header: Header, used: dict[int, str], settings: Settings, known: Seq
         cause = f"{len(candidates) - len(used)} of its {len(header.labels)} channels have no name."
     example = known[:4] if settings.forward or settings.montage else ("Fp1", "Fp2", "C3", "C4")
     flag = labels_flag([*[""] * candidates[0], *example, "..."])
-    return (
-        f"{start} {cause} Name the channels in order, with a blank for each to skip: {flag}{_device(header)}"
-    )
+    return f"{start} {cause} Name the channels in order, with a blank for each to skip: {flag}{_device(header)}"
 
 
 def _cap_flag(header: Header) -> str | None:

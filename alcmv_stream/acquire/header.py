@@ -95,9 +95,7 @@ def choose_eeg(headers: Sequence[Header], name: str | None) -> int:
     listed = ", ".join(map(repr, names)) or "none"
     among = list(range(len(headers)))
     if name is not None:
-        among = [i for i in among if names[i] == name] or [
-            i for i in among if names[i].lower() == name.lower()
-        ]
+        among = [i for i in among if names[i] == name] or [i for i in among if names[i].lower() == name.lower()]
         if not among:
             raise InputError(
                 f"No stream is called {name!r}.{did_you_mean(name, names)} Give --stream one of: {listed}."

@@ -36,8 +36,7 @@ PRESETS = {
     "cgx": Preset(
         {
             27: "F7 Fp1 Fp2 F8 F3 Fz F4 C3 Cz P8 P7 Pz P4 T3 P3 O1 O2 C4 T4",
-            37: "AF7 Fpz F7 Fz T7 FC6 Fp1 F4 C4 Oz CP6 Cz PO8 CP5 O2 "
-            "O1 P3 P4 P7 P8 Pz PO7 T8 C3 Fp2 F3 F8 FC5 AF8",
+            37: "AF7 Fpz F7 Fz T7 FC6 Fp1 F4 C4 Oz CP6 Cz PO8 CP5 O2 O1 P3 P4 P7 P8 Pz PO7 T8 C3 Fp2 F3 F8 FC5 AF8",
         }
     ),
     "openbci": Preset({8: _CYTON, 16: f"{_CYTON} F7 F8 F3 F4 T7 T8 P3 P4"}),
@@ -61,9 +60,7 @@ def find_preset(name: str) -> Preset:
     for key, preset in PRESETS.items():
         if key.replace("-", "") == name.lower().replace("-", "").replace(" ", ""):
             return preset
-    raise InputError(
-        f"There is no preset {name!r}.{did_you_mean(name, PRESETS)} The presets are {', '.join(PRESETS)}."
-    )
+    raise InputError(f"There is no preset {name!r}.{did_you_mean(name, PRESETS)} The presets are {', '.join(PRESETS)}.")
 
 
 def biosemi_sockets(header: Header) -> dict[int, int]:
@@ -115,9 +112,7 @@ def _assumed(header: Header, preset: Preset, settings: Settings) -> dict[int, st
         places = {column: i for i, column in enumerate(possible_eeg(header))}
     if len(places) not in preset.layouts:
         if preset.by_socket and len(places) in (128, 160, 256):
-            raise InputError(
-                f"A BioSemi cap of this size has no 10-10 names. Add --montage biosemi{len(places)}."
-            )
+            raise InputError(f"A BioSemi cap of this size has no 10-10 names. Add --montage biosemi{len(places)}.")
         raise InputError(
             f"The preset {settings.preset} knows no layout for the channels of {header.name!r}; it knows "
             f"{' or '.join(map(str, preset.layouts))} {'sockets' if preset.by_socket else 'channels'}. "

@@ -25,13 +25,9 @@ def eeg_header(stream: int, header: Header, stated: Header, settings_json: str) 
     desc = _fill(SubElement(info, "desc"), manufacturer=header.manufacturer)
     channels = SubElement(desc, "channels")
     for i, label in enumerate(header.labels):
-        channel = _fill(
-            SubElement(channels, "channel"), label=label, type=header.types[i], unit=header.units[i]
-        )
+        channel = _fill(SubElement(channels, "channel"), label=label, type=header.types[i], unit=header.units[i])
         _fill(channel, stated_label=stated.labels[i], stated_unit=stated.units[i])
-    _fill(
-        SubElement(desc, "alcmv_stream"), version=VERSION, stated_srate=stated.sfreq, settings=settings_json
-    )
+    _fill(SubElement(desc, "alcmv_stream"), version=VERSION, stated_srate=stated.sfreq, settings=settings_json)
     return _chunk(HEADER, stream, _xml(info))
 
 
@@ -65,9 +61,7 @@ def footer(stream: int, first: float, last: float, count: int) -> bytes:
 
 
 def _info(name: str, kind: str, count: int, sfreq: float, form: str) -> Element:
-    return _fill(
-        Element("info"), name=name, type=kind, channel_count=count, nominal_srate=sfreq, channel_format=form
-    )
+    return _fill(Element("info"), name=name, type=kind, channel_count=count, nominal_srate=sfreq, channel_format=form)
 
 
 def _fill(parent: Element, **children: object) -> Element:

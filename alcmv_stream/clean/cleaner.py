@@ -4,6 +4,7 @@ import numpy as np
 
 from alcmv_stream.clean import filters
 from alcmv_stream.numerics import cleaning
+from alcmv_stream.numerics.jit import direct
 from alcmv_stream.results import Array
 
 # Slow activity counts as a blink or a movement from these multiples of its usual amplitude.
@@ -20,14 +21,13 @@ def near_eyes(electrodes_mm: Array, centre_mm: Array) -> Array:
 class Cleaner:
     """Fills its rings in order: sample i goes to slot i modulo the capacity."""
 
-    def __init__(
-        self, frontal: Array, sfreq: float, band: tuple[float, float], capacity: int, reject: bool
-    ) -> None:
+    def __init__(self, frontal: Array, sfreq: float, band: tuple[float, float], capacity: int, reject: bool) -> None:
         k = len(frontal)
         self.band = np.zeros((capacity, k))
         self.broadband = np.zeros((capacity, k))
         self.flags = np.zeros(capacity, np.uint8)
         self.seen = 0
+        self._clean = direct(cleaning.clean)
 
         parts = [
             filters.notches(sfreq),
@@ -41,15 +41,13 @@ class Cleaner:
         numbers[: cleaning.LEARNT] = round(sfreq), hold, reject, *np.cumsum([len(part) for part in parts[:3]])
         channels = np.zeros((cleaning.N_ROWS, k))
         channels[cleaning.BLINK] = np.where(frontal, _NEAR_EYES, _ELSEWHERE) ** 2
-        self._state = cleaning.State(
-            numbers, sections, np.zeros((len(sections), 2, k)), channels, np.zeros((4, 3, k))
-        )
+        self._state = cleaning.State(numbers, sections, np.zeros((len(sections), 2, k)), channels, np.zeros((4, 3, k)))
         self.use(np.ones(k, bool))
         self.gap()
 
     def take(self, samples: Array) -> None:
         """Clean the next samples, (n, n_channels) contiguous float64."""
-        cleaning.clean(self._state, samples, self.seen, self.band, self.broadband, self.flags)
+        self._clean(self._state, samples, self.seen, self.band, self.broadband, self.flags)
         self.seen += len(samples)
 
     def newest(self, n: int) -> Array:

@@ -25,9 +25,7 @@ def notches(sfreq: float) -> Array:
     sections = [np.zeros((0, 6))]
     for mains in MAINS:
         if mains + _NOTCH < sfreq / 2:
-            sections.append(
-                signal.butter(2, (mains - _NOTCH, mains + _NOTCH), "bandstop", fs=sfreq, output="sos")
-            )
+            sections.append(signal.butter(2, (mains - _NOTCH, mains + _NOTCH), "bandstop", fs=sfreq, output="sos"))
         elif mains <= sfreq / 2:
             sections.append(signal.butter(4, mains - 2 * _NOTCH, fs=sfreq, output="sos"))
     return np.vstack(sections)

@@ -66,8 +66,6 @@ class Health:
         plain, uniform = np.linalg.solve(expected, np.c_[self._spatial[others, flat], np.ones(len(others))]).T
         weights = plain + uniform * (1 - plain.sum()) / uniform.sum()  # kriging: they sum to one
         seen = found.covariance[np.ix_(others, others)]
-        self._evidence += np.array([weights @ seen @ weights, seen.mean(), seen.diagonal().min()]) / np.trace(
-            seen
-        )
+        self._evidence += np.array([weights @ seen @ weights, seen.mean(), seen.diagonal().min()]) / np.trace(seen)
         predicted, average, quietest = self._evidence
         return [flat] if predicted < min(3 * average, 1.2 * quietest) else []

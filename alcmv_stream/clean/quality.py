@@ -51,9 +51,7 @@ def _nuisance(n: int, sfreq: float) -> tuple[Array, int]:
     drift = [np.cos(np.pi * i * (ramp + 1) / 2) for i in range(1, min(round(4 * n / sfreq), n // 4))]
     drift = [np.ones(n), ramp, ramp**2, *drift]
     tones = [f for mains in MAINS for f in (mains, 2 * mains) if f < 0.49 * sfreq and n >= 40]
-    waves = [
-        wave(2 * np.pi * f * t) * shape for f in tones for wave in (np.sin, np.cos) for shape in (1, ramp)
-    ]
+    waves = [wave(2 * np.pi * f * t) * shape for f in tones for wave in (np.sin, np.cos) for shape in (1, ramp)]
     return np.ascontiguousarray(np.linalg.qr(np.array(drift + waves).T)[0].T), len(drift)
 
 

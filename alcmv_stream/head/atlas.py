@@ -22,10 +22,7 @@ class Atlas:
         """The points (n, 3) of a cubic lattice through the MNI origin that lie in grey matter, in mm."""
         low = self.affine[:3, 3]
         high = low + self.labels.shape - 1
-        axes = [
-            np.arange(np.ceil(a / spacing), b // spacing + 1) * spacing
-            for a, b in zip(low, high, strict=True)
-        ]
+        axes = [np.arange(np.ceil(a / spacing), b // spacing + 1) * spacing for a, b in zip(low, high, strict=True)]
         cells = np.ix_(*(np.rint(axis - a).astype(int) for axis, a in zip(axes, low, strict=True)))
         inside = np.nonzero((self.labels[cells] > 0) & ~self.shallow[cells])
         return np.column_stack([axis[index] for axis, index in zip(axes, inside, strict=True)])

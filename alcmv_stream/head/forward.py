@@ -19,14 +19,12 @@ def open_lead_field(path: Path) -> LeadField:
         raise InputError(f"The forward model {path} does not exist. Check the path given with --forward.")
     with path.open("rb") as stream:
         digest = hashlib.file_digest(stream, "sha256").hexdigest()
-    a = cached(
-        "forward", digest, lambda: {k: np.asarray(v) for k, v in vars(lead_field(_read(path))).items()}
-    )
+    a = cached("forward", digest, lambda: {k: np.asarray(v) for k, v in vars(lead_field(read(path))).items()})
     channels, regions = tuple(a["channels"].tolist()), tuple(a["regions"].tolist())
     return LeadField(channels, a["gain"], a["positions_mm"], regions, a["electrodes_mm"], str(a["space"]))
 
 
-def _read(path: Path) -> Any:
+def read(path: Path) -> Any:
     import mne
 
     try:

@@ -17,9 +17,7 @@ class HeadModel(LeadField):
     """A cap on a head. Its `channels` give the order of the columns that an `Engine` takes."""
 
     @classmethod
-    def template(
-        cls, channels: Sequence[str], *, montage: str | Path | None = None, grid: float = 5.0
-    ) -> Self:
+    def template(cls, channels: Sequence[str], *, montage: str | Path | None = None, grid: float = 5.0) -> Self:
         """The template head under these electrodes. It needs no MRI and no download, and is cached.
 
         `montage` names a cap that MNE knows or a file of positions; without it, `channels` are 10-05
@@ -42,9 +40,7 @@ class HeadModel(LeadField):
                 hint = did_you_mean(name, self.channels) or " Leave it out with --pick."
                 raise InputError(f"The head model has no electrode {name!r}.{hint}")
             rows.append(self.channels.index(found))
-        return replace(
-            self, channels=tuple(channels), gain=self.gain[rows], electrodes_mm=self.electrodes_mm[rows]
-        )
+        return replace(self, channels=tuple(channels), gain=self.gain[rows], electrodes_mm=self.electrodes_mm[rows])
 
 
 def _check_names(channels: Sequence[str]) -> None:

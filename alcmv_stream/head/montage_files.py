@@ -42,9 +42,7 @@ def coordinate_system(path: Path) -> Path | None:
         return None
     own = set(path.name.split("_")[:-1])
     # A sidecar applies when all of its entities are the table's too; the most specific one wins.
-    fitting = [
-        other for other in path.parent.glob("*coordsystem.json") if set(other.name.split("_")[:-1]) <= own
-    ]
+    fitting = [other for other in path.parent.glob("*coordsystem.json") if set(other.name.split("_")[:-1]) <= own]
     return max(fitting, key=lambda other: len(other.name), default=None)
 
 

@@ -56,6 +56,4 @@ def gather(source: str, rows: Iterable[tuple[str, Sequence[float]]], frame: Fram
         )
     measured = len(fiducials) == 3 and np.any(list(fiducials.values()))
     corners = np.array([fiducials[i] for i in range(3)], dtype=float) if measured else None
-    return Points(
-        source, names, np.array([position for _, position in electrodes], dtype=float), corners, frame
-    )
+    return Points(source, names, np.array([position for _, position in electrodes], dtype=float), corners, frame)

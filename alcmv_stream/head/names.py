@@ -107,6 +107,4 @@ def match(labels: Sequence[str], known: Sequence[str]) -> list[str | None]:
     """Per label, its name in a montage or forward model; None if it has none there, or is bipolar."""
     names = locate(labels, known)
     each, shared = references(labels, names)
-    return [
-        name if reference == (shared or "") else None for name, reference in zip(names, each, strict=True)
-    ]
+    return [name if reference == (shared or "") else None for name, reference in zip(names, each, strict=True)]

@@ -19,9 +19,7 @@ from alcmv_stream.results import Array
 def build(channels: Sequence[str], montage: str | None, grid: float) -> LeadField:
     """The template under these electrodes, with voxels `grid` mm apart."""
     if not limits.MIN_GRID <= grid <= limits.MAX_GRID:
-        raise InputError(
-            f"The grid must be {limits.MIN_GRID:g} to {limits.MAX_GRID:g} mm, but {grid} was given."
-        )
+        raise InputError(f"The grid must be {limits.MIN_GRID:g} to {limits.MAX_GRID:g} mm, but {grid} was given.")
     # Built in sorted order, so that every order of one cap has the same numbers and one cache file.
     ordered = sorted(channels)
     key = (ordered, fingerprint(montage), float(grid))

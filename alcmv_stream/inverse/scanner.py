@@ -7,7 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from alcmv_stream.inverse.method import Method
-from alcmv_stream.numerics.peaks import find_peaks, neighbours_of
+from alcmv_stream.numerics.peaks import find_peaks
+from alcmv_stream.numerics.places import Places
 from alcmv_stream.numerics.scan import scan, tile
 from alcmv_stream.numerics.simd import LANES, aligned_zeros
 from alcmv_stream.numerics.sliding import Batch
@@ -27,20 +28,16 @@ def _second_thread(process: int) -> ThreadPoolExecutor:
 class Scanner:
     """Keeps A = Q·M·Qᵀ for `columns` Q (n_voxels, 3, rank). See `numerics.scan.scan` for the scores."""
 
-    def __init__(
-        self, columns: Array, positions: Array, settings: Settings, size: int, inverse: bool
-    ) -> None:
+    def __init__(self, columns: Array, places: Places, settings: Settings, found: Method, inverse: bool) -> None:
         self._tiles = tile(columns)
         self._sums = aligned_zeros(len(self._tiles), 6, LANES)
         self._inverse = inverse
-        self.scales = np.ones(size, np.float32)
+        self.scales = np.ones(len(found.counts), np.float32)
         self.offsets = aligned_zeros(1, len(self._tiles) * LANES)
-        self.rows = np.zeros(size, np.int64)
-
-        self._positions = np.array(positions, float, order="C")
-        self._neighbours = neighbours_of(positions)
-        self._work = np.tile(np.arange(len(positions), dtype=np.uint32), (2, 1))
-        self._separation = float(settings.separation)
+        self.rows = np.zeros(len(found.counts), np.int64)
+        work = np.tile(np.arange(len(columns), dtype=np.uint32), (2, 1))
+        where = places.positions, places.neighbours, work, float(settings.separation)
+        self._for_peaks = (found.maps, *where, found.voxels, found.counts)
         two = settings.threads > 1 and (os.cpu_count() or 1) > 1
         self._terms_worth_sharing = _WORTH_SHARING / self._tiles.size if two else np.inf
 
@@ -56,7 +53,6 @@ class Scanner:
             scan(*work, *scoring, 0, end // 2)
             other.result()
 
-    def find_peaks(self, batch: Batch, n_updates: int, found: Method) -> None:
-        """Fill `found.voxels` and `found.counts` from `found.maps`."""
-        places = (self._positions, self._neighbours, self._work, self._separation)
-        find_peaks(found.maps, batch.plans, n_updates, *places, found.voxels, found.counts)
+    def find_peaks(self, batch: Batch, n_updates: int) -> None:
+        """Fill the method's `voxels` and `counts` from its `maps`."""
+        find_peaks(batch.plans, n_updates, *self._for_peaks)

@@ -7,6 +7,7 @@ import numpy as np
 from alcmv_stream.inverse.methods import METHODS
 from alcmv_stream.inverse.whitening import Whitening
 from alcmv_stream.inverse.window import Stride, Window
+from alcmv_stream.numerics.places import Places
 from alcmv_stream.results import Array
 from alcmv_stream.settings.model import Settings
 
@@ -29,8 +30,9 @@ def chance_level(
     whitened samples, it holds for its own windows of `length` samples, and for rest that it has not seen.
     """
     step = -(-len(positions) // _VOXELS)
-    method = METHODS[settings.method](whitening.thinned(step), positions[::step], settings, 1)
     rank, rng = whitening.rank, np.random.default_rng(0)
+    single = Window(np.eye(rank), Stride(2, 1, 2), ())
+    method = METHODS[settings.method](whitening.thinned(step), Places(positions[::step]), settings, single)
 
     def level(windows: Iterable[Array]) -> float:
         best = []

@@ -8,7 +8,7 @@ from scipy import linalg
 from alcmv_stream.results import Array
 
 # The share of the background's power that comes from the whole brain; the rest is noise at each electrode.
-BRAIN_SHARE = {"white": 0.0, "blend": 0.7, "lead-field": 0.99}
+BRAIN_SHARE = {"white": 0.0, "blend": 0.6, "lead-field": 0.99}
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from alcmv_stream.numerics import sliding
+from alcmv_stream.numerics.jit import direct
 from alcmv_stream.results import Array
 
 _LARGEST_BATCH = 16
@@ -33,6 +34,7 @@ class Window:
     def __init__(self, whitener: Array, stride: Stride, loadings: tuple[float, ...]) -> None:
         rank, cy = len(whitener), stride.cy
         self.stride = stride
+        self._slide = direct(sliding.slide)
         miller = recursion_pays(rank, cy) if stride.recursion is None else stride.recursion
         # The lighter the loading, the more a subtraction cancels: float32 gives out first, then float64.
         miller &= min(loadings, default=1) >= 1e-6
@@ -62,8 +64,8 @@ class Window:
         )
 
     def advance(self, samples: Array, flags: Array, n_updates: int) -> None:
-        """Take the next `n_updates` (at most `size`) times cy samples of the ring, and fill `batch`."""
-        sliding.slide(self.state, self.batch, samples, flags, n_updates)
+        """Take the next `n_updates` (at most `size`) times cy samples of the ring, contiguous float64, and fill `batch`."""
+        self._slide(self.state, self.batch, samples, flags, n_updates)
 
     def take_over(self, other: "Window", samples: Array) -> None:
         """Go on from where a window with another whitening stands, with the same samples."""
@@ -94,4 +96,4 @@ class Window:
             len(whitened) - 1,
             1,
         )
-        self.advance(whitened, np.zeros(len(whitened), np.uint8), 1)
+        sliding.slide(self.state, self.batch, self.state.ring.copy(), np.zeros(len(whitened), np.uint8), 1)

@@ -28,9 +28,7 @@ def smallest_eigenvalues(xx: Any, yy: Any, zz: Any, xy: Any, xz: Any, yz: Any) -
     determinant = xx * (yy * zz - yz * yz) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
     s = sqrt(clip(1.0 - determinant / (2.0 * variance * width + 1e-36), 0.0, 2.0))
     high = -0.0132691898 + s * (0.00375584979 + s * -0.000535867139)
-    return mean - width * (
-        1.00000033 + s * (0.816472818 + s * (-0.110823082 + s * (0.0364499621 + s * high)))
-    )
+    return mean - width * (1.00000033 + s * (0.816472818 + s * (-0.110823082 + s * (0.0364499621 + s * high))))
 
 
 @part

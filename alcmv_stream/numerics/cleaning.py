@@ -26,9 +26,7 @@ NOW, RECENT, USUAL = range(3)
 # The rows of `State.channels`
 LAST, STEP, JUMPED, GOOD, BLINK, BROADBAND, DIFFERENCE, WORK, N_ROWS = range(9)
 # The entries of `State.numbers`, in samples. The first six are fixed.
-SECOND, HOLD, REJECT, BAND_FROM, HIGH_FROM, LOW_FROM, LEARNT, DEAD, REPAIRING, HOLDING, LOCKED, N_NUMBERS = (
-    range(12)
-)
+SECOND, HOLD, REJECT, BAND_FROM, HIGH_FROM, LOW_FROM, LEARNT, DEAD, REPAIRING, HOLDING, LOCKED, N_NUMBERS = range(12)
 
 
 class State(NamedTuple):
@@ -178,9 +176,7 @@ def _learn(s: State, flagged: bool) -> None:
 @part
 def _judge(s: State, missing: bool, jumped: bool, artifact: bool) -> int:
     n, good = s.numbers, s.channels[GOOD]
-    ringing = n[HOLDING] == 1 and _mean(s.powers[BAND, NOW], good) > _RINGING * _mean(
-        s.powers[BAND, USUAL], good
-    )
+    ringing = n[HOLDING] == 1 and _mean(s.powers[BAND, NOW], good) > _RINGING * _mean(s.powers[BAND, USUAL], good)
     if artifact and n[REJECT] and 2 * n[LEARNT] >= n[SECOND]:
         n[HOLDING] = n[HOLD]
     elif not ringing:

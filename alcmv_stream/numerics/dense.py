@@ -16,6 +16,12 @@ def dot(a: Array, b: Array, n: int) -> float:
 
 
 @part
+def squared_distance(a: Array, b: Array) -> float:
+    """Between the points that the first three entries give."""
+    return (a[0] - b[0]) ** 2 + (a[1] - b[1]) ** 2 + (a[2] - b[2]) ** 2
+
+
+@part
 def add(out: Array, scale: float, x: Array, n: int) -> None:
     """out += scale·x, on the first `n` entries."""
     for i in range(n):

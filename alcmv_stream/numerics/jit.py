@@ -53,6 +53,19 @@ def kernel(function: Callable[..., Any]) -> Any:
     return compiled
 
 
+def direct(compiled: Any) -> Callable[..., Any]:
+    """A kernel that is always given the same types. numba takes microseconds to look up those of a named tuple."""
+    entry = None
+
+    def call(*args: Any) -> Any:
+        nonlocal entry
+        if entry is None:
+            entry = compiled.compile(tuple(map(numba.typeof, args)))
+        return entry(*args)
+
+    return call
+
+
 def part(function: Callable[..., Any]) -> Any:
     """A piece of a kernel. Only compiled code calls it, so it needs no entry point of its own."""
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)

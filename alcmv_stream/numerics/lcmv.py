@@ -4,9 +4,11 @@ import math
 
 from alcmv_stream.numerics.aori import smallest_eigenvector
 from alcmv_stream.numerics.dense import add, assign, clear, dot, multiply
-from alcmv_stream.numerics.jit import kernel
+from alcmv_stream.numerics.jit import kernel, part
 from alcmv_stream.numerics.sliding import COUNT
 from alcmv_stream.results import Array
+
+_NOTABLE = 1.3  # the score from which a source has side lobes
 
 
 @kernel
@@ -37,6 +39,33 @@ def fit_background(
         scales[b] = math.exp(mean) / tops[rows[b]]
 
 
+@part
+def _own_share(pattern: Array, passed: Array, stronger: Array, n: int) -> float:
+    """The share of a peak's index that remains when its filter must block the `n` stronger sources.
+
+    A side lobe has next to none. `passed` is the inverse covariance times `pattern`. `stronger[i]` holds
+    their patterns made orthonormal plainly, and under the inverse, and the inverse times the latter; this
+    peak's go to `stronger[n]`.
+    """
+    rank = len(pattern)
+    plain, under, image = stronger[n, 0], stronger[n, 1], stronger[n, 2]
+    assign(plain, 1.0, pattern)
+    assign(under, 1.0, pattern)
+    assign(image, 1.0, passed)
+    for i in range(n):
+        add(plain, -dot(stronger[i, 0], plain, rank), stronger[i, 0], rank)
+        overlap = dot(stronger[i, 2], under, rank)
+        add(under, -overlap, stronger[i, 1], rank)
+        add(image, -overlap, stronger[i, 2], rank)
+    left, left_under = dot(plain, plain, rank), dot(under, image, rank)
+    if not (left > 1e-9 * dot(pattern, pattern, rank) and left_under > 0):
+        return 0.0
+    assign(plain, 1 / math.sqrt(left), plain)
+    assign(under, 1 / math.sqrt(left_under), under)
+    assign(image, 1 / math.sqrt(left_under), image)
+    return min(left / dot(pattern, pattern, rank) * dot(pattern, passed, rank) / left_under, 1.0)
+
+
 @kernel
 def beamform(
     matrices: Array,
@@ -52,35 +81,39 @@ def beamform(
     orientations: Array,
     weights: Array,
     work: Array,
+    stronger: Array,
 ) -> None:
-    """Score, orientation and unit-gain weights of the chosen voxels.
+    """Score, orientation and unit-gain weights of the chosen voxels, which come highest first.
 
     `mixing[v] @ gain[v]` is the Q of the scan. The first inverse gives the score and the orientation,
-    and the second the weights. `work` is (7, max(rank, 3)).
+    and the second the weights. `work` is (11, rank). `stronger` (n + 1, 3, rank) has room for the n
+    sources whose side lobes are discounted.
     """
     rank = gain.shape[2]
-    q, a, spare = work[:3], work[3:6], work[6]
+    q, images, a, pattern, passed = work[:3], work[3:6], work[6:9], work[9], work[10]
     for b in range(n_updates):
+        n_stronger = 0
         for i in range(counts[b]):
             v, pointing = voxels[b, i], orientations[b, i]
             for row in range(3):
                 clear(q[row])
                 for column in range(3):
                     add(q[row], mixing[v, row, column], gain[v, column], rank)
-                multiply(spare, matrices[b, 1], q[row])
+                multiply(images[row], matrices[b, 1], q[row])
                 for column in range(row + 1):
-                    a[row, column] = a[column, row] = dot(spare, q[column], rank)
+                    a[row, column] = a[column, row] = dot(images[row], q[column], rank)
             eta = smallest_eigenvector(a)
-            value = 0.0
             clear(pointing)
+            clear(pattern)
+            clear(passed)
             for row in range(3):
-                value += eta[row] * (a[row, 0] * eta[0] + a[row, 1] * eta[1] + a[row, 2] * eta[2])
                 add(pointing, eta[row], mixing[v, row], 3)
-            scores[b, i] = scales[b] / value + offsets[rows[b], v]
-            assign(pointing, 1 / math.sqrt(dot(pointing, pointing, 3)), pointing)
-
-            clear(spare)
-            for column in range(3):
-                add(spare, pointing[column], gain[v, column], rank)
-            multiply(weights[b, i], matrices[b, 2], spare)
-            assign(weights[b, i], 1 / dot(weights[b, i], spare, rank), weights[b, i])
+                add(pattern, eta[row], q[row], rank)
+                add(passed, eta[row], images[row], rank)
+            share = _own_share(pattern, passed, stronger, n_stronger)
+            scores[b, i] = share * scales[b] / dot(pattern, passed, rank) + offsets[rows[b], v]
+            n_stronger += share > 0 and scores[b, i] > _NOTABLE and n_stronger + 1 < len(stronger)
+            length = math.sqrt(dot(pointing, pointing, 3))
+            assign(pointing, 1 / length, pointing)
+            multiply(weights[b, i], matrices[b, 2], pattern)
+            assign(weights[b, i], length / dot(weights[b, i], pattern, rank), weights[b, i])

@@ -1,7 +1,9 @@
 """A lead field and the places that it belongs to."""
 
+import functools
 from dataclasses import dataclass
 
+from alcmv_stream.numerics.places import Places
 from alcmv_stream.results import Array
 
 
@@ -20,7 +22,9 @@ class LeadField:
     def n_voxels(self) -> int:
         return len(self.positions_mm)
 
+    @functools.cached_property
+    def places(self) -> Places:
+        return Places(self.positions_mm)
+
     def __repr__(self) -> str:
-        return (
-            f"<{type(self).__name__}: {len(self.channels)} electrodes, {self.n_voxels} voxels, {self.space}>"
-        )
+        return f"<{type(self).__name__}: {len(self.channels)} electrodes, {self.n_voxels} voxels, {self.space}>"

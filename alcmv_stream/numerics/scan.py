@@ -8,13 +8,12 @@ from typing import Any
 
 from alcmv_stream.numerics.aori import smallest_eigenvalues
 from alcmv_stream.numerics.jit import inline, kernel
-from alcmv_stream.numerics.simd import LANES, aligned_zeros, fill, load, prefetch, spread, store
+from alcmv_stream.numerics.simd import LANES, aligned_zeros, fill, load, spread, store
 from alcmv_stream.numerics.sliding import COUNT, FRESH_FROM, FRESH_TO, N_TERMS, SLICES
 from alcmv_stream.results import Array
 
-_ROW = 3 * LANES
-_AHEAD = 24 * _ROW
-_GROUP = 8  # tiles whose eigenvalues are taken together, so that their long chains of steps overlap
+ROW = 3 * LANES
+_GROUP = 16  # tiles whose eigenvalues are taken together, so that their long chains of steps overlap
 
 
 def tile(columns: Array) -> Array:
@@ -34,7 +33,7 @@ def _step(p: Any, x: Any, y: Any, z: Any, u: Any) -> Any:
 
 
 @inline
-def _outer(a: Any, p: Any, sign: Any) -> Any:
+def outer(a: Any, p: Any, sign: Any) -> Any:
     x, y, z = sign * p[0], sign * p[1], sign * p[2]
     return (
         a[0] + x * p[0],
@@ -50,9 +49,7 @@ def _outer(a: Any, p: Any, sign: Any) -> Any:
 def _project_two(tiles: Array, at: int, vectors: Array, u: int, rank: int) -> Any:
     p = q = (fill(0.0), fill(0.0), fill(0.0))
     for i in range(rank):
-        row = at + i * _ROW
-        for line in range(0, _ROW, 16):
-            prefetch(tiles, row + _AHEAD + line)
+        row = at + i * ROW
         x, y, z = load(tiles, row), load(tiles, row + LANES), load(tiles, row + 2 * LANES)
         p = _step(p, x, y, z, spread(vectors, u + i))
         q = _step(q, x, y, z, spread(vectors, u + rank + i))
@@ -63,7 +60,7 @@ def _project_two(tiles: Array, at: int, vectors: Array, u: int, rank: int) -> An
 def project_four(tiles: Array, at: int, vectors: Array, u: int, rank: int, first: int) -> Any:
     p = q = r = s = (fill(0.0), fill(0.0), fill(0.0))
     for i in range(first, rank):
-        row = at + i * _ROW
+        row = at + i * ROW
         x, y, z = load(tiles, row), load(tiles, row + LANES), load(tiles, row + 2 * LANES)
         p = _step(p, x, y, z, spread(vectors, u + i))
         q = _step(q, x, y, z, spread(vectors, u + rank + i))
@@ -116,27 +113,25 @@ def scan(
             fresh_from = n_tiles * plans[b, FRESH_FROM] // SLICES
             fresh_to = n_tiles * plans[b, FRESH_TO] // SLICES
             for t in range(group, stop):
-                at = t * rank * _ROW
+                at = t * rank * ROW
                 fresh = fresh_from <= t < fresh_to
                 if fresh:
                     zero = fill(0.0)
                     a = (zero, zero, zero, zero, zero, zero)
                     for j in range(0, rank, 4):
-                        for p in project_four(
-                            tiles, at, factors, (b * factors.shape[1] + j) * rank, rank, j
-                        ):
-                            a = _outer(a, p, 1.0)
+                        for p in project_four(tiles, at, factors, (b * factors.shape[1] + j) * rank, rank, j):
+                            a = outer(a, p, 1.0)
                 else:
                     a = _fetch(sums, t)
                     j = b * terms.shape[1]
                     last = j + plans[b, N_TERMS]
                     if plans[b, N_TERMS] & 2:
                         for p in _project_two(tiles, at, terms, j * rank, rank):
-                            a = _outer(a, p, spread(signs, j))
+                            a = outer(a, p, spread(signs, j))
                             j += 1
                     while j < last:
                         for p in project_four(tiles, at, terms, j * rank, rank, 0):
-                            a = _outer(a, p, spread(signs, j))
+                            a = outer(a, p, spread(signs, j))
                             j += 1
                 _keep(sums, t, a)
             scale = spread(scales, b)

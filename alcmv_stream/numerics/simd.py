@@ -71,9 +71,7 @@ def load(_: Any, array: Any, index: Any) -> Any:
     """The vector that starts at a flat index of a contiguous float32 array."""
 
     def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return builder.load(
-            builder.bitcast(_address(context, builder, array, *args), _IR.as_pointer()), align=4
-        )
+        return builder.load(builder.bitcast(_address(context, builder, array, *args), _IR.as_pointer()), align=4)
 
     return (VECTOR(array, types.intp), build) if _is_floats(array) else None
 
@@ -97,19 +95,6 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return (types.void(array, types.intp, VECTOR), build) if _is_floats(array) else None
 
 
-@intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Ask for the cache line at a flat index. An index outside the array is harmless."""
-
-    def build(context: Any, builder: Any, _: Any, args: Any) -> None:
-        address = builder.bitcast(_address(context, builder, array, *args), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, _INT(0), _INT(3), _INT(1)])
-
-    return types.void(array, types.intp), build
-
-
 def _lanewise(emit: Callable[..., Any], *kinds: Any) -> Any:
     """The typing and the code of an operation whose arguments are vectors, or numbers for every lane."""
 
@@ -128,9 +113,7 @@ def fill(_: Any, number: Any) -> Any:
 def sqrt(_: Any, vector: Any) -> Any:
     def emit(builder: Any, x: Any) -> Any:
         name = f"llvm.sqrt.v{LANES}f32"
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, ir.FunctionType(_IR, [_IR]), name), [x]
-        )
+        return builder.call(cgutils.get_or_insert_function(builder.module, ir.FunctionType(_IR, [_IR]), name), [x])
 
     return _lanewise(emit, vector)
 

@@ -21,9 +21,7 @@ _RESIDUAL = 1e-9
 _DENOMINATOR = 1e-3  # below it, a subtraction cancels too many digits
 
 # The entries of `State.numbers`. The first five are fixed.
-LENGTH, CY, RETRACT, MILLER, RECURSE, SEEN, START, HELD, STALE, DEBT, SLICE, REBUILDS, REPAIRS, N_NUMBERS = (
-    range(14)
-)
+LENGTH, CY, RETRACT, MILLER, RECURSE, SEEN, START, HELD, STALE, DEBT, SLICE, REBUILDS, REPAIRS, N_NUMBERS = range(14)
 # The columns of `Batch.plans`. COUNT is the number of samples in the covariance, or 0 when there is none.
 COUNT, N_TERMS, FRESH_FROM, FRESH_TO, WARM, FLAGGED, N_PLAN = range(7)
 

@@ -5,9 +5,7 @@ import numpy as np
 from alcmv_stream.results import Array
 
 
-def cast_rays(
-    vertices: Array, triangles: Array, origin: Array, directions: Array
-) -> tuple[Array, Array, Array]:
+def cast_rays(vertices: Array, triangles: Array, origin: Array, directions: Array) -> tuple[Array, Array, Array]:
     """Where rays from a point inside a star-shaped mesh leave it.
 
     Returns, per direction (n, 3): the triangle that is hit (n,), the barycentric weights of the hit (n, 3),

@@ -26,9 +26,7 @@ from alcmv_stream.settings.model import Settings
 class Pipeline:
     """`baseline` has the head's channels. Without one, `settings.baseline` may give the seconds to collect."""
 
-    def __init__(
-        self, head: LeadField, sfreq: float, settings: Settings, baseline: Baseline | None = None
-    ) -> None:
+    def __init__(self, head: LeadField, sfreq: float, settings: Settings, baseline: Baseline | None = None) -> None:
         limits.check_head(len(head.channels), head.n_voxels)
         self.head, self.settings = head, settings
         self.keep_maps = False
@@ -51,9 +49,7 @@ class Pipeline:
     def bad_channels(self) -> dict[str, str]:
         """The electrodes that are left out now, each with the reason."""
         reasons = np.where(self._front.allowed, self._front.health.reasons, "bad in the baseline").tolist()
-        return {
-            name: reason for name, reason in zip(self.head.channels, reasons, strict=True) if reason != "good"
-        }
+        return {name: reason for name, reason in zip(self.head.channels, reasons, strict=True) if reason != "good"}
 
     @property
     def channels(self) -> tuple[str, ...]:
@@ -77,9 +73,7 @@ class Pipeline:
         self._raw_seen += len(samples)
         for block_ended in front.take(samples):
             while ready := min((front.cleaner.seen - self._done) // cy, self._localizer.window.size):
-                newest = range(
-                    (self._done + cy) * factor - 1, (self._done + ready * cy) * factor, cy * factor
-                )
+                newest = range((self._done + cy) * factor - 1, (self._done + ready * cy) * factor, cy * factor)
                 if times is None:
                     updates += self._step([i / self._raw_sfreq + self._lost for i in newest])
                 else:
@@ -106,9 +100,7 @@ class Pipeline:
         array, k = np.asarray(samples), len(self.head.channels)
         if array.ndim != 2 or array.shape[1] != k:
             hint = (
-                "Transpose them."
-                if array.shape[:1] == (k,) and array.ndim == 2
-                else "Give one column per electrode."
+                "Transpose them." if array.shape[:1] == (k,) and array.ndim == 2 else "Give one column per electrode."
             )
             raise InputError(f"Expected samples of shape (n_samples, {k}), but got {array.shape}. {hint}")
         if array.dtype.kind not in "fiu":

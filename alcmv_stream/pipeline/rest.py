@@ -12,9 +12,7 @@ MIN_SECONDS = 1.0
 class Collector:
     """Keeps the artifact-free samples of each block, and which electrodes were good in it."""
 
-    def __init__(
-        self, channels: tuple[str, ...], sfreq: float, band: tuple[float, float], retract: int
-    ) -> None:
+    def __init__(self, channels: tuple[str, ...], sfreq: float, band: tuple[float, float], retract: int) -> None:
         self._channels, self._sfreq, self._band, self._retract = channels, sfreq, band, retract
         self._blocks: list[Array] = []
         self._goods: list[Array] = []

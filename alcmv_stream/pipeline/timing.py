@@ -47,6 +47,4 @@ def timing_for(n_channels: int, sfreq: float, settings: Settings) -> Timing:
     # Cleaning runs up to a block ahead of the window. Whole updates never wrap around the ring.
     capacity = ((length + block) // cy + 3) * cy
     limits.check_ring(capacity, n_channels)
-    return Timing(
-        factor, sfreq, block, Stride(length, cy, capacity, min(round(_RETRACT * sfreq), length // 4))
-    )
+    return Timing(factor, sfreq, block, Stride(length, cy, capacity, min(round(_RETRACT * sfreq), length // 4)))

@@ -39,9 +39,7 @@ class _Lsl:
         channels = [(f"power:{region.name}", "(nA m)^2") for region in settings.regions]
         channels += [(field, "") for field in ("value", "threshold", "reward") if settings.feedback]
         channels += [(f"probability:{label}", "") for label in classes]
-        info = pylsl.StreamInfo(
-            name, "Control", len(channels), pylsl.IRREGULAR_RATE, "float32", f"alcmv-{name}"
-        )
+        info = pylsl.StreamInfo(name, "Control", len(channels), pylsl.IRREGULAR_RATE, "float32", f"alcmv-{name}")
         described = info.desc().append_child("channels")
         for label, unit in channels:
             channel = described.append_child("channel")

@@ -33,9 +33,7 @@ def save_baseline(path: Path, baseline: Baseline) -> None:
 def open_baseline(path: Path, head: HeadModel, settings: Settings) -> Baseline:
     """A saved baseline or a recording of rest, with the head's electrodes in the head's order."""
     if not path.is_file():
-        raise InputError(
-            f"The baseline {path} does not exist. Give --baseline a file, or a number of seconds."
-        )
+        raise InputError(f"The baseline {path} does not exist. Give --baseline a file, or a number of seconds.")
     if not (zipfile.is_zipfile(path) or path.suffix.lower() == ".npz"):
         return baseline_from_recording(path, head, settings)
     baseline = _read(path)
@@ -66,9 +64,7 @@ def baseline_from_recording(path: Path, head: HeadModel, settings: Settings) -> 
             break
     baseline = collector.baseline()
     if baseline is None:
-        raise InputError(
-            f"{path} holds under {MIN_SECONDS:g} s of usable signal. Record a minute or so of rest."
-        )
+        raise InputError(f"{path} holds under {MIN_SECONDS:g} s of usable signal. Record a minute or so of rest.")
     return _arranged(baseline, head, path)
 
 
@@ -87,9 +83,7 @@ def _read(path: Path) -> Baseline:
     except Exception as error:  # zipfile and NumPy raise many kinds
         raise InputError(f"{path} is damaged, or is not a baseline. {remedy}") from error
     if kind == FORMAT and version > VERSION:
-        raise InputError(
-            f"The baseline {path} has version {version}, from a later release. Upgrade alcmv-stream."
-        )
+        raise InputError(f"The baseline {path} has version {version}, from a later release. Upgrade alcmv-stream.")
     raise InputError(f"{path} is damaged, or is not a baseline. {remedy}")
 
 
@@ -97,9 +91,7 @@ def _arranged(baseline: Baseline, head: HeadModel, path: Path) -> Baseline:
     found = match(head.channels, baseline.channels)
     columns = [0 if name is None else baseline.channels.index(name) for name in found]
     good = baseline.good[columns] & np.array([name is not None for name in found])
-    lacking = printable(
-        ", ".join(name for name, usable in zip(head.channels, good, strict=True) if not usable)
-    )
+    lacking = printable(", ".join(name for name, usable in zip(head.channels, good, strict=True) if not usable))
     if good.sum() < max(limits.MIN_GOOD_ELECTRODES, 0.7 * len(good)):
         raise InputError(
             f"The baseline {path} has no usable signal from {lacking}. "

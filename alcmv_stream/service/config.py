@@ -31,9 +31,7 @@ def load_settings(path: Path | None, flags: dict[str, Any]) -> Settings:
     values = _read(path) if path else {}
     if isinstance(band := flags.get("band"), list | tuple):
         flags = flags | {"band": [_point(edge) for edge in band]}
-    flags = {
-        key: _point(value) if key in ("window", "sfreq", "grid") else value for key, value in flags.items()
-    }
+    flags = {key: _point(value) if key in ("window", "sfreq", "grid") else value for key, value in flags.items()}
     try:
         settings = Settings.model_validate(values | flags)
     except ValidationError as error:

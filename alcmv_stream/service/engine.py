@@ -59,7 +59,5 @@ def warm_up(settings: Settings) -> None:
     """Compile or load every kernel that these settings use, on a toy head, so that none waits for a stream."""
     rng = np.random.default_rng(0)
     places = 50 * rng.standard_normal((40, 3))
-    toy = LeadField(
-        tuple("abcdefgh"), rng.standard_normal((8, 32, 3)), places[8:], ("",) * 32, places[:8], "head"
-    )
+    toy = LeadField(tuple("abcdefgh"), rng.standard_normal((8, 32, 3)), places[8:], ("",) * 32, places[:8], "head")
     Pipeline(toy, 250.0, Settings(method=settings.method)).process(rng.standard_normal((20, 8)))

@@ -126,9 +126,7 @@ def check_control(regions: Sequence[Region], feedback: Protocol | None, has_base
         raise ValueError(f"Say which region the feedback follows, as in region = {names[0]!r}.{listed}")
     for wanted in (feedback.region, feedback.against):
         if wanted is not None and wanted not in names:
-            raise ValueError(
-                f"The feedback's {wanted!r} is no region.{did_you_mean(wanted, names) or listed}"
-            )
+            raise ValueError(f"The feedback's {wanted!r} is no region.{did_you_mean(wanted, names) or listed}")
     if feedback.against is not None and (feedback.region == feedback.against or len(names) == 1):
         raise ValueError("A contrast needs two different regions.")
     if feedback.protocol == "zscore" and not has_baseline:

@@ -1,13 +1,13 @@
 """The settings, their defaults and their bounds. `docs/settings.md` explains each."""
 
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from alcmv_stream import limits
 from alcmv_stream.settings.base import Strict
-from alcmv_stream.settings.control import Protocol, Region
+from alcmv_stream.settings.control import Protocol, Region, check_control
 
 
 class Settings(Strict):
@@ -41,7 +41,7 @@ class Settings(Strict):
     noise: Literal["blend", "white", "lead-field"] = "blend"
     baseline: float | Path | None = None
     loading: float | None = Field(default=None, ge=1e-9, le=100)
-    course_loading: float = Field(default=2.0, ge=1e-9, le=100)
+    course_loading: float = Field(default=5.0, ge=1e-9, le=100)
     ranking: Literal["index", "power"] = "index"
     depth: float = Field(default=0.8, ge=0, le=2)
     threads: int = Field(default=2, ge=1, le=2)
@@ -50,6 +50,11 @@ class Settings(Strict):
     regions: tuple[Region, ...] = ()
     feedback: Protocol | None = None
     decoder: Path | None = None
+
+    @model_validator(mode="after")
+    def _fit_together(self) -> Self:
+        check_control(self.regions, self.feedback, self.baseline is not None)
+        return self
 
     @field_validator("band")
     @classmethod
@@ -85,7 +90,5 @@ class Settings(Strict):
         except (TypeError, ValueError):
             return baseline
         if not 2 <= seconds <= limits.MAX_BASELINE:
-            raise ValueError(
-                f"Give a file, or 2 to {limits.MAX_BASELINE:g} seconds, but {baseline} was given."
-            )
+            raise ValueError(f"Give a file, or 2 to {limits.MAX_BASELINE:g} seconds, but {baseline} was given.")
         return seconds

@@ -44,9 +44,7 @@ class Simulator:
         self._mixing = (vectors * np.sqrt(np.maximum(values, 0) / values.mean())) @ vectors.T
         # Power falls as 1/f between 1 and 60 Hz: poles and zeros take turns.
         pink = signal.zpk2sos(
-            *signal.bilinear_zpk(
-                -2 * np.pi * np.array([2.5, 15.0]), -2 * np.pi * np.array([1, 6, 40.0]), 1, sfreq
-            )
+            *signal.bilinear_zpk(-2 * np.pi * np.array([2.5, 15.0]), -2 * np.pi * np.array([1, 6, 40.0]), 1, sfreq)
         )
         self._brain = _Noise(pink, k, sfreq, np.random.default_rng([seed, 0]))
         self._sensors = np.random.default_rng([seed, 1])

@@ -52,9 +52,7 @@ def check(args: argparse.Namespace) -> None:
 
 
 @contextmanager
-def alongside(
-    args: argparse.Namespace, address: str, client_keys: Path | str | None = None
-) -> Iterator[None]:
+def alongside(args: argparse.Namespace, address: str, client_keys: Path | str | None = None) -> Iterator[None]:
     """With --view, serve the page of the service at `address` while the block runs.
 
     The child lives until its standard input closes, which the system sees to however this process ends.

@@ -154,7 +154,9 @@ def test_sockets_on_a_cap_of_another_size_get_a_warning(caplog):
     assert "another place on a cap of another size" in caplog.text
 
 
-@pytest.mark.parametrize(("preset", "count"), [(n, c) for n, p in PRESETS.items() if not p.by_socket for c in p.layouts])
+@pytest.mark.parametrize(
+    ("preset", "count"), [(n, c) for n, p in PRESETS.items() if not p.by_socket for c in p.layouts]
+)
 def test_a_preset_names_bare_channels_and_says_so(preset, count, caplog):
     selection = select(header([""] * count), Settings(preset=preset))
     assert len(selection.names) == len(PRESETS[preset].layouts[count].replace("-", "").split())
@@ -162,7 +164,9 @@ def test_a_preset_names_bare_channels_and_says_so(preset, count, caplog):
     assert select(header(CAP_24), Settings(preset=preset)).names == tuple(CAP_24)
 
 
-@pytest.mark.parametrize(("name", "preset"), [("devices/dsi24_bcipy_rawdata.csv", "DSI24"), ("formats/biosemi_test.bdf", "biosemi")])
+@pytest.mark.parametrize(
+    ("name", "preset"), [("devices/dsi24_bcipy_rawdata.csv", "DSI24"), ("formats/biosemi_test.bdf", "biosemi")]
+)
 def test_presets_agree_with_real_headers(name, preset):
     real = load(recording(name))[0].header
     bare = sockets(64)[1:65] if preset == "biosemi" else [""] * len(real.labels)

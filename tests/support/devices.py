@@ -37,9 +37,7 @@ class Device:
         """The same header as a `pylsl.StreamInfo`."""
         import pylsl
 
-        info = pylsl.StreamInfo(
-            name or self.name, self.kind, len(self.labels), self.sfreq, "float32", source_id
-        )
+        info = pylsl.StreamInfo(name or self.name, self.kind, len(self.labels), self.sfreq, "float32", source_id)
         node = type(info.desc())
         self._describe(info.desc(), node.append_child, node.append_child_value)
         return info
@@ -85,7 +83,9 @@ def _device(name, sfreq, labels, electrodes, **more):
 _SMARTING = "Fp1 Fp2 F3 F4 C3 C4 P3 P4 O1 O2 F7 F8 T7 T8 P7 P8 Fz Cz Pz M1 M2 AFz CPz POz"
 _SMARTING_32 = "Fp1 Fp2 Fz F7 F8 FC1 FC2 Cz C3 C4 T7 T8 CPz CP1 CP2 CP5 CP6 TP9 TP10 Pz P3 P4 O1 O2"
 _GYRO = ["GyroX", "GyroY", "GyroZ"]
-_BIOSEMI_32 = "Fp1 AF3 F7 F3 FC1 FC5 T7 C3 CP1 CP5 P7 P3 Pz PO3 O1 Oz " + "O2 PO4 P4 P8 CP6 CP2 C4 T8 FC6 FC2 F4 F8 AF4 Fp2 Fz Cz"
+_BIOSEMI_32 = (
+    "Fp1 AF3 F7 F3 FC1 FC5 T7 C3 CP1 CP5 P7 P3 Pz PO3 O1 Oz " + "O2 PO4 P4 P8 CP6 CP2 C4 T8 FC6 FC2 F4 F8 AF4 Fp2 Fz Cz"
+)
 _EMOTIV = "AF3 F7 F3 FC5 T7 P7 O1 O2 P8 T8 FC6 F4 F8 AF4"
 _NAMED = {"settings": {"labels": _SMARTING.replace(" ", ",")}, "refusal": "--labels"}
 
@@ -141,9 +141,7 @@ DEVICES = {
         settings={"preset": "biosemi"},
         refusal="--preset biosemi",
     ),
-    "eego": _device(
-        "eegoSports 000001", 500, [f"Ch{n}" for n in range(24)], _SMARTING, per_volt=1.0, **_NAMED
-    ),
+    "eego": _device("eegoSports 000001", 500, [f"Ch{n}" for n in range(24)], _SMARTING, per_volt=1.0, **_NAMED),
     "unicorn": _device(
         "UN-2020.01.01",
         250,
@@ -174,9 +172,7 @@ DEVICES = {
         unit="",
         offset=0.0042,
     ),
-    "neuroelectrics": _device(
-        "LSLOutletStreamName-EEG", 500, _BIOSEMI_32.split(), _BIOSEMI_32, layout="channel/name"
-    ),
+    "neuroelectrics": _device("LSLOutletStreamName-EEG", 500, _BIOSEMI_32.split(), _BIOSEMI_32, layout="channel/name"),
 }
 
 # Refused whatever is added, with "4 usable electrodes".

@@ -43,13 +43,8 @@ def read(path: Path, settings: Settings) -> FileRecording:
         stated.get(name, usual if kind in ("eeg", "eog", "ecg", "emg") else "")
         for name, kind in zip(raw.ch_names, types, strict=True)
     ]
-    sizes = np.array(
-        [1.0 if kind == "stim" else volts_per(u) or 1.0 for u, kind in zip(units, types, strict=True)]
-    )
-    kinds = [
-        "marked bad" if name in raw.info["bads"] else kind
-        for name, kind in zip(raw.ch_names, types, strict=True)
-    ]
+    sizes = np.array([1.0 if kind == "stim" else volts_per(u) or 1.0 for u, kind in zip(units, types, strict=True)])
+    kinds = ["marked bad" if name in raw.info["bads"] else kind for name, kind in zip(raw.ch_names, types, strict=True)]
     header = Header(path.name, sfreq, tuple(raw.ch_names), tuple(kinds), tuple(units))
 
     def samples(start: int, stop: int) -> Array:
@@ -69,9 +64,7 @@ def read(path: Path, settings: Settings) -> FileRecording:
     if n_samples and (cut or (suffix == ".vhdr" and _ends_early(path, raw))):
         warn_truncated(path, n_samples, sfreq)
     stretches, markers = _timeline(raw, n_samples, sfreq)
-    return FileRecording(
-        header, stretches, sorted(markers + trigger_markers(header, samples, stretches)), samples
-    )
+    return FileRecording(header, stretches, sorted(markers + trigger_markers(header, samples, stretches)), samples)
 
 
 def _open(path: Path) -> Any:
@@ -94,8 +87,7 @@ def _timeline(raw: Any, n_samples: int, sfreq: float) -> tuple[list[Stretch], li
     joins = {round(marker.t * sfreq) for marker in markers if marker.label.startswith(_JOINS)}
     edges = [0, *sorted(join for join in joins if 0 < join < n_samples), n_samples]
     stretches = [
-        Stretch(start, stop, start / sfreq + 1e-6 * i, 1 / sfreq)
-        for i, (start, stop) in enumerate(pairwise(edges))
+        Stretch(start, stop, start / sfreq + 1e-6 * i, 1 / sfreq) for i, (start, stop) in enumerate(pairwise(edges))
     ]
     return stretches, [marker for marker in markers if marker.t < n_samples / sfreq]
 
@@ -104,9 +96,7 @@ def _ends_early(path: Path, raw: Any) -> bool:
     """MNE takes a BrainVision file's length from its size, and says nothing of a last, partial sample."""
     text = read_text(path)
     points = re.search(r"^DataPoints\s*=\s*(\d+)", text, re.MULTILINE)
-    partial = (
-        re.search(r"DataFormat\s*=\s*BINARY", text) and Path(raw.filenames[0]).stat().st_size % raw.n_times
-    )
+    partial = re.search(r"DataFormat\s*=\s*BINARY", text) and Path(raw.filenames[0]).stat().st_size % raw.n_times
     return bool(partial or (points and int(points[1]) > raw.n_times))
 
 

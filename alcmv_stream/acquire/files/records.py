@@ -49,9 +49,7 @@ class Signal(NamedTuple):
 class Records:
     """The signals at the EEG's rate. `duration` is a record's; `sfreq`, if given, overrules it."""
 
-    def __init__(
-        self, path: Path, start: int, signals: Sequence[Signal], duration: float, sfreq: float | None
-    ) -> None:
+    def __init__(self, path: Path, start: int, signals: Sequence[Signal], duration: float, sfreq: float | None) -> None:
         self.path, self._start, self._signals = path, start, signals
         self._edges = np.cumsum([0, *(signal.length * signal.width for signal in signals)]).tolist()
         self.size: int = self._edges[-1]  # bytes of a record

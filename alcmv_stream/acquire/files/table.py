@@ -53,9 +53,7 @@ def read(path: Path, settings: Settings) -> FileRecording:
     header = Header(path.name, sfreq, layout.labels, ("",) * len(layout.labels), layout.units)
     markers = trigger_markers(header, spool.read, stretches)
     # A label that is repeated row after row is one event.
-    notes = [
-        note for note, before in zip(notes, [None, *notes], strict=False) if before != (note[0] - 1, note[1])
-    ]
+    notes = [note for note, before in zip(notes, [None, *notes], strict=False) if before != (note[0] - 1, note[1])]
     notes = [(row, text) for row, text in notes if number(text) != 0 and text.lower() not in MISSING]
     times = times_of(np.array([row for row, _ in notes]), stretches)
     markers += [Marker(float(t), text) for t, (_, text) in zip(times, notes, strict=True)]
@@ -114,9 +112,7 @@ def _stamp(text: str) -> float:
         return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
     except ValueError:
         clock = _CLOCK.fullmatch(text)
-    return (
-        int(clock[1]) * 3600 + int(clock[2]) * 60 + float(clock[3].replace(",", ".")) if clock else math.nan
-    )
+    return int(clock[1]) * 3600 + int(clock[2]) * 60 + float(clock[3].replace(",", ".")) if clock else math.nan
 
 
 def _seconds(stamps: Array, unit: float | None, sfreq: float | None) -> Array | None:

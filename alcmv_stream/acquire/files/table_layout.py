@@ -64,16 +64,12 @@ def find_layout(path: Path) -> Layout:
     first = next(i for i, count in enumerate(counts) if count > usual[0][0] * 0.6 and lines[i][0] not in "#%")
     if _counts_columns(rows[first]) and first + 1 < len(rows):
         first += 1
-    body = [row for row, count in zip(rows[first:], counts[first:], strict=True) if count > 1] or [
-        rows[first]
-    ]
+    body = [row for row, count in zip(rows[first:], counts[first:], strict=True) if count > 1] or [rows[first]]
     width = Counter(map(len, body)).most_common(1)[0][0]
     check_channels(width, f"{path}, which needs a row for each sample and a column for each channel,")
     heading, unit_row = _heading(lines[:first], rows[:first], width, path)
     width = max(width, len(heading))
-    columns = [
-        [row[i] for row in body if i < len(row) and row[i].lower() not in MISSING] for i in range(width)
-    ]
+    columns = [[row[i] for row in body if i < len(row) and row[i].lower() not in MISSING] for i in range(width)]
     titles = [_split(title) for title in heading + [""] * (width - len(heading))]
     plain = [name.lower() for name, _ in titles]
     numeric = [sum(number(cell) is not None for cell in column) > len(column) / 2 for column in columns]
@@ -86,9 +82,7 @@ def find_layout(path: Path) -> Layout:
     events = [i for i in range(width) if _EVENT.fullmatch(plain[i])]
     events = [i for i in events if not numeric[i] or len(columns[i]) < len(body) / 2]
     channels = [
-        i
-        for i in range(width)
-        if i not in times + counters + events and (numeric[i] or (plain[i] and not columns[i]))
+        i for i in range(width) if i not in times + counters + events and (numeric[i] or (plain[i] and not columns[i]))
     ]
     if not any(numeric[i] for i in channels):
         raise InputError(f"{path} has no columns of EEG. Export one column for each channel.")
@@ -118,9 +112,7 @@ def find_layout(path: Path) -> Layout:
 def _counts_columns(row: Sequence[str]) -> bool:
     """Whether a row is a heading of bare numbers: 0, 1, 2… or 1, 2, 3…"""
     numbers = [cell for cell in row if number(cell) is not None]
-    return len(numbers) > 3 and any(
-        numbers == [str(i + start) for i in range(len(numbers))] for start in (0, 1)
-    )
+    return len(numbers) > 3 and any(numbers == [str(i + start) for i in range(len(numbers))] for start in (0, 1))
 
 
 def _heading(lines: list[str], rows: list[list[str]], width: int, path: Path) -> tuple[list[str], list[str]]:
@@ -137,13 +129,7 @@ def _heading(lines: list[str], rows: list[list[str]], width: int, path: Path) ->
             filled > width * 0.6 and not commented and len(row) == width - 1
         ):
             return row, units
-        elif (
-            filled > 3
-            and filled > width / 3
-            and not commented
-            and not _RATE.search(line)
-            and " " not in row[0]
-        ):
+        elif filled > 3 and filled > width / 3 and not commented and not _RATE.search(line) and " " not in row[0]:
             raise InputError(
                 f"{path} has {len(row)} column titles above rows of {width} values. Give each a title. "
                 "If commas mark decimals too, save the file with semicolons between columns."

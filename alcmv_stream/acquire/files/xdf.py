@@ -148,9 +148,7 @@ def _choose(streams: list[_Stream], path: Path, settings: Settings) -> _Stream:
         raise InputError(f"The stream {chosen.header.name!r} holds markers, not EEG. Give another --stream.")
     for key in ("montage", "forward"):
         if (used := (chosen.settings or {}).get(key)) and not (settings.montage or settings.forward):
-            log.warning(
-                '%s was recorded with --%s "%s". Add it to localize alike.', path, key, printable(str(used))
-            )
+            log.warning('%s was recorded with --%s "%s". Add it to localize alike.', path, key, printable(str(used)))
     return chosen
 
 

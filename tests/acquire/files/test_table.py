@@ -17,7 +17,9 @@ CLOCKS = {
     "timestamps": lambda t: f"{1.7e9 + t:.4f}",
     "Zeit [s]": lambda t: f"{t - 0.1:.3f}",
     "Latency": lambda t: f"{t:.4f}",
-    "DateTime": lambda t: (datetime(2024, 1, 1, 23, 59, 59, 900_000) + timedelta(seconds=t)).isoformat(" ", "milliseconds"),
+    "DateTime": lambda t: (datetime(2024, 1, 1, 23, 59, 59, 900_000) + timedelta(seconds=t)).isoformat(
+        " ", "milliseconds"
+    ),
     "Time": lambda t: f"{datetime(2024, 1, 1, 23, 59, 59, 900_000) + timedelta(seconds=t):%H:%M:%S.%f}",
 }
 

@@ -1,0 +1,1 @@
+"""The measurements behind docs/validation.md, one module per section."""

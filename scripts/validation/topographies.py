@@ -1,0 +1,65 @@
+"""The experiments of the SMS-LORETA paper: up to three radial dipoles from one topography."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from alcmv_stream import HeadModel, Settings
+from alcmv_stream.head.montage import montage_names
+from alcmv_stream.inverse.methods import METHODS
+from alcmv_stream.inverse.whitening import brain_covariance, whiten
+from alcmv_stream.inverse.window import Stride, Window
+from alcmv_stream.results import Array
+from alcmv_stream.simulate.eeg import Simulator
+
+VOXEL = 8.0  # mm
+SNR = {59: (9.65, 13.48, 16.1), 36: (9.23, 13.24, 15.51)}  # of 1, 2 and 3 sources together
+# Per experiment: electrodes, noise, the published percentages and the targets.
+EXPERIMENTS = [
+    (59, False, (100, 99, 88), (100, 99, 88)),
+    (59, True, (99, 67, 38), (99, 85, 60)),
+    (36, True, (98, 50, 20), (98, 70, 35)),
+]
+
+
+@functools.cache
+def cap(n: int) -> HeadModel:
+    """The `n` most evenly spread electrodes of the paper's cap, EASYCAP montage 10."""
+    whole = HeadModel.template(montage_names("easycap-M10"), montage="easycap-M10", grid=VOXEL)
+    apart = np.linalg.norm(whole.electrodes_mm[:, None] - whole.electrodes_mm, axis=2)
+    chosen = [0]
+    while len(chosen) < n:
+        chosen.append(int(apart[chosen].min(axis=0).argmax()))
+    return whole.pick([whole.channels[i] for i in sorted(chosen)])
+
+
+def _topography(simulator: Simulator, voxels: Array, snr: float, rng: np.random.Generator) -> Array:
+    """Equally strong at the scalp, of either polarity, in one instant of background."""
+    patterns = np.array([simulator.dipole(voxel) for voxel in voxels])
+    signal = rng.choice([-1, 1], len(voxels)) / patterns.std(axis=1) @ patterns
+    noise = simulator.background(250)[-1]
+    return signal + noise * signal.std() / (snr * noise.std())
+
+
+def success(n_electrodes: int, n_sources: int, noisy: bool, count: int, **given: Any) -> tuple[float, float]:
+    """The shares of trials with every source within one voxel along each axis, and with the right count."""
+    head, settings = cap(n_electrodes), Settings(**given)
+    whitening = whiten(head.gain, brain_covariance(head.gain), np.ones(n_electrodes, bool), settings.noise)
+    window = Window(np.eye(whitening.rank), Stride(2, 1, 2), ())
+    method = METHODS[settings.method](whitening, head.places, settings, window)
+    simulator, rng = Simulator(head, 250.0, n_sources), np.random.default_rng(n_sources)
+    window.batch.plans[0] = 1
+    found = counted = 0
+    for _ in range(count):
+        voxels = rng.choice(head.n_voxels, n_sources, replace=False)
+        snr = SNR[n_electrodes][n_sources - 1] if noisy else np.inf
+        seen = whitening.matrix @ _topography(simulator, voxels, snr, rng)
+        window.batch.matrices[0, 0] = np.outer(seen, seen)
+        method.locate(window.batch, 1)
+        strongest = head.positions_mm[method.voxels[0, : min(method.counts[0], n_sources)]]
+        near = np.abs(head.positions_mm[voxels, None] - strongest).max(axis=2) <= VOXEL + 0.01
+        found += near[linear_sum_assignment(near, maximize=True)].sum() == n_sources
+        counted += method.counts[0] == n_sources
+    return found / count, counted / count

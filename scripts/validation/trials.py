@@ -1,0 +1,69 @@
+"""Seeded simulations: sources off the grid, in a brain-like background, in the true head or in another."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from alcmv_stream import Engine, HeadModel, Settings
+from alcmv_stream.head import atlas, template
+from alcmv_stream.numerics.leadfield import LeadField
+from alcmv_stream.results import Array, Update
+from alcmv_stream.simulate.eeg import Scene, scene
+
+CAP_24 = tuple("Fp1 Fp2 F3 F4 C3 C4 P3 P4 O1 O2 F7 F8 T7 T8 P7 P8 Fz Cz Pz T9 T10 AFz CPz POz".split())  # noqa: SIM905
+SFREQ = 250.0
+APART = 40.0  # mm between simultaneous sources, at least
+_CAPS = 4  # mismatched heads, each with its own electrode errors
+
+
+class Trial(NamedTuple):
+    scene: Scene
+    positions: Array  # (n_sources, 3), mm
+
+
+@functools.cache
+def model(channels: tuple[str, ...] = CAP_24, grid: float = 5.0) -> HeadModel:
+    return HeadModel.template(channels, grid=grid)
+
+
+@functools.cache
+def truth(mismatched: bool, cap: int = 0, channels: tuple[str, ...] = CAP_24) -> LeadField:
+    """A head whose 2,000 dipoles lie anywhere in grey matter, between the model's voxels."""
+    positions = np.random.default_rng(1).permutation(atlas.load().grid(2.3))[:2000]
+    return template.other_head(channels, positions, cap) if mismatched else template.same_head(channels, positions)
+
+
+def draw(head: LeadField, n: int, rng: np.random.Generator) -> list[int]:
+    """`n` voxels, each at least `APART` from the others."""
+    while True:
+        voxels = rng.choice(head.n_voxels, n, replace=False)
+        places = head.positions_mm[voxels]
+        if (np.linalg.norm(places[:, None] - places, axis=2) + APART * np.eye(n) >= APART).all():
+            return [int(voxel) for voxel in voxels]
+
+
+def trials(count: int, n_sources: int, mismatched: bool, seconds: float = 4.0, **more: Any) -> Iterator[Trial]:
+    for seed in range(count):
+        head = truth(mismatched, seed % _CAPS * mismatched)
+        voxels = draw(head, n_sources, np.random.default_rng([seed, n_sources]))
+        yield Trial(scene(head, voxels, seconds, SFREQ, seed=seed, **more), head.positions_mm[voxels])
+
+
+def localize(samples: Array, **settings: Any) -> list[Update]:
+    return Engine(model(), SFREQ, Settings(**settings)).process(samples)
+
+
+def errors(true: Array, found: Sequence[Array]) -> Array:
+    """Each true source's distance to its own one among as many of the strongest found; inf if it has none."""
+    distances = np.linalg.norm(true[:, None] - np.reshape(found[: len(true)], (-1, 3)), axis=2)
+    rows, columns = linear_sum_assignment(distances**2)
+    result = np.full(len(true), np.inf)
+    result[rows] = distances[rows, columns]
+    return result
+
+
+def positions_of(update: Update) -> list[Array]:
+    return [source.mni_mm for source in update.sources]
