@@ -28,12 +28,17 @@ def replacing(path: Path) -> Iterator[Path]:
             draft.unlink()
 
 
-def refuse_overwrite(path: Path, overwrite: bool) -> None:
-    """Check, before any work is done, that `path` can be written without losing anything."""
+def refuse_overwrite(path: Path, overwrite: bool | None) -> None:
+    """Check, before any work is done, that `path` can be written without losing anything.
+
+    `overwrite` is None for a command that has no such flag.
+    """
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file to write.")
     if path.exists() and not overwrite:
-        raise InputError(f"{path} already exists. Choose another name, or add --overwrite.")
+        raise InputError(
+            f"{path} already exists. Choose another name{'' if overwrite is None else ', or add --overwrite'}."
+        )
     if not path.parent.is_dir():
         raise InputError(f"The folder {path.parent} does not exist. Make it, or choose another.")
     if not _writable(path.parent):

@@ -105,7 +105,8 @@ def _off_reference(header: Header, found: Sequence[str | None]) -> dict[int, str
         raise InputError(
             f"{header.name!r} has bipolar channels, or several references: {advice.listing(odd, 8)}. "
             "Localizing needs every electrode against one reference, so record or export it that way, "
-            "or choose those that share one with --pick. Only if the labels are wrong, name the channels in order: --labels Fp1,Fp2,C3,C4,..."
+            "or choose those that share one with --pick. Only if the labels are wrong, name the channels in order: "
+            "--labels Fp1,Fp2,C3,C4,..."
         )
     odd_ones = [i for i, name in enumerate(found) if name and each[i] != shared]
     if odd_ones:

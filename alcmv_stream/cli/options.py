@@ -2,6 +2,7 @@
 
 import argparse
 import math
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,17 +12,19 @@ if TYPE_CHECKING:
 DEFAULT_ADDRESS = "tcp://127.0.0.1:5556"
 
 # Per flag: what it shows in --help, and its help. Values stay text, for the settings to check.
-_INPUT = {
+HEADER = {
     "stream": ("NAME", "the EEG stream; needless when there is only one"),
     "preset": ("NAME", "a known amplifier's labels and unit"),
     "labels": ("A,B,...", "name the stream's channels, in order (default: from the stream)"),
-    "pick": ("A,B,...", "use only these electrodes (default: every scalp electrode)"),
     "unit": ("UNIT", "V, mV, uV or nV (default: from the stream)"),
     "sfreq": ("HZ", "the sampling rate, where it is missing or wrong"),
+}
+INPUT = HEADER | {
+    "pick": ("A,B,...", "use only these electrodes (default: every scalp electrode)"),
     "montage": ("NAME_OR_FILE", "a cap that MNE knows, or digitized positions (default: 10-05 names)"),
     "forward": ("FILE", "your own MNE forward model (default: the template head)"),
 }
-_ANALYSIS = {
+ANALYSIS = {
     "band": (("LOW", "HIGH"), "causal band-pass, Hz (default: 4 40)"),
     "window": ("S", "covariance window, seconds (default: 2)"),
     "cy": ("N", "samples per update (default: about 20 ms)"),
@@ -48,13 +51,34 @@ def add_duration(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--duration", type=positive, metavar="SECONDS", help="stop after this long")
 
 
-def add_settings(parser: argparse.ArgumentParser, *, inputs: bool = True, analysis: bool = True) -> None:
+def add_keys(parser: argparse.ArgumentParser, text: str) -> None:
+    parser.add_argument("--keys", type=Path, metavar="FOLDER", help=text)
+
+
+def add_connect(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--connect", default=DEFAULT_ADDRESS, metavar="ADDRESS", help="(default: %(default)s)")
+    add_keys(parser, "this client's folder from `keys`, if the service has keys")
+
+
+def add_network(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("LSL discovery", "Without these it stays on this computer.")
+    group.add_argument("--lan", action="store_true", help="also use the local network")
+    group.add_argument("--peer", action="append", default=[], metavar="HOST", help="also this host; may be repeated")
+
+
+def load_lsl(args: argparse.Namespace) -> str:
+    """Load liblsl as the flags ask. Returns a sentence on where it looks for streams."""
+    from alcmv_stream.acquire.lsl.library import load
+
+    return load(getattr(args, "lan", False), getattr(args, "peer", ()))
+
+
+def add_settings(parser: argparse.ArgumentParser, flags: Mapping[str, Any] = INPUT | ANALYSIS) -> None:
     group = parser.add_argument_group("settings", "Flags win over the --config file, which can set more.")
     group.add_argument("--config", type=Path, metavar="FILE", help="a TOML file of settings")
-    flags: dict[str, Any] = (_INPUT if inputs else {}) | (_ANALYSIS if analysis else {})
     for name, (metavar, text) in flags.items():
         group.add_argument(f"--{name}", metavar=metavar, help=text, nargs=2 if name == "band" else None)
-    if analysis:
+    if "band" in flags:
         group.add_argument(
             "--region",
             dest="regions",
@@ -68,5 +92,5 @@ def settings_from(args: argparse.Namespace) -> "Settings":
     """The settings that the flags and the --config file ask for."""
     from alcmv_stream.service.config import load_settings
 
-    given = {name: getattr(args, name, None) for name in (*_INPUT, *_ANALYSIS, "regions")}
+    given = {name: getattr(args, name, None) for name in (*INPUT, *ANALYSIS, "regions")}
     return load_settings(args.config, {name: value for name, value in given.items() if value is not None})

@@ -1,6 +1,8 @@
 """`alcmv-stream view`: the live page of a service that is already running."""
 
 import argparse
+import math
+import time
 
 from alcmv_stream.cli import options
 from alcmv_stream.errors import optional
@@ -8,11 +10,17 @@ from alcmv_stream.viewer import launch
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--connect", default=options.DEFAULT_ADDRESS, metavar="ADDRESS")
+    options.add_connect(parser)
     launch.add_page_arguments(parser)
     options.add_duration(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     optional("aiohttp", "view")
+
+    from alcmv_stream.viewer.server import serve
+
+    end = time.monotonic() + (args.duration or math.inf)
+    page = args.view_port, args.allow_origin
+    serve(args.connect, args.keys, *page, lambda url: launch.announce(args, url), lambda: time.monotonic() > end)
     return 0

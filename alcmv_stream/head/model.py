@@ -9,8 +9,10 @@ from alcmv_stream import limits
 from alcmv_stream.errors import InputError, did_you_mean
 from alcmv_stream.head import forward as own
 from alcmv_stream.head import template
+from alcmv_stream.head.montage import montage_names
 from alcmv_stream.head.names import match
 from alcmv_stream.numerics.leadfield import LeadField
+from alcmv_stream.settings.model import Settings
 
 
 class HeadModel(LeadField):
@@ -41,6 +43,20 @@ class HeadModel(LeadField):
                 raise InputError(f"The head model has no electrode {name!r}.{hint}")
             rows.append(self.channels.index(found))
         return replace(self, channels=tuple(channels), gain=self.gain[rows], electrodes_mm=self.electrodes_mm[rows])
+
+
+def head_for(names: Sequence[str], settings: Settings) -> HeadModel:
+    """The head that the settings ask for, under these electrodes."""
+    if settings.forward:
+        return HeadModel(**vars(own.open_lead_field(settings.forward))).pick(names)
+    return HeadModel.template(names, montage=settings.montage, grid=settings.grid)
+
+
+def known_names(settings: Settings) -> Sequence[str]:
+    """The electrodes that the head can place."""
+    if settings.forward:
+        return own.open_lead_field(settings.forward).channels
+    return montage_names(settings.montage)
 
 
 def _check_names(channels: Sequence[str]) -> None:

@@ -5,7 +5,6 @@ from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
-from tqdm import tqdm
 
 from alcmv_stream import limits
 from alcmv_stream.errors import InputError
@@ -13,6 +12,7 @@ from alcmv_stream.head import atlas, bem
 from alcmv_stream.head.cache import cached
 from alcmv_stream.head.montage import electrode_positions, fingerprint
 from alcmv_stream.numerics.leadfield import LeadField
+from alcmv_stream.progress import progress
 from alcmv_stream.results import Array
 
 
@@ -72,9 +72,9 @@ def _compute(channels: Sequence[str], montage: str | None, grid: float) -> dict[
     electrodes = electrode_positions(channels, montage)
     conductor = shipped_conductor()
     gain = np.empty((len(channels), len(positions), 3), np.float32)
-    with tqdm(total=len(positions), desc="Building the head model", unit=" voxels", leave=False) as progress:
+    with progress("Building the head model", len(positions), "voxels") as bar:
         for part in np.array_split(np.arange(len(positions)), 4):
             gain[:, part], placed = conductor.lead_field(electrodes, positions[part] / 1000)
-            progress.update(len(part))
+            bar.update(len(part))
     regions = np.array(atlas.load().regions(positions))
     return {"gain": gain, "positions": positions, "regions": regions, "electrodes": placed * 1000}

@@ -1,5 +1,6 @@
 """The space that every method works in: good electrodes only, no reference, and white background."""
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,6 +23,11 @@ class Whitening:
     @property
     def rank(self) -> int:
         return len(self.matrix)
+
+    @functools.cached_property
+    def inverse(self) -> Array:
+        """(n_channels, rank): from whitened samples back to the electrodes."""
+        return np.linalg.pinv(self.matrix)
 
     def sensor_noise(self) -> Array:
         """The covariance (rank, rank) of equal, independent noise at each electrode."""
@@ -47,8 +53,8 @@ def whiten(
 ) -> Whitening:
     """Whiten a lead field (n_channels, n_voxels, 3) against a noise model, or against rest.
 
-    `spatial` is its `brain_covariance`. `rest` is a covariance (n_channels, n_channels) worth `rest_dof` independent samples. The fewer they
-    are, the more it leans on the noise model.
+    `spatial` is its `brain_covariance`. `rest` is a covariance (n_channels, n_channels)
+    worth `rest_dof` independent samples. The fewer they are, the more it leans on the noise model.
     """
     rank = int(good.sum()) - 1
     basis = np.zeros((rank, len(good)))

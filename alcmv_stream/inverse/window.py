@@ -64,7 +64,7 @@ class Window:
         )
 
     def advance(self, samples: Array, flags: Array, n_updates: int) -> None:
-        """Take the next `n_updates` (at most `size`) times cy samples of the ring, contiguous float64, and fill `batch`."""
+        """Take the next `n_updates` (at most `size`) times cy samples of the float64 ring, and fill `batch`."""
         self._slide(self.state, self.batch, samples, flags, n_updates)
 
     def take_over(self, other: "Window", samples: Array) -> None:

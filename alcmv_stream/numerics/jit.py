@@ -32,6 +32,11 @@ class _Cache(FunctionCache):
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         return super()._index_key(sig, codegen), _sources(self._py_func.__module__.rpartition(".")[2])
 
+    def holds(self, codegen: Any) -> bool:
+        with suppress(Exception):
+            return any(key == self._index_key(key[0][0], codegen) for key in self._cache_file._load_index())
+        return False
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
             return super().load_overload(sig, target_context)
@@ -51,6 +56,15 @@ def kernel(function: Callable[..., Any]) -> Any:
     with suppress(RuntimeError):  # neither the package's folder nor the user's cache can be written to
         compiled._cache = _Cache(function)
     return compiled
+
+
+def can_cache(compiled: Any) -> bool:
+    return isinstance(compiled._cache, _Cache)
+
+
+def is_cached(compiled: Any) -> bool:
+    """Whether a kernel is ready in this process or on disk."""
+    return bool(compiled.signatures) or (can_cache(compiled) and compiled._cache.holds(compiled.targetctx.codegen()))
 
 
 def direct(compiled: Any) -> Callable[..., Any]:

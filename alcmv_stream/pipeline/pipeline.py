@@ -62,6 +62,10 @@ class Pipeline:
         """One entry for each of the head's electrodes, renewed every half second."""
         return self._front.health.qualities()
 
+    @property
+    def quality_known(self) -> bool:
+        return self._front.health.findings is not None
+
     def process(self, samples: Any, times: Any = None) -> list[Update]:
         """The updates that these (n_samples, n_channels) volts complete. Any number of samples will do.
 

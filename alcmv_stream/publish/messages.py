@@ -149,7 +149,7 @@ def activity_map(update: "Update") -> Fields:
     return {"t": float(update.t), "max": top, "threshold": float(update.threshold), "levels": levels.tobytes()}
 
 
-def truth(t: float, head: "LeadField", voxels: Iterable[int]) -> Fields:
-    """Where a simulated amplifier's sources really are."""
-    places = [{"mni_mm": head.positions_mm[v].tolist(), "region": head.regions[v]} for v in voxels]
-    return {"t": float(t), "sources": places}
+def truth(t: float, head: "LeadField", voxel: int, since: float) -> Fields:
+    """Where the demo's source really is."""
+    place = {"mni_mm": head.positions_mm[voxel].tolist(), "region": head.regions[voxel]}
+    return {"t": float(t), "since": float(since), "sources": [place]}

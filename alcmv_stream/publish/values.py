@@ -30,12 +30,9 @@ def _target(text: str) -> tuple[str, int]:
 class _Lsl:
     """One sample per update, stamped with the time of the EEG that it describes."""
 
-    def __init__(self, name: str, settings: "Settings") -> None:
+    def __init__(self, name: str, settings: "Settings", classes: Sequence[str]) -> None:
         import pylsl
 
-        from alcmv_stream.bci.decoder.model import Model
-
-        classes = Model.load(settings.decoder).classes if settings.decoder else ()
         channels = [(f"power:{region.name}", "(nA m)^2") for region in settings.regions]
         channels += [(field, "") for field in ("value", "threshold", "reward") if settings.feedback]
         channels += [(f"probability:{label}", "") for label in classes]
@@ -116,6 +113,12 @@ class Outputs:
         self._last = None
 
 
+def _classes(settings: "Settings") -> Sequence[str]:
+    from alcmv_stream.publish.models import load_model
+
+    return load_model(settings.decoder).classes if settings.decoder else ()
+
+
 @contextmanager
 def open_outputs(args: argparse.Namespace, settings: "Settings") -> Iterator[Outputs]:
     """Open --lsl-out and --osc. liblsl must have been configured."""
@@ -128,7 +131,7 @@ def open_outputs(args: argparse.Namespace, settings: "Settings") -> Iterator[Out
         if args.osc:
             sinks.append(stack.enter_context(closing(_Osc(*args.osc))))
         if args.lsl_out:
-            sinks.append(stack.enter_context(closing(_Lsl(args.lsl_out, settings))))
+            sinks.append(stack.enter_context(closing(_Lsl(args.lsl_out, settings, _classes(settings)))))
         outputs = Outputs(sinks)
         stack.callback(outputs.stall)
         yield outputs

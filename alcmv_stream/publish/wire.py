@@ -1,5 +1,7 @@
 """A message as one ZeroMQ frame: the topic, a space and a msgpack map. Only msgpack is loaded here."""
 
+import base64
+import json
 import math
 import re
 from typing import Any
@@ -14,6 +16,7 @@ ON_DEMAND = ("map", "grid")  # large, so sent only while someone subscribes to t
 TOPICS = (*USUAL, *ON_DEMAND)
 
 _NOT_FINITE = re.compile(rb"\xcb[\x7f\xff][\xf0-\xff]")  # how a packed NaN or infinity begins
+_JSON = json.JSONEncoder(separators=(",", ":"), allow_nan=False, default=lambda data: base64.b64encode(data).decode())
 
 
 class Message(dict[str, Any]):
@@ -78,6 +81,14 @@ def decode(frame: bytes) -> Message:
             "Update alcmv-stream here."
         )
     return Message(topic=topic.decode(), **fields)
+
+
+def as_json(fields: dict[str, Any]) -> str:
+    """One line of strict JSON, with binary fields in base64."""
+    try:
+        return _JSON.encode(fields)
+    except ValueError:
+        return _JSON.encode(finite(fields))
 
 
 def finite(value: Any) -> Any:

@@ -54,6 +54,8 @@ class Settings(Strict):
     @model_validator(mode="after")
     def _fit_together(self) -> Self:
         check_control(self.regions, self.feedback, self.baseline is not None)
+        if self.feedback and self.feedback.protocol == "source" and self.top < 3:
+            raise ValueError("The source protocol must see past stronger sources elsewhere. Raise top to 3 or more.")
         return self
 
     @field_validator("band")

@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from alcmv_stream.viewer.pages import as_json
+from alcmv_stream.publish.wire import as_json
 
 FRESH = 0.25  # seconds of a running series that are worth delivering late
 _SERIES = ("sources", "regions", "feedback")

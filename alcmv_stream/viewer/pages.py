@@ -2,20 +2,15 @@
 
 import base64
 import hashlib
-import json
 import re
-from collections.abc import Mapping
 from pathlib import Path
 from string import Template
 from typing import Any
 
+from alcmv_stream.publish.wire import as_json
+
 ASSETS = Path(__file__).parent / "assets"
 _IMPORT = re.compile(r'^import \{[^}]*\} from "\./(.+)";\n', re.MULTILINE)
-
-
-def as_json(fields: Mapping[str, Any]) -> str:
-    """Fields as a browser reads them: binary ones in base64."""
-    return json.dumps(fields, separators=(",", ":"), default=lambda data: base64.b64encode(data).decode())
 
 
 def report_page(data: dict[str, Any]) -> str:

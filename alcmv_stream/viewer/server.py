@@ -61,7 +61,7 @@ class _Site:
         return web.Response(text=text, content_type=_TYPES[path.suffix], headers=_HEADERS)
 
     async def _anatomy(self, request: web.Request) -> web.Response:
-        grid = self._bridge.kept.get("grid")
+        grid = self._bridge.grid
         head: tuple[Any, ...] = ()
         if grid is not None:
             head = np.frombuffer(grid.message["positions_mm"], "<f4").reshape(-1, 3), grid.message["space"]

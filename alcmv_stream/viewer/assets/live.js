@@ -44,7 +44,7 @@ async function useGrid(message) {
 
 function sceneOf(update, map, truths) {
   if (!update || !map || !brain.grid) return {};
-  const levels = unpack(map.values, Uint8Array);
+  const levels = unpack(map.levels, Uint8Array);
   if (levels.length !== brain.grid.count) return {};
   // The top of the scale rises at once and sinks slowly, so that fading activity is seen to fade.
   peak = update.warm ? Math.max(map.max, 0.97 * peak) : 0;

@@ -17,7 +17,7 @@ export function showPlace(place, space) {
     element("div", "line", element("h2", "", named ? place.region : "Chosen place"), close),
     element("p", "", `${frameName(space)} ${millimetres(centre)} mm`),
     snippet("flag", `--region=${centre.join(",")},${RADIUS}`),
-    snippet("toml", `[[regions]]\nname = ${name}\nmni_mm = [${centre.join(", ")}]\nradius_mm = ${RADIUS}`),
+    snippet("toml", `[[regions]]\nname = ${name}\nmni_mm = [${centre.join(", ")}]\nradius = ${RADIUS}`),
   );
 }
 

@@ -1,0 +1,1 @@
+"""Lab Streaming Layer: finding streams, reading them without falling behind, and sending them."""

@@ -1,0 +1,97 @@
+"""The chosen regions' time courses and band power."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from alcmv_stream.bci.region_filter import RegionFilters
+from alcmv_stream.inverse.baseline import Baseline
+from alcmv_stream.inverse.frame import Frame
+from alcmv_stream.results import Array, RegionSignal, Update
+
+_REFIT = 0.1  # seconds between fits, over which one filter fades into the next
+_RETRACT = 0.2  # seconds before an artifact that are dropped with it
+_REST_WINDOWS = 200
+
+
+class Area(NamedTuple):
+    name: str
+    voxels: Array
+    seconds: float  # that its power is averaged over
+
+
+class Regions:
+    """A stage. `settled` says whether every power rests on at least half of its samples."""
+
+    def __init__(self, areas: Sequence[Area], sfreq: float, cy: int, window: float) -> None:
+        self.areas, self.settled = areas, False
+        self._window, self._cy = window, cy
+        self._period = max(round(_REFIT * sfreq / cy), 1)
+        self._retract = round(_RETRACT * sfreq)
+        self._lengths = np.array([max(round(area.seconds * sfreq), cy) for area in areas])
+        longest = int(self._lengths.max())
+        self._counted = np.arange(longest, 0, -1) <= self._lengths[:, None]  # per region, of the newest samples
+        self._squares, self._usable = np.zeros((len(areas), longest)), np.zeros(longest)
+        self._powers = np.zeros(len(areas))
+        self._filters: RegionFilters | None = None
+        self._old = self._new = np.zeros(0)  # weights (n_regions, n_channels)
+        self._phase = 0
+
+    def __call__(self, update: Update, frame: Frame) -> None:
+        self._follow(frame)
+        cy = self._cy
+        fade = (self._phase * cy + np.arange(1, cy + 1)) / (self._period * cy)
+        courses = self._old @ frame.samples.T * (1 - fade) + self._new @ frame.samples.T * fade
+        self._phase = (self._phase + 1) % self._period
+        self._average(courses, frame)
+        update.regions = [
+            RegionSignal(area.name, power, course)
+            for area, power, course in zip(self.areas, self._powers.tolist(), courses, strict=True)
+        ]
+
+    def at_rest(self, baseline: Baseline, region: int) -> Array:
+        """The powers that a region would have had during the baseline."""
+        assert self._filters is not None
+        filters = RegionFilters(self._filters.whitening, [self.areas[region].voxels])
+        samples = baseline.samples @ filters.whitening.matrix.T
+        window, own = (round(seconds * baseline.sfreq) for seconds in (self._window, self.areas[region].seconds))
+        first = min(max(window, own), len(samples) // 2)
+        ends = np.unique(np.linspace(first, len(samples), _REST_WINDOWS).astype(int))
+        # As live, each stretch passes the filter that was fitted just before it.
+        squares = np.zeros(len(samples))
+        for fitted, start, end in zip([first, *ends], [0, *ends], ends, strict=False):
+            weights = filters.fit(np.cov(samples[max(fitted - window, 0) : fitted].T))[0]
+            squares[start:end] = np.square(samples[start:end] @ weights)
+        return np.array([squares[max(end - own, 0) : end].mean() for end in ends])
+
+    def _follow(self, frame: Frame) -> None:
+        """Fit when that is due, and keep each region's sign."""
+        whitening, covariance = frame.whitening, frame.covariance
+        if self._filters is None or self._filters.whitening is not whitening:  # no fading from a bad electrode
+            self._filters = RegionFilters(whitening, [area.voxels for area in self.areas])
+            new = self._filters.fit(np.diag(1 + whitening.brain) if covariance is None else covariance)
+            new = new @ whitening.matrix
+            self._old = self._new = _aligned(new, new * self._new if len(self._new) else new)
+        elif self._phase == 0:
+            self._old = self._new
+            if covariance is not None:
+                new = self._filters.fit(covariance)
+                old = self._old @ whitening.inverse
+                self._new = _aligned(new, old @ covariance * new) @ whitening.matrix
+
+    def _average(self, courses: Array, frame: Frame) -> None:
+        squares, usable, cy = self._squares, self._usable, self._cy
+        if frame.after_gap:
+            usable[:] = 0
+        elif usable[-1] and not frame.usable.all():
+            usable[-self._retract :] = 0
+        squares[:, :-cy], usable[:-cy] = squares[:, cy:], usable[cy:]
+        squares[:, -cy:], usable[-cy:] = courses**2, frame.usable
+        counts = self._counted @ usable
+        np.divide((squares * self._counted) @ usable, counts, out=self._powers, where=counts > 0)
+        self.settled = bool((2 * counts >= self._lengths).all())
+
+
+def _aligned(weights: Array, agreement: Array) -> Array:
+    return np.where(agreement.sum(axis=1, keepdims=True) < 0, -weights, weights)

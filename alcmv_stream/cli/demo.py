@@ -1,0 +1,87 @@
+"""`alcmv-stream demo`: a simulated amplifier, over real LSL, through the service, to a real subscriber."""
+
+import argparse
+import logging
+import math
+import statistics
+import threading
+from contextlib import ExitStack
+from typing import TYPE_CHECKING
+
+from alcmv_stream.cli import options
+from alcmv_stream.cli.listen import place
+from alcmv_stream.publish import values
+from alcmv_stream.viewer import launch
+
+if TYPE_CHECKING:
+    from alcmv_stream.publish.publisher import Publisher
+
+log = logging.getLogger(__name__)
+
+_LINE = 0.5  # seconds
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--bind", metavar="ADDRESS", help=f"(default: {options.DEFAULT_ADDRESS}, or a free port)")
+    options.add_duration(parser)
+    options.add_settings(parser, options.ANALYSIS)
+    launch.add_arguments(parser)
+    values.add_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    settings = options.settings_from(args)
+    launch.check(args)
+    reach = options.load_lsl(args)
+    with ExitStack() as stack:
+        publisher = stack.enter_context(_publisher(args.bind))
+        outputs = stack.enter_context(values.open_outputs(args, settings))
+        stack.enter_context(launch.alongside(args, publisher.address))
+        log.info("Starting a simulated 24-channel amplifier. Publishing on %s. Ctrl-C stops.", publisher.bound)
+
+        from alcmv_stream.service.demo import demo
+
+        done = threading.Event()
+        table = threading.Thread(target=_compare, args=(publisher.address, settings.window, done), daemon=True)
+        table.start()
+        stack.callback(table.join)
+        stack.callback(done.set)
+        demo(settings, publisher, outputs, reach, args.duration)
+    return 0
+
+
+def _publisher(address: str | None) -> "Publisher":
+    from alcmv_stream.publish.publisher import AddressInUse, Publisher
+
+    try:
+        return Publisher(address or options.DEFAULT_ADDRESS)
+    except AddressInUse:
+        if address:
+            raise
+        return Publisher("tcp://127.0.0.1:0")
+
+
+def _compare(address: str, window: float, done: threading.Event) -> None:
+    """Print the true and the found source side by side, from the published messages alone."""
+    import _thread
+
+    from alcmv_stream.publish.subscriber import Subscriber
+
+    errors: list[float] = []
+    header = f"{'true source':48}{'found':48}error\n"
+    with Subscriber(address, ("sources", "truth")) as subscriber:
+        try:
+            while not done.wait(0.1 if header else _LINE):
+                update, truth = (subscriber.latest(topic, max_age=1) for topic in ("sources", "truth"))
+                if not (update and truth and update.sources):
+                    continue
+                true, found = truth.sources[0], update.sources[0]
+                error = math.dist(true.mni_mm, found.mni_mm)
+                note = "  warming up" if not update.warm else "  just moved" if update.t - truth.since < window else ""
+                errors += [] if note else [error]
+                print(f"{header}{place(true)}{place(found):>49}{error:5.0f} mm{note}", flush=True)
+                header = ""
+            if errors:
+                print(f"Median error {statistics.median(errors):.0f} mm, in a head that the model knows exactly.")
+        except OSError:  # whoever read the table has had enough
+            _thread.interrupt_main()

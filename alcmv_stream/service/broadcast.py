@@ -1,0 +1,122 @@
+"""What the live service says, and when."""
+
+import logging
+import math
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pylsl import local_clock
+
+from alcmv_stream.publish import messages
+from alcmv_stream.publish.publisher import Publisher
+from alcmv_stream.publish.values import Outputs
+from alcmv_stream.results import Feedback, Update
+
+if TYPE_CHECKING:
+    from alcmv_stream.service.session import Session
+
+log = logging.getLogger(__name__)
+
+_MAP_PERIOD = 0.05  # seconds
+_GLANCE = 0.1  # seconds between looks for a change of status
+
+
+class Broadcast:
+    """`counters` gives the status fields that only the service knows."""
+
+    def __init__(self, publisher: Publisher, outputs: Outputs, counters: Callable[[], dict[str, Any]]) -> None:
+        self.publisher, self.state = publisher, "waiting"
+        self._outputs, self._counters = outputs, counters
+        self._session: Session | None = None
+        self._latencies: deque[float] = deque(maxlen=1000)
+        self._feedback: Feedback | None = None
+        self._bad: dict[str, str] = {}
+        self._logged: dict[str, float] = {}
+        self._status_due = self._glance_due = self._map_due = -math.inf
+
+    def begin(self, session: "Session") -> None:
+        self._session, self._bad = session, session.engine.bad_channels
+        self.publisher.keep("meta", messages.meta(session.engine, session.header.name))
+        self.publisher.keep("grid", messages.grid(session.engine.head))
+
+    def enter(self, state: str) -> None:
+        if state == self.state:
+            return
+        self.state = state
+        if state != "running":  # a client that holds the last value must not hold a reward
+            self._outputs.stall()
+            if self._feedback and self._feedback.reward:
+                self._feedback = Feedback(self._feedback.value, self._feedback.threshold, False)
+                self.publisher.send("feedback", messages.feedback(local_clock(), self._feedback))
+        self._status(local_clock())
+
+    def send(self, updates: list[Update]) -> None:
+        for update in updates:
+            now = local_clock()
+            for topic, message in messages.of_update(update, now):
+                self.publisher.send(topic, message)
+            self._outputs.send(update)
+            self._latencies.append(now - update.t)
+        self._feedback = update.feedback
+        if update.activity is not None and now >= self._map_due:
+            self._map_due = max(self._map_due + _MAP_PERIOD, now)
+            self.publisher.send("map", messages.activity_map(update))
+
+    def tick(self, now: float) -> None:
+        """Greet newcomers, and send the status if it is due or the electrodes have changed."""
+        self.publisher.greet()
+        if now < self._glance_due:
+            return
+        self._glance_due = now + _GLANCE
+        if session := self._session:
+            session.engine.keep_maps = self.publisher.wanted("map")
+            if (bad := session.engine.bad_channels) != self._bad:
+                self._log_electrodes(bad)
+                self._bad, self._status_due = bad, -math.inf
+                self.publisher.keep("meta", messages.meta(session.engine, session.header.name))
+        if now >= self._status_due:
+            self._status(now)
+
+    @contextmanager
+    def meanwhile(self) -> Iterator[None]:
+        """Go on answering from a thread while the block does slow work."""
+        done = threading.Event()
+
+        def answer() -> None:
+            while not done.wait(_GLANCE):
+                self.tick(local_clock())
+
+        thread = threading.Thread(target=answer, name="status", daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join()
+
+    def _status(self, now: float) -> None:
+        self._status_due = now + 1 - _GLANCE / 2
+        fields, session = self._counters(), self._session
+        told = [fields.pop("logged"), session and session.scaler.warning]
+        if session and self.state != "stalled":
+            fields["warnings"] = [*fields["warnings"], *session.warnings()]
+        for warning in fields["warnings"]:
+            kind = warning[:24]  # its figures change
+            if now > self._logged.get(kind, -math.inf) + 60 and warning not in told:
+                log.warning("%s", warning)
+            self._logged[kind] = now
+        ordered = sorted(self._latencies) or [0.0]
+        latency = 1000 * np.array([ordered[len(ordered) * rank // 100] for rank in messages.PERCENTILES])
+        engine, name = (session.engine, session.header.name) if session else (None, "")
+        status = messages.status(self.state, now, engine, stream=name, latency_ms=latency.tolist(), **fields)
+        self.publisher.keep("status", status)
+
+    def _log_electrodes(self, bad: dict[str, str]) -> None:
+        if dropped := [f"{name} ({reason})" for name, reason in bad.items() if name not in self._bad]:
+            log.warning("Left out for now: %s.", ", ".join(dropped))
+        if back := [name for name in self._bad if name not in bad]:
+            log.info("Back in use: %s.", ", ".join(back))

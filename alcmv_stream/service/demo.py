@@ -1,0 +1,70 @@
+"""The demo's amplifier, and the service that follows it."""
+
+import threading
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from pylsl import local_clock
+
+from alcmv_stream.acquire.lsl.outlet import eeg_outlet, push_on_time
+from alcmv_stream.acquire.presets import PRESETS
+from alcmv_stream.acquire.stream import Header
+from alcmv_stream.head.model import HeadModel
+from alcmv_stream.publish import messages
+from alcmv_stream.publish.publisher import Publisher
+from alcmv_stream.publish.values import Outputs
+from alcmv_stream.results import Array
+from alcmv_stream.service.live import Service
+from alcmv_stream.service.startup import compiling
+from alcmv_stream.settings.model import Settings
+from alcmv_stream.simulate.tour import Tour
+
+CAP = tuple(PRESETS["smarting"].layouts[24].split())
+SFREQ = 250.0
+_BLOCK = 25  # samples that are simulated at once
+
+
+@contextmanager
+def amplifier(name: str, volts: Callable[[int, float], Array]) -> Iterator[None]:
+    """Stream, from a thread, the next n samples that `volts(n, time of the first)` gives."""
+    outlet = eeg_outlet(Header(name, SFREQ, CAP, ("EEG",) * len(CAP), ("microvolts",) * len(CAP)))
+    done = threading.Event()
+
+    def send() -> None:
+        start = local_clock()
+        while not done.is_set():
+            start = max(start, local_clock() - 1)  # after a suspension, go on from the present
+            for _ in push_on_time(outlet, 1e6 * volts(_BLOCK, start), start + np.arange(_BLOCK) / SFREQ):
+                pass
+            start += _BLOCK / SFREQ
+
+    thread = threading.Thread(target=send, name="amplifier", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+
+
+def demo(settings: Settings, publisher: Publisher, outputs: Outputs, reach: str, duration: float | None) -> None:
+    name = f"alcmv-demo-{uuid.uuid4().hex[:4]}"
+    own_input = dict.fromkeys(("preset", "labels", "pick", "unit", "sfreq", "montage", "forward"))
+    settings = settings.model_copy(update=own_input | {"stream": name})
+    with compiling(settings):
+        head = HeadModel.template(CAP, grid=settings.grid)
+    tour = Tour(head, SFREQ, settings.band, max(5.0, 2.5 * settings.window))
+    service = Service(settings, publisher, outputs, reach)
+    told = 0.0
+
+    def tell(now: float) -> None:
+        nonlocal told
+        if now - told >= 0.1:
+            told = now
+            publisher.send("truth", messages.truth(now, head, *tour.at(now)))
+
+    service.each_turn = tell
+    with amplifier(name, tour.volts):
+        service.run(duration, from_attachment=True)

@@ -1,0 +1,124 @@
+"""`localize`: one recording to any number of result files. None appears unless it is whole."""
+
+import logging
+import math
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+from alcmv_stream.acquire.stream import Marker
+from alcmv_stream.errors import InputError
+from alcmv_stream.progress import progress
+from alcmv_stream.publish import messages
+from alcmv_stream.publish.files import arrays, estimate, lines, nifti, table
+from alcmv_stream.publish.files.job import Format, Job, Step
+from alcmv_stream.publish.files.summary import Summary
+from alcmv_stream.results import Update
+from alcmv_stream.service.baselines import baseline_from_recording, save_baseline
+from alcmv_stream.service.offline import Playback
+from alcmv_stream.settings.model import Settings
+from alcmv_stream.storage import refuse_overwrite, replacing
+from alcmv_stream.viewer import report
+
+log = logging.getLogger(__name__)
+
+FORMATS = (lines.FORMAT, table.FORMAT, arrays.FORMAT, estimate.FORMAT, nifti.FORMAT, report.FORMAT)
+
+
+def localize(
+    path: Path, settings: Settings, outs: Sequence[Path], baseline_out: Path | None, overwrite: bool
+) -> list[Path]:
+    """Returns the files that were written."""
+    plans = [(kind, kind.plan(out, settings)) for out in outs for kind in [_format_of(out)]]
+    written = [file for _, files in plans for file in files] + ([baseline_out] if baseline_out else [])
+    _refuse_clashes(written, [path, settings.baseline, settings.decoder, settings.forward, settings.montage], overwrite)
+    playback = Playback(path, settings)
+    engine, markers = playback.engine, playback.recording.markers
+    engine.keep_maps = any(kind.needs_maps for kind, _ in plans)
+    summary = Summary(engine.head.n_voxels, markers, settings.window, by_event=engine.keep_maps)
+    meta = messages.meta(engine, playback.header.name)
+    job = Job(path.name, engine, meta, markers, playback.selection.left_out, summary)
+    with ExitStack() as renames:
+        with ExitStack() as writers:
+            sinks = [
+                writers.enter_context(kind.write([renames.enter_context(replacing(file)) for file in files], job))
+                for kind, files in plans
+            ]
+            for step in _steps(playback, summary, path.name):
+                for sink in sinks:
+                    sink(step)
+            _conclude(playback, summary, path)
+        if baseline_out:
+            save_baseline(baseline_out, engine.baseline or baseline_from_recording(path, engine.head, settings))
+    return written
+
+
+def _format_of(out: Path) -> Format:
+    for kind in FORMATS:
+        if out.name.lower().endswith(kind.endings):
+            return kind
+    endings = ", ".join(ending for kind in FORMATS for ending in kind.endings)
+    raise InputError(f"{out} is not of a kind that can be written. End --out in one of {endings}.")
+
+
+def _refuse_clashes(written: Sequence[Path], inputs: Sequence[object], overwrite: bool) -> None:
+    taken = {Path(name).resolve() for name in inputs if isinstance(name, str | Path)}
+    for file in written:
+        if file.resolve() in taken:
+            raise InputError(f"{file} is also an input, or another result. Choose another name for it.")
+        taken.add(file.resolve())
+        refuse_overwrite(file, overwrite)
+
+
+def _steps(playback: Playback, summary: Summary, name: str) -> Iterator[Step]:
+    engine, markers = playback.engine, deque(playback.recording.markers)
+    due, said, state = 0.0, None, "priming"
+    with progress(name, playback.duration, "s") as bar:
+        for t, updates in playback.steps():
+            items: list[Update | Marker] = []
+            for update in updates:
+                while markers and markers[0].t <= update.t:
+                    items.append(markers.popleft())
+                items.append(update)
+                summary.add(update)
+            if engine.quality_known:
+                summary.judge(engine.quality)
+            state = "running" if playback.past_priming else state
+            news, status = (state, engine.bad_channels, playback.gaps), None
+            if t >= due or news != said:
+                due, said = math.floor(t + 0.01) + 0.99, news
+                counts = {"gaps": playback.gaps, "dropped_samples": playback.lost, "warnings": playback.warnings()}
+                rate = playback.selection.sfreq
+                status = messages.status(state, t, engine, stream=playback.header.name, measured_sfreq=rate, **counts)
+            yield Step(items, status)
+            bar.update(playback.given / playback.selection.sfreq - bar.n)
+    yield Step(list(markers), None)
+
+
+def _conclude(playback: Playback, summary: Summary, path: Path) -> None:
+    """Refuse a result that says nothing, and name what a reader of any other must know."""
+    engine, settings = playback.engine, playback.engine.settings
+    if not summary.with_sources:
+        cause = "is too short" if playback.duration < 1 else "has no usable signal"
+        remedy = summary.complaint or "Check that it is the right file, and that the cap was connected."
+        if not summary.updates:
+            raise InputError(f"{path} is too short: it holds only {playback.duration:.2f} s. Give a longer recording.")
+        log.warning("%s %s, so there are no sources. %s", path, cause, remedy)
+    if isinstance(settings.baseline, float) and engine.baseline is None:
+        raise InputError(
+            f"{path} ends before {settings.baseline:g} s of usable rest were collected. Give a shorter --baseline."
+        )
+    counts = zip(engine.head.channels, summary.states, strict=False)
+    bad = [name for name, states in counts if states["good"] < 0.9 * states.total()]
+    notes = [
+        summary.complaint,
+        f"Left out for a tenth of the time or more: {', '.join(bad)}." if bad else None,
+        None if summary.warm else f"The window of {settings.window:g} s was never full, so trust no position.",
+        f"{summary.artifacts / summary.updates:.0%} of the updates hold an artifact."
+        if 4 * summary.artifacts > summary.updates
+        else None,
+    ]
+    for note in filter(None, notes):
+        log.warning("%s", note)
+    summary.warnings = list(filter(None, [playback.scaler.warning, *notes]))
