@@ -46,6 +46,7 @@ class Decision:
     t: float
     label: str
     probabilities: dict[str, float]
+    artifact: bool  # the window holds one
 
 
 @dataclass(slots=True, eq=False)

@@ -19,6 +19,7 @@ class Frame:
     broadband: Array  # (cy, n_channels), the same before the band-pass: no offsets, spikes or mains
     usable: Array  # (cy,), False during an artifact
     after_gap: bool  # signal was lost since the previous frame
+    silent: bool  # the input is dead
     whitening: Whitening  # a new object whenever the good electrodes or the baseline change
     covariance: Array | None  # (rank, rank), of the window's whitened samples; None until primed
     baseline: Baseline | None  # None without one, and while it is being collected

@@ -16,7 +16,7 @@ from alcmv_stream.inverse.threshold import chance_level
 from alcmv_stream.inverse.whitening import whiten
 from alcmv_stream.numerics.jit import one_thread
 from alcmv_stream.numerics.leadfield import LeadField
-from alcmv_stream.numerics.sliding import COUNT, USABLE
+from alcmv_stream.numerics.sliding import COUNT, FLAGGED, SILENT, USABLE
 from alcmv_stream.pipeline.front import Front
 from alcmv_stream.pipeline.rest import Collector
 from alcmv_stream.results import Array, Update
@@ -131,7 +131,9 @@ class Pipeline:
             own = slice(start, start + self.cy)
             covariance = batch.matrices[b, 0] if batch.plans[b, COUNT] else None
             signal = cleaner.band[own], cleaner.broadband[own], cleaner.flags[own] == USABLE, self._after_gap
-            frame = Frame(*signal, self._localizer.whitening, covariance, self.baseline)
+            frame = Frame(
+                *signal, batch.plans[b, FLAGGED] == SILENT, self._localizer.whitening, covariance, self.baseline
+            )
             self._after_gap = False
             for stage in self.stages:
                 stage(update, frame)

@@ -71,7 +71,8 @@ def of_update(update: "Update", t_sent: float) -> list[tuple[str, Fields]]:
         messages.append(("feedback", feedback(update.t, update.feedback)))
     if (decision := update.decision) is not None:
         chances = {label: float(chance) for label, chance in decision.probabilities.items()}
-        messages.append(("decision", {"t": float(decision.t), "label": decision.label, "probabilities": chances}))
+        fields = {"label": decision.label, "probabilities": chances, "artifact": bool(decision.artifact)}
+        messages.append(("decision", {"t": float(decision.t), **fields}))
     return messages
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from alcmv_stream import limits
+from alcmv_stream import archive, limits
 from alcmv_stream.acquire.electrodes import select
 from alcmv_stream.acquire.files import open_recording
 from alcmv_stream.acquire.units import Scaler
@@ -16,18 +16,16 @@ from alcmv_stream.head.names import match
 from alcmv_stream.inverse.baseline import Baseline
 from alcmv_stream.pipeline.front import Front
 from alcmv_stream.pipeline.rest import MIN_SECONDS, Collector
+from alcmv_stream.results import Array
 from alcmv_stream.settings.model import Settings
-from alcmv_stream.storage import replacing
 
 log = logging.getLogger(__name__)
 
-FORMAT, VERSION = "alcmv-stream baseline", 1
+VERSION = 1
 
 
 def save_baseline(path: Path, baseline: Baseline) -> None:
-    """Write a NumPy archive, whatever the name's ending."""
-    with replacing(path) as draft, draft.open("wb") as stream:
-        np.savez(stream, format=FORMAT, version=VERSION, **vars(baseline))
+    archive.save(path, "baseline", VERSION, vars(baseline))
 
 
 def open_baseline(path: Path, head: HeadModel, settings: Settings) -> Baseline:
@@ -36,7 +34,7 @@ def open_baseline(path: Path, head: HeadModel, settings: Settings) -> Baseline:
         raise InputError(f"The baseline {path} does not exist. Give --baseline a file, or a number of seconds.")
     if not (zipfile.is_zipfile(path) or path.suffix.lower() == ".npz"):
         return baseline_from_recording(path, head, settings)
-    baseline = _read(path)
+    baseline = archive.load(path, "baseline", VERSION, _build, "Save one with `localize REST --save-baseline FILE`.")
     if baseline.band != settings.band:
         raise InputError(
             f"The baseline {path} was saved for the band {baseline.band[0]:g} to {baseline.band[1]:g} Hz. "
@@ -68,23 +66,13 @@ def baseline_from_recording(path: Path, head: HeadModel, settings: Settings) -> 
     return _arranged(baseline, head, path)
 
 
-def _read(path: Path) -> Baseline:
-    remedy = "Save one with `localize REST --save-baseline FILE`."
-    try:
-        with path.open("rb") as stream, np.load(stream) as file:
-            stored = dict(file)
-        kind, version = str(stored["format"]), int(stored["version"])
-        if kind == FORMAT and version <= VERSION:
-            channels, (low, high) = tuple(stored["channels"].tolist()), stored["band"].tolist()
-            samples, good = stored["samples"].astype(float), stored["good"].astype(bool)
-            whole = samples.shape[1:] == good.shape == (len(channels),) and np.isfinite(samples).all()
-            if whole and stored["sfreq"] > 0 and samples.std(axis=0).any():
-                return Baseline(channels, float(stored["sfreq"]), (low, high), samples, good)
-    except Exception as error:  # zipfile and NumPy raise many kinds
-        raise InputError(f"{path} is damaged, or is not a baseline. {remedy}") from error
-    if kind == FORMAT and version > VERSION:
-        raise InputError(f"The baseline {path} has version {version}, from a later release. Upgrade alcmv-stream.")
-    raise InputError(f"{path} is damaged, or is not a baseline. {remedy}")
+def _build(stored: dict[str, Array]) -> Baseline | None:
+    channels, (low, high) = tuple(map(str, stored["channels"].tolist())), stored["band"].tolist()
+    samples, good = stored["samples"].astype(float), stored["good"].astype(bool)
+    whole = samples.shape[1:] == good.shape == (len(channels),) and np.isfinite(samples).all()
+    if whole and stored["sfreq"] > 0 and samples.std(axis=0).any():
+        return Baseline(channels, float(stored["sfreq"]), (low, high), samples, good)
+    return None
 
 
 def _arranged(baseline: Baseline, head: HeadModel, path: Path) -> Baseline:

@@ -58,9 +58,7 @@ def _address(host: str) -> str:
             raise OSError
         return socket.gethostbyname(host)
     except (OSError, UnicodeError) as error:
-        raise InputError(
-            f"--peer {host!r} was not found. Give a host name or an IPv4 address, with no port."
-        ) from error
+        raise InputError(f"--peer {host!r} was not found. Give a host name or IPv4 address, with no port.") from error
 
 
 def _own_configuration() -> Path | None:

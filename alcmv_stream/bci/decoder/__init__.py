@@ -1,0 +1,1 @@
+"""Decoding a mental task from the band power of sources in one-second windows."""
