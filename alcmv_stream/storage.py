@@ -36,9 +36,8 @@ def refuse_overwrite(path: Path, overwrite: bool | None) -> None:
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file to write.")
     if path.exists() and not overwrite:
-        raise InputError(
-            f"{path} already exists. Choose another name{'' if overwrite is None else ', or add --overwrite'}."
-        )
+        flag = "" if overwrite is None else ", or add --overwrite"
+        raise InputError(f"{path} already exists. Choose another name{flag}.")
     if not path.parent.is_dir():
         raise InputError(f"The folder {path.parent} does not exist. Make it, or choose another.")
     if not _writable(path.parent):

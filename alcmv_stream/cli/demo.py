@@ -68,7 +68,7 @@ def _compare(address: str, window: float, done: threading.Event) -> None:
     from alcmv_stream.publish.subscriber import Subscriber
 
     errors: list[float] = []
-    header = f"{'true source':48}{'found':48}error\n"
+    header = f"{'true source':52}{'found':52}error\n"
     with Subscriber(address, ("sources", "truth")) as subscriber:
         try:
             while not done.wait(0.1 if header else _LINE):
@@ -79,7 +79,7 @@ def _compare(address: str, window: float, done: threading.Event) -> None:
                 error = math.dist(true.mni_mm, found.mni_mm)
                 note = "  warming up" if not update.warm else "  just moved" if update.t - truth.since < window else ""
                 errors += [] if note else [error]
-                print(f"{header}{place(true)}{place(found):>49}{error:5.0f} mm{note}", flush=True)
+                print(f"{header}{place(true)}   {place(found)}{error:5.0f} mm{note}", flush=True)
                 header = ""
             if errors:
                 print(f"Median error {statistics.median(errors):.0f} mm, in a head that the model knows exactly.")

@@ -7,7 +7,7 @@ import logging
 import os
 import sys
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from importlib import import_module
 
 from alcmv_stream import __version__
@@ -101,7 +101,7 @@ def _explain(error: BaseException) -> int | None:
         with suppress(OSError):
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     if not gone:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        full = error.errno in (errno.ENOSPC, getattr(errno, "EDQUOT", errno.ENOSPC))
         log.error("%s", f"The disk is full ({error}). Free some space and try again." if full else error)
     return 0 if gone else 1
 
@@ -113,7 +113,9 @@ class _Console(logging.Handler):
         kind = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
         with suppress(OSError, ValueError):  # a closed or full log is no reason to stop
             text = "\n".join(map(printable, self.format(record).split("\n")))
-            print(kind + text, file=sys.stderr, flush=True)
+            bars = sys.modules.get("tqdm")
+            with bars.tqdm.external_write_mode(sys.stderr) if bars else nullcontext():
+                print(kind + text, file=sys.stderr, flush=True)
 
 
 def _prepare_process() -> None:

@@ -120,9 +120,9 @@ def _values(region: Region, path: Path, volume: Array) -> list[int]:
     values: list[int] = []
     for label in map(str, region.labels):
         hits = [value for value, name in table.items() if _key(name) == _key(label)]
-        if not hits and (found := re.fullmatch(r"(?:ba)?(\d+)", _key(label))):
+        if not hits and (area := re.fullmatch(r"(?:ba)?(\d+)", _key(label))):
             if 2 * len(numbered) > len(table):
-                hits = [value for value, areas in numbered.items() if int(found[1]) in areas]
+                hits = [value for value, areas in numbered.items() if int(area[1]) in areas]
             elif label.isdecimal():
                 hits = [int(label)]
         if not np.isin(volume, hits).any():

@@ -49,7 +49,7 @@ class Scanner:
         if n_updates * (terms.shape[1] or terms.shape[2] // 2) < self._terms_worth_sharing:
             scan(*work, *scoring, 0, end)
         else:
-            other = _second_thread(os.getpid()).submit(scan, *work, *scoring, end // 2, end)
+            other = _second_thread(os.getpid()).submit(lambda: scan(*work, *scoring, end // 2, end))
             scan(*work, *scoring, 0, end // 2)
             other.result()
 

@@ -76,7 +76,7 @@ class Front:
     def choose(self) -> None:
         """Set `good`. With too few electrodes it stays as it was, and every sample counts as silent."""
         good = self.health.good & self.allowed
-        self._enough = np.count_nonzero(good) >= limits.MIN_GOOD_ELECTRODES
+        self._enough = int(good.sum()) >= limits.MIN_GOOD_ELECTRODES
         if self._enough:
             self.good = good
             self.cleaner.use(good)

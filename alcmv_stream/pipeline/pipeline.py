@@ -1,6 +1,7 @@
 """Samples in, updates out. No files, sockets or clocks: live and offline runs share this."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,9 +25,19 @@ from alcmv_stream.settings.model import Settings
 
 
 class Pipeline:
-    """`baseline` has the head's channels. Without one, `settings.baseline` may give the seconds to collect."""
+    """`baseline` has the head's channels. Without one, `settings.baseline` may give the seconds to collect.
 
-    def __init__(self, head: LeadField, sfreq: float, settings: Settings, baseline: Baseline | None = None) -> None:
+    `recursion` overrides the choice between Miller's update and recomputing, for tests and benchmarks.
+    """
+
+    def __init__(
+        self,
+        head: LeadField,
+        sfreq: float,
+        settings: Settings,
+        baseline: Baseline | None = None,
+        recursion: bool | None = None,
+    ) -> None:
         limits.check_head(len(head.channels), head.n_voxels)
         self.head, self.settings = head, settings
         self.keep_maps = False
@@ -39,6 +50,7 @@ class Pipeline:
         self._rest: tuple[Array | None, float] = None, 0.0
         with one_thread():
             self._front = front = Front(head, float(sfreq), settings)
+            self._stride = replace(front.timing.stride, recursion=recursion)
             self.sfreq, self.cy = front.timing.sfreq, front.timing.stride.cy
             self._independent = independent_rate(settings.band, self.sfreq)
             self._localizer = self._calibrated(baseline)
@@ -167,7 +179,7 @@ class Pipeline:
     def _refitted(self, level: float) -> Localizer:
         front = self._front
         whitening = whiten(self.head.gain, front.spatial, front.good, self.settings.noise, *self._rest)
-        return Localizer(self.head, whitening, self.settings, front.timing.stride, level)
+        return Localizer(self.head, whitening, self.settings, self._stride, level)
 
     def _calibrated(self, baseline: Baseline | None) -> Localizer:
         """A localizer with its chance level, against the noise model or against this baseline."""

@@ -39,7 +39,7 @@ class Collector:
         goods = np.array(self._goods)
         goods[:-1] &= goods[1:]  # a fault is noticed a block late
         good = goods.mean(axis=0) >= 0.75
-        whole = goods[:, good].all(axis=1)
+        whole = np.asarray(goods[:, good].all(axis=1))
         if whole.mean() < 0.5:
             good, whole = goods.all(axis=0), np.ones(len(goods), bool)
         samples = np.vstack([block for block, wanted in zip(self._blocks, whole, strict=True) if wanted])

@@ -95,7 +95,7 @@ class _Inbox:
         self.newest: dict[str, tuple[float, bytes]] = {}
         self.queue: deque[bytes] = deque(maxlen=_BACKLOG)
         self._lock, self._closed = threading.RLock(), threading.Event()
-        self._socket = zmq.Context.instance().socket(zmq.SUB)
+        self._socket: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.SUB)
         try:
             for topic in topics:
                 self._socket.subscribe(wire.prefix(topic))

@@ -65,9 +65,10 @@ class _Osc:
         try:
             # IPv4 first: most OSC programs listen only there, also when called "localhost".
             found = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)
-            family, *_, self._address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+            family, *_, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
         except (OSError, UnicodeError) as error:
             raise InputError(f"The --osc host {host!r} was not found. Check its name.") from error
+        self._address: Any = address
         self._socket = socket.socket(family, socket.SOCK_DGRAM)
         self._socket.setblocking(False)
 

@@ -178,7 +178,7 @@ class Service:
 
     def _counters(self) -> dict[str, Any]:
         inlet, logged = self._inlet, self.recorder and self.recorder.warning
-        fields = {"gaps": self._gaps, "dropped_samples": self._dropped, "logged": logged}
+        fields: dict[str, Any] = {"gaps": self._gaps, "dropped_samples": self._dropped, "logged": logged}
         warnings = [self._trouble, logged]
         if inlet and self._session:
             fields["gaps"] = self._gaps + inlet.gaps.count

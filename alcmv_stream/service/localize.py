@@ -88,9 +88,16 @@ def _steps(playback: Playback, summary: Summary, name: str) -> Iterator[Step]:
             news, status = (state, engine.bad_channels, playback.gaps), None
             if t >= due or news != said:
                 due, said = math.floor(t + 0.01) + 0.99, news
-                counts = {"gaps": playback.gaps, "dropped_samples": playback.lost, "warnings": playback.warnings()}
-                rate = playback.selection.sfreq
-                status = messages.status(state, t, engine, stream=playback.header.name, measured_sfreq=rate, **counts)
+                status = messages.status(
+                    state,
+                    t,
+                    engine,
+                    stream=playback.header.name,
+                    gaps=playback.gaps,
+                    dropped_samples=playback.lost,
+                    measured_sfreq=playback.selection.sfreq,
+                    warnings=playback.warnings(),
+                )
             yield Step(items, status)
             bar.update(playback.given / playback.selection.sfreq - bar.n)
     yield Step(list(markers), None)

@@ -82,7 +82,8 @@ def gather(
 ) -> tuple[Examples, HeadModel, Array]:
     """The labelled windows of all files, the first file's head, and the electrodes that were mostly good."""
     plain = {"regions": (), "feedback": None, "decoder": None, "baseline": None, "method": "alcmv"}
-    settings = settings.model_copy(update=plain)
+    # Only the cleaning matters here, and that does not depend on how seldom the sources are updated.
+    settings = settings.model_copy(update=plain | {"cy": 20, "window": max(settings.window, 2.0)})
     head, rows, runs, seen = None, list[_Window](), list[int](), Counter[str]()
     with progress("Reading", len(paths), "files") as bar:
         for run, path in enumerate(paths):
@@ -140,7 +141,7 @@ def train(paths: Sequence[Path], classes: dict[str, str], settings: Settings, le
     chosen = [voxels_of(region, head) for region in settings.regions]
     sources = fitting.sources_for(head, np.unique(np.concatenate(chosen)) if chosen else fitting.sensorimotor(head))
     folds, unit = evaluation.folds_of(examples)
-    sums = evaluation.held_out(examples, folds, lambda *seen: fitting.fit(*seen, sources).sums)
+    sums = evaluation.held_out(examples, folds, lambda seen, told: fitting.fit(seen, told, sources).sums)
     labels, names, n_trials = examples.labels, tuple(dict.fromkeys(classes.values())), len(set(examples.trials))
     fit = fitting.fit(examples.covariances, labels, sources)
     factor = evaluation.sharpness(sums, labels, n_trials)

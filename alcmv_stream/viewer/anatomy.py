@@ -24,8 +24,8 @@ _MAX_CELLS = 200  # along an axis
 def anatomy(positions_mm: Array | None = None, space: str = "mni") -> dict[str, Any]:
     """What the page needs to draw this grid: its spacing, and each view's picture and extent in mm."""
     spacing = 5.0 if positions_mm is None else _spacing(positions_mm)
-    own = positions_mm is not None and space != "mni"
-    return {"spacing": spacing, "views": _own_views(positions_mm, spacing) if own else _atlas_views()}
+    views = _atlas_views() if positions_mm is None or space == "mni" else _own_views(positions_mm, spacing)
+    return {"spacing": spacing, "views": views}
 
 
 def _spacing(positions_mm: Array) -> float:

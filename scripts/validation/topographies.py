@@ -13,6 +13,7 @@ from alcmv_stream.inverse.whitening import brain_covariance, whiten
 from alcmv_stream.inverse.window import Stride, Window
 from alcmv_stream.results import Array
 from alcmv_stream.simulate.eeg import Simulator
+from pages import table
 
 VOXEL = 8.0  # mm
 SNR = {59: (9.65, 13.48, 16.1), 36: (9.23, 13.24, 15.51)}  # of 1, 2 and 3 sources together
@@ -63,3 +64,21 @@ def success(n_electrodes: int, n_sources: int, noisy: bool, count: int, **given:
         found += near[linear_sum_assignment(near, maximize=True)].sum() == n_sources
         counted += method.counts[0] == n_sources
     return found / count, counted / count
+
+
+def measure(count: int) -> dict[str, str]:
+    def three(shares: Any) -> str:
+        return ", ".join(f"{100 * share:.1f}".removesuffix(".0") for share in shares)
+
+    rows = []
+    for k, noisy, published, target in EXPERIMENTS:
+        row = [
+            f"{k} electrodes, {'noise' if noisy else 'no noise'}",
+            *(", ".join(map(str, x)) for x in (published, target)),
+        ]
+        for method in ("sms-loreta", "multi-dipole"):
+            found, counted = zip(*(success(k, n, noisy, 5 * count, method=method) for n in (1, 2, 3)), strict=True)
+            row += [three(found), three(counted)]
+        rows.append(row)
+    ours = ["`sms-loreta`", "Its count is right", "`multi-dipole`", "Its count is right"]
+    return {"topographies": table(["% of trials with 1, 2, 3 sources", "Published", "Target", *ours], rows)}

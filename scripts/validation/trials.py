@@ -11,7 +11,7 @@ from alcmv_stream import Engine, HeadModel, Settings
 from alcmv_stream.head import atlas, template
 from alcmv_stream.numerics.leadfield import LeadField
 from alcmv_stream.results import Array, Update
-from alcmv_stream.simulate.eeg import Scene, scene
+from alcmv_stream.simulate.eeg import Scene, Simulator, scene
 
 CAP_24 = tuple("Fp1 Fp2 F3 F4 C3 C4 P3 P4 O1 O2 F7 F8 T7 T8 P7 P8 Fz Cz Pz T9 T10 AFz CPz POz".split())  # noqa: SIM905
 SFREQ = 250.0
@@ -22,6 +22,7 @@ _CAPS = 4  # mismatched heads, each with its own electrode errors
 class Trial(NamedTuple):
     scene: Scene
     positions: Array  # (n_sources, 3), mm
+    head: LeadField
 
 
 @functools.cache
@@ -49,7 +50,7 @@ def trials(count: int, n_sources: int, mismatched: bool, seconds: float = 4.0, *
     for seed in range(count):
         head = truth(mismatched, seed % _CAPS * mismatched)
         voxels = draw(head, n_sources, np.random.default_rng([seed, n_sources]))
-        yield Trial(scene(head, voxels, seconds, SFREQ, seed=seed, **more), head.positions_mm[voxels])
+        yield Trial(scene(head, voxels, seconds, SFREQ, seed=seed, **more), head.positions_mm[voxels], head)
 
 
 def localize(samples: Array, **settings: Any) -> list[Update]:
@@ -67,3 +68,15 @@ def errors(true: Array, found: Sequence[Array]) -> Array:
 
 def positions_of(update: Update) -> list[Array]:
     return [source.mni_mm for source in update.sources]
+
+
+def correlated_pairs(count: int, seconds: float = 4.0) -> Iterator[Trial]:
+    """One time course in both auditory cortices, in the mismatched head."""
+    for seed in range(count):
+        head, rng = truth(True, seed % _CAPS), np.random.default_rng([seed, 9])
+        near = (np.linalg.norm(head.positions_mm - (x, -22, 8), axis=1) < 15 for x in (-52, 52))
+        voxels = [int(rng.choice(np.flatnonzero(side))) for side in near]
+        made, simulator = scene(head, voxels, seconds, SFREQ, seed=seed), Simulator(head, SFREQ)
+        shared = made.courses[0] * made.courses[1].std() / made.courses[0].std()
+        made.samples[:] += 1e-9 * np.outer(shared - made.courses[1], simulator.dipole(voxels[1], made.orientations[1]))
+        yield Trial(made, head.positions_mm[voxels], head)

@@ -49,7 +49,7 @@ def write_gdf(path, values, version, kind=3, events=(), extra=0):
         struct.pack_into("<d", top, 244, 0.1)
     fields = [
         bytes(80),
-        b"uV      " if old else struct.pack("<6xH", 4275),
+        *([b"uV      "] if old else [bytes(6), struct.pack("<H", 4275)]),
         *(struct.pack("<d", limit) for limit in (-100, 300)),
         *(struct.pack("<q" if old else "<d", limit) for limit in (-2000, 2000)),
         bytes(80),

@@ -1,6 +1,7 @@
 """BrainVision, FIF and EEGLAB, through MNE."""
 
 import bisect
+import logging
 import re
 import warnings
 from collections.abc import Iterator
@@ -22,6 +23,8 @@ from alcmv_stream.errors import InputError, printable
 from alcmv_stream.results import Array
 from alcmv_stream.settings.model import Settings
 from alcmv_stream.text import read_text
+
+log = logging.getLogger(__name__)
 
 _CUT_SHORT = re.compile(r"Invalid tag|outside (the )?data range|does not match the file size")
 _JOINS = ("New Segment", "boundary", "EDGE boundary", "BAD_ACQ_SKIP")  # MNE's names for a break in the signal
@@ -69,12 +72,28 @@ def read(path: Path, settings: Settings) -> FileRecording:
 
 def _open(path: Path) -> Any:
     if path.suffix.lower() == ".vhdr":
-        if stated := re.search(r"NumberOfChannels\s*=\s*(\d{1,18})", read_text(path)):
+        text = read_text(path)
+        if stated := re.search(r"NumberOfChannels\s*=\s*(\d{1,18})", text):
             check_channels(int(stated[1]), str(path))
-        return mne.io.read_raw_brainvision(path)
+        return mne.io.read_raw_brainvision(path, overrides=_renamed(path, text))
     if path.suffix.lower() == ".set":
         return mne.io.read_raw_eeglab(path)
     return mne.io.read_raw_fif(path, allow_maxshield="yes", on_split_missing="warn")
+
+
+def _renamed(path: Path, text: str) -> dict[str, Any]:
+    """A BrainVision header names its other files, and goes on naming them after all three were renamed."""
+    overrides: dict[str, Any] = {}
+    for key, override in (("DataFile", "data_fname"), ("MarkerFile", "marker_fname")):
+        stated = re.search(rf"^{key}\s*=\s*(.*\S)", text, re.MULTILINE)
+        if stated and not (path.parent / stated[1]).exists():
+            beside = path.with_suffix(Path(stated[1]).suffix)
+            if beside.exists():
+                overrides[override] = beside.name
+            elif key == "MarkerFile":
+                log.warning("%s is read without its markers, because %s is missing.", path, stated[1])
+                overrides[override] = False
+    return overrides
 
 
 def _timeline(raw: Any, n_samples: int, sfreq: float) -> tuple[list[Stretch], list[Marker]]:

@@ -54,15 +54,15 @@ def read(path: Path, settings: Settings) -> FileRecording:
 def _signals(described: bytes, count: int, version: float, path: Path) -> list[Signal]:
     """The header holds one field after another, each for all signals."""
     digital = "<i8" if version < 1.9 else "<f8"
-    forms = ("S16", "V80", "V8", "<f8", "<f8", digital, digital, "V80", "<u4", "<u4")
+    units = ("V8",) if version < 1.9 else ("V6", "<u2")  # as text, and later as a code
+    forms = ("S16", "V80", *units, "<f8", "<f8", digital, digital, "V80", "<u4", "<u4")
     fields = np.frombuffer(described, np.dtype([("", form, (count,)) for form in forms]), 1)[0]
     signals = []
-    for label, _, unit, *limits, _, length, kind in zip(*(field.tolist() for field in fields), strict=True):
+    for label, _, unit, *numbers, _, length, kind in zip(*(field.tolist() for field in fields), strict=True):
         if kind not in _KINDS:
             raise _damaged(path, f"its values are of the rare type {kind}")
-        code = int.from_bytes(unit[6:], "little") if version >= 1.9 else 0
-        name = _UNITS.get(code) or _text(unit if version < 1.9 else unit[:6])
-        signals.append(Signal(_text(label), name, _KINDS[kind], length, tuple(limits)))
+        name = _UNITS.get(numbers[0] if version >= 1.9 else 0) or _text(unit)
+        signals.append(Signal(_text(label), name, _KINDS[kind], length, tuple(numbers[-4:])))
     return signals
 
 

@@ -77,17 +77,18 @@ class _Rows:
                 or row[: len(layout.heading) or None] == layout.heading
             ):
                 continue
-            if odd:
-                raise odd
             whole = layout.needed <= len(row) and not any(row[layout.width :])
+            of_samples = re.match(r"[-+.,]?\d|-$", row[0]) or sum(number(cell) is not None for cell in row) > 2
+            if odd and of_samples:
+                raise odd
             if whole and (text.endswith("\n") or number(row[layout.needed - 1]) is not None):
                 yield line, row + [""] * (layout.width - len(row))
-            else:
-                odd = InputError(
+            else:  # a fault, unless only a footer follows
+                self.torn |= bool(of_samples)
+                odd = odd or InputError(
                     f"Line {line} of {path} has {len(row)} columns, where the others have {layout.width}. "
                     "Correct or delete it. If commas mark decimals too, save the file with semicolons."
                 )
-        self.torn = odd is not None
 
 
 def _values(row: list[str], line: int, layout: Layout, path: Path) -> list[float]:

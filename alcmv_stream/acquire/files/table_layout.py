@@ -10,6 +10,7 @@ from pathlib import Path
 from alcmv_stream.acquire.header import check_channels
 from alcmv_stream.acquire.units import volts_per
 from alcmv_stream.errors import InputError
+from alcmv_stream.head.names import canonical
 from alcmv_stream.text import cells, find_separator, number, read_lines
 
 MISSING = ("", "n/a", "na", "#n/a", "null", "none", "-", "--", "nan")
@@ -25,8 +26,8 @@ _COUNTER = re.compile(
 )
 _EVENT = re.compile(r"(marker|event|annotation|label|comment|trigger|stimulus|class|condition)s?( id)?")
 _RATE = re.compile(
-    r"(?:sampl\w*[ _-]?(?:rate|freq\w*)|\b(?:s_?rate|sfreq|fs|rate|abtastrate)\b)[^\d\n]{0,12}(?:eeg_)?"
-    r"(\d+(?:\.\d+|,\d{3}(?= ?hz)|,\d\d?(?![\d,]))?)\s*(k?)|time:(\d+) ?hz",
+    r"(?:sampl\w*[ _-]?(?:rate|freq\w*|at\b)|\b(?:s_?rate|sfreq|fs|abtastrate)\b|(?<!\w )\brate\b)"
+    r"[^\d\n]{0,12}(?:eeg_)?(\d+(?:\.\d+|,\d{3}(?= ?hz)|,\d\d?(?![\d,]))?)\s*(k?)|time:(\d+) ?hz",
     re.IGNORECASE,
 )
 _SECONDS = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "msec": 1e-3, "milliseconds": 1e-3, "us": 1e-6}
@@ -68,6 +69,13 @@ def find_layout(path: Path) -> Layout:
     width = Counter(map(len, body)).most_common(1)[0][0]
     check_channels(width, f"{path}, which needs a row for each sample and a column for each channel,")
     heading, unit_row = _heading(lines[:first], rows[:first], width, path)
+    if len(body) < width - 1 and len(lines) < _HEAD_LINES:
+        raise InputError(
+            f"{path} has {len(body)} rows of {width} values. It needs a row for each sample and a column for each "
+            "channel: transpose it, or export a longer recording."
+        )
+    if len(heading) == width - 1 and _steady_step([row[0] for row in body]) and any(row[-1] for row in body):
+        heading = ["", *heading]  # R gives its row names no title
     width = max(width, len(heading))
     columns = [[row[i] for row in body if i < len(row) and row[i].lower() not in MISSING] for i in range(width)]
     titles = [_split(title) for title in heading + [""] * (width - len(heading))]
@@ -76,8 +84,13 @@ def find_layout(path: Path) -> Layout:
 
     times = [i for i in range(width) if _TIME.fullmatch(plain[i]) and columns[i]]
     counters = [i for i in range(width) if _COUNTER.fullmatch(plain[i])]
-    for i in range(min(2, width)):  # without a title, a time or a count shows by rising steadily
-        if not plain[i] and i == len(times + counters) and (step := _steady_step(columns[i])):
+    for i in range(min(2, width)):  # under no title or a strange one, a time or a count shows by rising steadily
+        if (
+            not re.search(r"\d", plain[i])
+            and not canonical(plain[i])
+            and i == len(times + counters)
+            and (step := _steady_step(columns[i]))
+        ):
             (counters if step == 1 else times).append(i)
     events = [i for i in range(width) if _EVENT.fullmatch(plain[i])]
     events = [i for i in events if not numeric[i] or len(columns[i]) < len(body) / 2]
@@ -159,5 +172,5 @@ def _stated_rate(preamble: str) -> float | None:
     found = _RATE.search(preamble)
     if not found:
         return None
-    value = number(found[3] or re.sub(r"^(\d{1,2}),(\d{3})$", r"\1\2", found[1]))
+    value = number(found[3] or (found[1] if found[2] else re.sub(r"^(\d{1,2})[,.](\d{3})$", r"\1\2", found[1])))
     return value * (1000 if found[2] else 1) if value else None
