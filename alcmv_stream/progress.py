@@ -19,5 +19,4 @@ def progress(what: str, total: float, unit: str) -> Any:
         mininterval=0.1 if terminal else 2,
         ascii=not terminal or None,
         leave=False,
-        disable=sys.stderr is None,
     )

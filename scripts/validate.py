@@ -25,6 +25,7 @@ def main() -> None:
     parser.add_argument("--trials", type=int, default=200, help="per condition (default: 200)")
     parser.add_argument("--print", action="store_true", help="only print the tables; leave the docs as they are")
     args = parser.parse_args()
+    os.environ["TQDM_DISABLE"] = "1"
     logging.disable(logging.WARNING)
     for section in args.only or SIMULATED + REAL:
         if section in REAL and args.data is None:

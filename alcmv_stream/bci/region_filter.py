@@ -4,35 +4,41 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from alcmv_stream.inverse.alcmv import LOADING
 from alcmv_stream.inverse.whitening import Whitening
 from alcmv_stream.numerics.blocks import orthonormal
 from alcmv_stream.results import Array
 
-_CANDIDATES = 48  # voxels tried in each region
-WEIGHT_LOADING = 0.5  # lighter than for the sources' time courses: a region must also block its neighbours
+LOADING = 0.7  # lighter than for the sources' time courses: a region must also block its neighbours
+COVERED = 0.85  # of the power of the region's dipoles, that its patterns span
 
 
 class RegionFilters:
-    """Each follows its region's most active dipole, scaled as one of the region's mean depth.
+    """Each passes its region's few principal patterns unchanged, and as little as it can of all else.
 
-    That scale keeps the power steady when the dipole moves.
+    A small region has three, like one dipole. The scale is that of a dipole of the region's mean depth.
     """
 
     def __init__(self, whitening: Whitening, members: Sequence[Array]) -> None:
-        self.whitening = whitening
-        tried = np.array([voxels[np.linspace(0, len(voxels) - 1, _CANDIDATES).astype(int)] for voxels in members])
-        gain = whitening.gain[tried.ravel()]
-        self._columns = orthonormal(gain).reshape(*tried.shape, 3, whitening.rank)
-        self._nam = 1e9 / np.sqrt(np.square(gain).reshape(len(members), -1).mean(axis=1) * whitening.rank)
+        self.whitening, rank = whitening, whitening.rank
+        self._patterns, self._nam = [], []
+        for voxels in members:
+            gain = whitening.gain[voxels]
+            columns = orthonormal(gain).reshape(-1, rank)
+            values, vectors = np.linalg.eigh(columns.T @ columns)
+            needed = np.searchsorted(np.cumsum(values[::-1]), COVERED * values.sum()) + 1
+            self._patterns.append(vectors.T[-max(min(needed, rank // 3), 3) :])
+            self._nam.append(1e9 / np.sqrt(np.square(gain).mean() * rank))
 
     def fit(self, covariance: Array) -> Array:
-        """Weights (n_regions, rank) from whitened volts to nA·m, each of either sign."""
-        rank, columns = len(covariance), self._columns
-        scaled = covariance * (rank / np.trace(covariance))
-        inverse = np.linalg.inv(scaled + LOADING * np.eye(rank))
-        blocks = (columns.reshape(-1, rank) @ inverse).reshape(columns.shape) @ columns.transpose(0, 1, 3, 2)
-        best = np.arange(len(columns)), np.linalg.eigvalsh(blocks)[:, :, 0].argmin(axis=1)
-        patterns = np.einsum("rc,rck->rk", np.linalg.eigh(blocks[best])[1][:, :, 0], columns[best])
-        weights = np.linalg.solve(scaled + WEIGHT_LOADING * np.eye(rank), patterns.T).T
-        return weights * (self._nam / (weights * patterns).sum(axis=1))[:, None]
+        """Weights (n_regions, n_components, rank) from whitened volts to nA·m, each of either sign.
+
+        A region's strongest component comes first. Where it has fewer than another, the rest are zero.
+        """
+        rank = len(covariance)
+        inverse = np.linalg.inv(covariance * (rank / np.trace(covariance)) + LOADING * np.eye(rank))
+        weights = np.zeros((len(self._nam), max(map(len, self._patterns)), rank))
+        for own, patterns, nam in zip(weights, self._patterns, self._nam, strict=True):
+            passed = patterns @ inverse
+            unit = np.linalg.solve(passed @ patterns.T, passed)
+            own[: len(unit)] = nam * np.linalg.eigh(unit @ covariance @ unit.T)[1].T[::-1] @ unit
+        return weights

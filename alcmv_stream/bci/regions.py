@@ -35,16 +35,18 @@ class Regions:
         self._squares, self._usable = np.zeros((len(areas), longest)), np.zeros(longest)
         self._powers = np.zeros(len(areas))
         self._filters: RegionFilters | None = None
-        self._old = self._new = np.zeros(0)  # weights (n_regions, n_channels)
+        self._weights = np.zeros(0)  # (n_regions, n_components, n_channels)
+        self._old = np.zeros(0)  # the first component's weights before the last fit
         self._phase = 0
 
     def __call__(self, update: Update, frame: Frame) -> None:
         self._follow(frame)
         cy = self._cy
         fade = (self._phase * cy + np.arange(1, cy + 1)) / (self._period * cy)
-        courses = self._old @ frame.samples.T * (1 - fade) + self._new @ frame.samples.T * fade
+        components = self._weights @ frame.samples.T
+        courses = self._old @ frame.samples.T * (1 - fade) + components[:, 0] * fade
         self._phase = (self._phase + 1) % self._period
-        self._average(courses, frame)
+        self._average(np.square(components).sum(axis=1), frame)
         update.regions = [
             RegionSignal(area.name, power, course)
             for area, power, course in zip(self.areas, self._powers.tolist(), courses, strict=True)
@@ -62,7 +64,7 @@ class Regions:
         squares = np.zeros(len(samples))
         for fitted, start, end in zip([first, *ends], [0, *ends], ends, strict=False):
             weights = filters.fit(np.cov(samples[max(fitted - window, 0) : fitted].T))[0]
-            squares[start:end] = np.square(samples[start:end] @ weights)
+            squares[start:end] = np.square(samples[start:end] @ weights.T).sum(axis=1)
         return np.array([squares[max(end - own, 0) : end].mean() for end in ends])
 
     def _follow(self, frame: Frame) -> None:
@@ -71,27 +73,25 @@ class Regions:
         if self._filters is None or self._filters.whitening is not whitening:  # no fading from a bad electrode
             self._filters = RegionFilters(whitening, [area.voxels for area in self.areas])
             new = self._filters.fit(np.diag(1 + whitening.brain) if covariance is None else covariance)
-            new = new @ whitening.matrix
-            self._old = self._new = _aligned(new, new * self._new if len(self._new) else new)
+            self._weights, before = new @ whitening.matrix, self._weights
+            if len(before):
+                self._weights[(self._weights[:, 0] * before[:, 0]).sum(axis=1) < 0] *= -1
+            self._old = self._weights[:, 0]
         elif self._phase == 0:
-            self._old = self._new
+            self._old = self._weights[:, 0]
             if covariance is not None:
                 new = self._filters.fit(covariance)
-                old = self._old @ whitening.inverse
-                self._new = _aligned(new, old @ covariance * new) @ whitening.matrix
+                new[(self._old @ whitening.inverse @ covariance * new[:, 0]).sum(axis=1) < 0] *= -1
+                self._weights = new @ whitening.matrix
 
-    def _average(self, courses: Array, frame: Frame) -> None:
+    def _average(self, newest: Array, frame: Frame) -> None:
         squares, usable, cy = self._squares, self._usable, self._cy
         if frame.after_gap:
             usable[:] = 0
         elif usable[-1] and not frame.usable.all():
             usable[-self._retract :] = 0
         squares[:, :-cy], usable[:-cy] = squares[:, cy:], usable[cy:]
-        squares[:, -cy:], usable[-cy:] = courses**2, frame.usable
+        squares[:, -cy:], usable[-cy:] = newest, frame.usable
         counts = self._counted @ usable
         np.divide((squares * self._counted) @ usable, counts, out=self._powers, where=counts > 0)
         self.settled = bool((2 * counts >= self._lengths).all())
-
-
-def _aligned(weights: Array, agreement: Array) -> Array:
-    return np.where(agreement.sum(axis=1, keepdims=True) < 0, -weights, weights)

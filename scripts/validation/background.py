@@ -19,7 +19,7 @@ def alone(kind: str, seconds: float, **settings: Any) -> tuple[float, float]:
     else:
         samples = Simulator(truth(kind == "mismatched"), SFREQ).background(n)
     start = settings.get("baseline", 0) + 3
-    best = [u.sources[0] for u in localize(samples, cy=125, **settings) if u.t > start and u.warm]
+    best = [u.sources[0] for u in localize(samples, cy=60, **settings) if u.t > start and u.warm]
     wins = Counter(source.region for source in best)
     return float(np.mean([source.significant for source in best])), max(wins.values()) / len(best)
 

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from alcmv_stream import Engine, HeadModel, Settings
+from alcmv_stream import HeadModel, Settings
+from alcmv_stream.inverse.baseline import Baseline
 from alcmv_stream.inverse.methods import METHODS
+from alcmv_stream.pipeline.pipeline import Pipeline
 from alcmv_stream.results import Array
 from alcmv_stream.service.offline import Playback
 from pages import percent, table
@@ -50,21 +52,26 @@ def own_forward(data: Path) -> Any:
     folder = data / "own_head"
     surfaces = mne.read_bem_surfaces(folder / "subjects/sample/bem/sample-1280-1280-1280-bem.fif", verbose="error")
     bem = mne.make_bem_solution(surfaces, verbose="error")
-    info = mne.read_evokeds(folder / "sample-ave.fif.gz", 0, verbose="error").pick("eeg", exclude="bads").info
+    info = mne.read_evokeds(folder / "sample-ave.fif.gz", 0, verbose="error").pick("eeg", exclude=["EEG 053"]).info
     space = mne.setup_volume_source_space(pos=7.0, bem=bem, verbose="error")
     return mne.make_forward_solution(info, folder / "sample-trans.fif", space, bem, meg=False, verbose="error")
 
 
-def visual(data: Path, forward: Any, side: str, method: str) -> Array:
-    """The strongest source of the 70 ms that end 120 ms after the stimulus, against the 200 ms before it."""
+def visual(data: Path, head: HeadModel, side: str, method: str) -> Array:
+    """The strongest source of the 100 ms that end 125 ms after the stimulus.
+
+    The baseline is drawn from the subject's noise covariance.
+    """
     import mne
 
-    head = HeadModel.from_forward(forward)
-    evoked = mne.read_evokeds(data / "own_head/sample-ave.fif.gz", f"{side} visual", verbose="error")
-    evoked.pick(list(head.channels))
-    settings = Settings.model_validate({"method": method, "band": (1, 120), "window": 0.2, "cy": 1, "reject": False})
-    updates = Engine(head, evoked.info["sfreq"], settings).process(evoked.data.T, evoked.times)
-    return min(updates, key=lambda update: abs(update.t - 0.12)).sources[0].mni_mm
+    channels, folder = list(head.channels), data / "own_head"
+    evoked = mne.read_evokeds(folder / "sample-ave.fif.gz", f"{side} visual", verbose="error").pick(channels)
+    noise = mne.read_cov(folder / "sample_audvis-cov.fif", verbose="error").pick_channels(channels, verbose="error")
+    settings = Settings.model_validate({"method": method, "band": (1, 200), "window": 0.1, "cy": 1, "reject": False})
+    drawn = np.random.default_rng(0).multivariate_normal(np.zeros(len(channels)), 1e12 * noise.data, 30_000) / 1e6
+    rest = Baseline(head.channels, evoked.info["sfreq"], settings.band, drawn, np.ones(len(channels), bool))
+    updates = Pipeline(head, evoked.info["sfreq"], settings, rest).process(evoked.data.T, evoked.times)
+    return min(updates, key=lambda update: abs(update.t - 0.125)).sources[0].mni_mm
 
 
 def measure(data: Path) -> dict[str, str]:
@@ -75,7 +82,7 @@ def measure(data: Path) -> dict[str, str]:
         shares = [[alpha(data, person, baseline, **settings) for person in closed] for baseline in (False, True)]
         rows.append([name, *(f"{percent(np.mean(s))} ({', '.join(f'{100 * x:.0f}' for x in s)})" for s in shares)])
     moved = {person: fists(data, person) for person in people(data, 3)}
-    forward = own_forward(data)
+    own = HeadModel.from_forward(own_forward(data))
     return {
         "alpha": table(
             [f"Mean ({', '.join(closed)})", "Alone", "Against eyes open"], [["Target", "85 %", "93 %"], *rows]
@@ -92,10 +99,7 @@ def measure(data: Path) -> dict[str, str]:
             [
                 [
                     f"`{method}`",
-                    *(
-                        ", ".join(f"{mm:.0f}" for mm in visual(data, forward, side, method))
-                        for side in ("Left", "Right")
-                    ),
+                    *(", ".join(f"{mm:.0f}" for mm in visual(data, own, side, method)) for side in ("Left", "Right")),
                 ]
                 for method in METHODS
             ],

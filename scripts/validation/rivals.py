@@ -52,7 +52,7 @@ class Mne:
 
     def weights(self, filters: Any) -> Array:
         """(n_voxels, n_channels)."""
-        return np.asarray(filters["weights"] @ filters["whitener"])
+        return np.real(filters["weights"] @ filters["whitener"])
 
     def kernel(self, method: str, noise: Array | None = None, depth: float | None = None) -> Array:
         """A minimum-norm method's filters (n_voxels, 3, n_channels), at MNE's usual lambda2 of 1/9."""

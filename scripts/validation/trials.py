@@ -1,5 +1,6 @@
 """Seeded simulations: sources off the grid, in a brain-like background, in the true head or in another."""
 
+import copy
 import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -46,15 +47,21 @@ def draw(head: LeadField, n: int, rng: np.random.Generator) -> list[int]:
             return [int(voxel) for voxel in voxels]
 
 
-def trials(count: int, n_sources: int, mismatched: bool, seconds: float = 4.0, **more: Any) -> Iterator[Trial]:
+def trials(count: int, n_sources: int, mismatched: bool, seconds: float = 3.2, **more: Any) -> Iterator[Trial]:
     for seed in range(count):
         head = truth(mismatched, seed % _CAPS * mismatched)
         voxels = draw(head, n_sources, np.random.default_rng([seed, n_sources]))
         yield Trial(scene(head, voxels, seconds, SFREQ, seed=seed, **more), head.positions_mm[voxels], head)
 
 
+@functools.lru_cache(16)
+def _engine(settings: Settings) -> Engine:
+    return Engine(model(), SFREQ, settings)
+
+
 def localize(samples: Array, **settings: Any) -> list[Update]:
-    return Engine(model(), SFREQ, Settings(**settings)).process(samples)
+    """Through an engine that has seen nothing yet."""
+    return copy.deepcopy(_engine(Settings(**settings)), {id(model()): model()}).process(samples)
 
 
 def errors(true: Array, found: Sequence[Array]) -> Array:
@@ -70,7 +77,7 @@ def positions_of(update: Update) -> list[Array]:
     return [source.mni_mm for source in update.sources]
 
 
-def correlated_pairs(count: int, seconds: float = 4.0) -> Iterator[Trial]:
+def correlated_pairs(count: int, seconds: float = 3.2) -> Iterator[Trial]:
     """One time course in both auditory cortices, in the mismatched head."""
     for seed in range(count):
         head, rng = truth(True, seed % _CAPS), np.random.default_rng([seed, 9])

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from alcmv_stream.inverse.methods import METHODS
+from alcmv_stream.inverse.sparse import Sparse
 from alcmv_stream.results import Array
 from alcmv_stream.simulate.eeg import Simulator
 from pages import figure, percent, table
@@ -25,7 +26,8 @@ class Outcome(NamedTuple):
 
 
 def ours(trial: Trial, **settings: Any) -> Outcome:
-    updates = localize(trial.scene.samples, cy=25, **settings)[-LENGTH // 25 :]
+    cy = 100 if issubclass(METHODS[settings["method"]], Sparse) else 10  # searches are slow
+    updates = localize(trial.scene.samples, cy=cy, **settings)[-LENGTH // cy :]
     course = np.concatenate([update.sources[0].moment_nam for update in updates])
     significant = np.reshape([source.mni_mm for source in updates[-1].sources if source.significant], (-1, 1, 3))
     false = (np.linalg.norm(significant - trial.positions, axis=2).min(axis=1) > ASTRAY).any()

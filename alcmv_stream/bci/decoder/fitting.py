@@ -38,9 +38,9 @@ class Fit(NamedTuple):
 
 
 def sensorimotor(head: LeadField) -> Array:
-    """The voxels of a wide strip over the top of the brain. It is given in shares, to fit any head's frame."""
+    """The voxels of a strip over the top of the brain. It is given in shares, to fit any head's frame."""
     _, forward, upward = ((head.positions_mm - head.positions_mm.min(axis=0)) / np.ptp(head.positions_mm, axis=0)).T
-    strip = np.flatnonzero((forward > 0.25) & (forward < 0.69) & (upward > 0.58))
+    strip = np.flatnonzero((forward > 0.3) & (forward < 0.64) & (upward > 0.63))
     return strip if len(strip) else np.arange(head.n_voxels)
 
 

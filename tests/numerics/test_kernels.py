@@ -1,0 +1,76 @@
+"""The scans: their machine code, their cache, and their results against NumPy."""
+
+import platform
+import re
+
+import numba
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from alcmv_stream import Engine, Settings
+from alcmv_stream.inverse import scanner
+from alcmv_stream.inverse.dipoles import Problem
+from alcmv_stream.numerics import jit, scan
+from alcmv_stream.simulate.eeg import scene
+from tests.support.signals import assert_same, run
+
+
+@pytest.mark.skipif(platform.machine().lower() not in ("x86_64", "amd64"), reason="reads x86 assembly")
+def test_the_scan_is_made_of_vector_instructions(head):
+    run(head, scene(head, [0], 0.2).samples)
+    fresh = numba.njit(**jit._OPTIONS)(scan.scan.py_func)  # code from the cache cannot be inspected
+    fresh.compile(scan.scan.signatures[0])
+    code = fresh.inspect_asm(fresh.signatures[0])
+    packed, single = (len(re.findall(rf"\bv?(?:fn?m(?:add|sub)\d*|mul|div|sqrt){kind}s\b", code)) for kind in "ps")
+    assert packed > 100
+    assert single == 0
+
+
+def test_two_threads_give_what_one_does(head, monkeypatch):
+    samples = scene(head, [100], 1).samples
+    alone = run(head, samples, threads=1)
+    monkeypatch.setattr(scanner, "_WORTH_SHARING", 1)
+    assert_same(run(head, samples, threads=2), alone, 1e-12)
+
+
+def test_a_voxel_whose_score_is_not_a_number_is_never_published(head):
+    samples, engine = scene(head, [100], 3, snr=3).samples, Engine(head, 250, Settings())
+    engine.keep_maps = True
+    best = engine.process(samples[:700])[-1].sources[0].voxel
+    engine._localizer.method._scanner._tiles[best // scan.LANES, 0, 0, best % scan.LANES] = np.nan
+    last = engine.process(samples[700:])[-1]
+    assert np.isnan(last.activity[best])
+    assert best not in [source.voxel for source in last.sources]
+
+
+@given(st.integers(0, 1000), st.integers(0, 3), st.integers(1, 6))
+def test_what_one_more_dipole_explains_is_the_fall_of_the_misfit(seed, n_others, n_patterns):
+    rng = np.random.default_rng(seed)
+    gain, others = rng.standard_normal((37, 3, 19)), list(range(n_others))
+    problem, patterns = Problem(gain), rng.standard_normal((n_patterns, 19))
+
+    def misfit(voxels):
+        return (
+            np.linalg.lstsq(gain[voxels].reshape(-1, 19).T, patterns.T)[1].sum()
+            if voxels
+            else np.square(patterns).sum()
+        )
+
+    expected = [misfit(others) - misfit([*others, voxel]) for voxel in range(n_others, 37)]
+    np.testing.assert_allclose(problem.gains(others, patterns)[n_others:], expected, rtol=2e-3, atol=1e-4)
+
+
+def test_a_damaged_cache_of_machine_code_is_made_again(tmp_path, monkeypatch):
+    from alcmv_stream.numerics.dense import dot
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    ones = np.ones(3)
+    assert not jit.is_cached(jit.kernel(dot.py_func))
+    assert jit.kernel(dot.py_func)(ones, ones, 3) == 3
+    assert jit.is_cached(jit.kernel(dot.py_func))
+    for ending in ("nbc", "nbi"):
+        (path,) = tmp_path.rglob(f"*.{ending}")
+        path.write_bytes(path.read_bytes()[:40])
+        assert jit.kernel(dot.py_func)(ones, ones, 2) == 2
