@@ -7,12 +7,13 @@ from abc import abstractmethod
 
 import numpy as np
 
+from alcmv_stream.inverse.backgrounds import Backgrounds
 from alcmv_stream.inverse.method import Method
 from alcmv_stream.inverse.scanner import Scanner
 from alcmv_stream.inverse.whitening import Whitening
 from alcmv_stream.inverse.window import Window
 from alcmv_stream.numerics.blocks import standardizers
-from alcmv_stream.numerics.fixed import background_scales, fixed_filters
+from alcmv_stream.numerics.fixed import fixed_filters, invert_windows
 from alcmv_stream.numerics.places import Places
 from alcmv_stream.numerics.sliding import Batch
 from alcmv_stream.results import Array
@@ -37,24 +38,25 @@ class _Fixed(Method):
     def __init__(self, whitening: Whitening, places: Places, settings: Settings, window: Window) -> None:
         super().__init__(whitening, places, settings, window)
         filters, mixing = self._filters(whitening.gain, settings)
-        filters /= np.sqrt(np.einsum("vck,vck->v", filters, filters).max())  # white background peaks at 1
-        self._scanner = Scanner(filters, places, settings, self, inverse=False)
+        filters /= np.sqrt(np.square(filters).mean())  # for float32
+        self._scanner = scanner = Scanner(filters, places, settings, self, inverse=False)
+        self._backgrounds = Backgrounds(whitening, scanner, np.ones(len(filters)))
         rank = whitening.rank
-        self._backgrounds, self._square = np.ones(window.size), np.zeros((rank, rank))
+        self._inverses = np.zeros((window.size, 2, rank, rank))
+        scoring = scanner.scales, scanner.offsets, scanner.rows
         found = self.counts, self.voxels, self.scores, self.orientations, self.weights
-        self._for_weights = (self._backgrounds, filters, mixing, whitening.gain, *found, np.zeros((4, rank)))
+        self._for_weights = (filters, mixing, whitening.gain, *scoring, *found, np.zeros((4, rank)))
 
     @abstractmethod
     def _filters(self, gain: Array, settings: Settings) -> tuple[Array, Array]:
         """The filters, and per voxel the (3, 3) matrix whose transpose turns their output into a direction."""
 
     def locate(self, batch: Batch, n_updates: int) -> None:
-        scanner = self._scanner
-        window = batch.matrices, batch.plans, batch.levels
-        background_scales(*window, n_updates, self._square, self._backgrounds, scanner.scales)
-        scanner.scan(batch, n_updates, self.maps)
-        scanner.find_peaks(batch, n_updates)
-        fixed_filters(batch.matrices, n_updates, *self._for_weights)
+        invert_windows(batch.matrices, batch.plans, batch.levels, n_updates, self._inverses)
+        self._backgrounds.fit(self._inverses, batch.plans, n_updates)
+        self._scanner.scan(batch, n_updates, self.maps)
+        self._scanner.find_peaks(batch, n_updates)
+        fixed_filters(batch.matrices, batch.levels, n_updates, *self._for_weights)
 
 
 class Wmne(_Fixed):

@@ -31,7 +31,7 @@ class Scanner:
     def __init__(self, columns: Array, places: Places, settings: Settings, found: Method, inverse: bool) -> None:
         self._tiles = tile(columns)
         self._sums = aligned_zeros(len(self._tiles), 6, LANES)
-        self._inverse = inverse
+        self.inverse = inverse
         self.scales = np.ones(len(found.counts), np.float32)
         self.offsets = aligned_zeros(1, len(self._tiles) * LANES)
         self.rows = np.zeros(len(found.counts), np.int64)
@@ -43,7 +43,7 @@ class Scanner:
 
     def scan(self, batch: Batch, n_updates: int, maps: Array) -> None:
         plans, _, _, terms, signs, factors = batch
-        work = (self._tiles, self._sums, plans, terms, signs, factors, n_updates, self._inverse)
+        work = (self._tiles, self._sums, plans, terms, signs, factors, n_updates, self.inverse)
         scoring = (self.scales, self.offsets, self.rows, maps)
         end = len(self._tiles)
         if n_updates * (terms.shape[1] or terms.shape[2] // 2) < self._terms_worth_sharing:

@@ -3,42 +3,33 @@
 import math
 
 from alcmv_stream.numerics.aori import smallest_eigenvector
-from alcmv_stream.numerics.dense import add, assign, cholesky, clear, dot, multiply
+from alcmv_stream.numerics.dense import add, assign, clear, dot, invert, multiply
 from alcmv_stream.numerics.jit import kernel
 from alcmv_stream.numerics.sliding import COUNT
 from alcmv_stream.results import Array
 
-_LOADING = 0.05  # of the mean variance: it keeps the logarithm of a singular covariance finite
+_LOADING = 0.02
 
 
 @kernel
-def background_scales(
-    matrices: Array, plans: Array, levels: Array, n_updates: int, work: Array, backgrounds: Array, scales: Array
-) -> None:
-    """Each window's background: the geometric mean of its eigenvalues, which a few strong sources barely move."""
-    rank = len(work)
+def invert_windows(matrices: Array, plans: Array, levels: Array, n_updates: int, out: Array) -> None:
+    """The loaded inverse of each covariance over its level, into `out[:, 1]`. `out[:, 0]` is work space."""
     for b in range(n_updates):
-        if plans[b, COUNT] == 0:
-            continue
-        mean = 0.0
-        for i in range(rank):
-            mean += matrices[b, 0, i, i] / rank
-        cholesky(work, matrices[b, 0], 1 / mean, _LOADING)
-        logarithm = 0.0
-        for i in range(rank):
-            logarithm += 2 * math.log(work[i, i]) / rank
-        backgrounds[b] = mean * math.exp(logarithm)
-        scales[b] = levels[b] / backgrounds[b]
+        if plans[b, COUNT]:
+            invert(out[b, 1], matrices[b, 0], 1 / levels[b], _LOADING, out[b, 0])
 
 
 @kernel
 def fixed_filters(
     matrices: Array,
+    levels: Array,
     n_updates: int,
-    backgrounds: Array,
     filters: Array,
     mixing: Array,
     gain: Array,
+    scales: Array,
+    offsets: Array,
+    rows: Array,
     counts: Array,
     voxels: Array,
     scores: Array,
@@ -56,7 +47,7 @@ def fixed_filters(
                 multiply(spare, matrices[b, 0], filters[v, row])
                 for column in range(row + 1):
                     a[row, column] = a[column, row] = -dot(spare, filters[v, column], rank)
-            scores[b, i] = -(a[0, 0] + a[1, 1] + a[2, 2]) / backgrounds[b]
+            scores[b, i] = offsets[rows[b], v] - (a[0, 0] + a[1, 1] + a[2, 2]) * scales[b] / levels[b]
             eta = smallest_eigenvector(a)
             clear(pointing)
             clear(w)

@@ -4,11 +4,14 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+from scipy import signal
 
 from alcmv_stream import HeadModel, Settings
 from alcmv_stream.bci.decoder import fitting
 from alcmv_stream.bci.decoder.evaluation import Examples
 from alcmv_stream.bci.decoder.selection import select
+from alcmv_stream.bci.decoder.windows import BANDS
+from alcmv_stream.head.names import canonical
 from alcmv_stream.inverse.minimum_norm import minimum_norm
 from alcmv_stream.results import Array
 from alcmv_stream.service.training import gather
@@ -81,9 +84,24 @@ def fitters(head: HeadModel) -> dict[str, Fitter]:
     }
 
 
-def examples_of(data: Path, person: str, pick: tuple[str, ...] | None) -> tuple[Examples, HeadModel]:
+def examples_of(data: Path, person: str, pick: tuple[str, ...] | None) -> tuple[Examples, Examples, HeadModel]:
+    """The windows as `train` sees them, and as MNE and SciPy give them without our cleaning, for the others."""
+    import mne
+
     files = [data / "eegmmidb" / f"{person}R{run:02d}.edf" for run in RUNS]
-    return gather(files, {"T1": "left", "T2": "right"}, Settings(pick=pick))[:2]
+    ours, head, _ = gather(files, {"T1": "left", "T2": "right"}, Settings(pick=pick))
+    rows = []
+    for run, path in enumerate(files):
+        raw = mne.io.read_raw_edf(path, verbose="error").rename_channels(canonical)
+        volts, rate = raw.get_data(list(head.channels)), round(raw.info["sfreq"])
+        filters = (signal.butter(3, band, "bandpass", fs=rate, output="sos") for band in BANDS)
+        passed = np.array([signal.sosfilt(sos, volts - volts.mean(axis=0)) for sos in filters], np.float32)
+        for cue in (note for note in raw.annotations if note["description"] != "T0"):
+            for end in np.arange(0, raw.n_times + 1, rate // 4):
+                if 1.47 <= end / rate - cue["onset"] <= cue["duration"] + 0.03 and volts[:, end - 1].any():
+                    window = passed[:, :, end - rate : end]
+                    rows.append((window @ window.transpose(0, 2, 1) / rate, int(cue["description"] == "T2"), 0, run))
+    return ours, Examples(*map(np.array, zip(*rows, strict=True))), head
 
 
 def accuracy(examples: Examples, fitter: Fitter, n_runs: int) -> float:
@@ -100,11 +118,11 @@ def measure(data: Path) -> dict[str, str]:
     results: dict[str, dict[tuple[int, int], list[float]]] = {}
     for pick in (None, CAP_24):
         for person in people(data, RUNS[0]):
-            examples, head = examples_of(data, person, pick)
+            ours, plain, head = examples_of(data, person, pick)
             for name, fitter in fitters(head).items():
-                for n_runs in (5, 4, 2):
+                for n_runs in (5, 4):
                     column = results.setdefault(name, {}).setdefault((len(head.channels), n_runs), [])
-                    column.append(100 * accuracy(examples, fitter, n_runs))
+                    column.append(100 * accuracy(ours if name == "`train`" else plain, fitter, n_runs))
     published = ("70.9", "75.1", "76.6", "77.2", "74.7", "", "")
     heading = [f"{k} electrodes, {n} runs" for k, n in results["`train`"]]
     rows = [

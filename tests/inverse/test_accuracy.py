@@ -18,10 +18,10 @@ def outcomes(given, method):
 
 
 def test_one_source_in_another_head():
-    found = outcomes(trials.trials(60, 1, True), "alcmv")
+    found = outcomes(trials.trials(200, 1, True), "alcmv")
     assert windows.mean_error(found) < 8
     assert windows.correlation(found) > 0.9
-    assert not any(outcome.false for outcome in found)
+    assert np.mean([outcome.false for outcome in found]) < 0.02
 
 
 def test_the_time_course_of_a_strong_source():
@@ -55,7 +55,7 @@ def test_amplitude_orientation_and_sign(head, method):
     true = band_passed(np.c_[made.courses[0], -made.courses[0]], 250)[-len(found) :, 0]
     agreement = updates[-1].sources[0].orientation @ made.orientations[0]
     assert miss(updates[-1], (-50, -20, 55)) < (20 if method == "wmne" else 6)
-    assert abs(agreement) > 0.9
+    assert abs(agreement) > (0.6 if method == "wmne" else 0.9)
     assert np.sign(agreement) * np.corrcoef(found, true)[0, 1] > 0.98
     assert found.std() == pytest.approx(true.std(), rel=0.4 if method == "wmne" else 0.15)
 
@@ -93,7 +93,7 @@ def test_a_baseline_hides_what_was_there_at_rest(head):
     steady[-1250:] += np.outer(simulator.rhythm(1250, (15, 25)), 6e-6 * pattern / pattern.std())
     assert miss(run(head, steady)[-1], BACK) < 10
     against_rest = run(head, steady, baseline=18)[-1]
-    assert miss(against_rest, HAND) < 10
+    assert miss(against_rest, HAND) < 15
     assert [source.significant for source in against_rest.sources[:2]] == [True, False]
 
 

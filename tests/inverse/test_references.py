@@ -50,6 +50,14 @@ def filtered_run(head, **settings):
     return engine, update, window - window.mean(axis=1, keepdims=True)
 
 
+def assert_map(engine, update, power):
+    """The map is this power, to scale, less the background's."""
+    scanner = engine._localizer.method._scanner
+    whole = update.activity - scanner.offsets[scanner.rows[0], : len(power)]
+    np.testing.assert_allclose(whole / whole.max(), power / power.max(), atol=1e-4)
+    assert update.sources[0].score == pytest.approx(update.activity.max(), rel=1e-4)
+
+
 def test_the_weights_are_those_of_make_lcmv(coarse, mne):
     engine, update, window = filtered_run(
         coarse, ranking="power", loading=0.05, course_loading=0.05, separation=0, top=40
@@ -70,17 +78,15 @@ def test_minimum_norm_is_that_of_mne(coarse, mne, depth):
     white = whiten(coarse.gain, brain_covariance(coarse.gain), np.ones(24, bool), "white")
     theirs = mne.kernel("MNE", depth=depth or None)
     np.testing.assert_allclose(minimum_norm(white.gain, 1 / 9, depth) @ white.matrix, theirs, atol=1e-5 * theirs.max())
-    _, update, window = filtered_run(coarse, method="wmne", depth=depth)
+    engine, update, window = filtered_run(coarse, method="wmne", depth=depth)
     power = (theirs @ window.T).var(axis=2).sum(axis=1)
-    np.testing.assert_allclose(update.activity / update.activity.max(), power / power.max(), atol=1e-4)
-    assert update.sources[0].voxel == power.argmax()
+    assert_map(engine, update, power)
 
 
 def test_sloreta_is_mnes_minimum_norm_standardized_by_blocks(coarse, mne):
-    _, update, window = filtered_run(coarse, method="sloreta")
+    engine, update, window = filtered_run(coarse, method="sloreta")
     kernel = mne.kernel("MNE")
     currents, blocks = kernel @ (window - window.mean(axis=0)).T, kernel @ coarse.gain.transpose(1, 0, 2)
     power = (currents * np.linalg.solve(blocks, currents)).sum(axis=(1, 2))
-    np.testing.assert_allclose(update.activity / update.activity.max(), power / power.max(), atol=1e-4)
-    assert update.sources[0].score == pytest.approx(update.activity.max(), rel=1e-4)
+    assert_map(engine, update, power)
     assert np.corrcoef(power, (mne.kernel("sLORETA") @ window.T).var(axis=2).sum(axis=1))[0, 1] > 0.9

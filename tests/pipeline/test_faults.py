@@ -112,8 +112,7 @@ def test_closing_the_eyes_is_signal(head, gain):
 def test_rejection_does_not_lock_on_to_a_new_level(head, clean, factor):
     samples = clean[0].copy()
     samples[1250:] *= factor
-    later = between(run(head, samples), 10)
-    assert all(update.warm and not update.artifact and miss(update, HAND) < 10 for update in later)
+    assert_as_clean(run(head, samples), clean[1], 10)
 
 
 @pytest.mark.parametrize("value", [0.0, 1e-3, np.nan])
