@@ -13,7 +13,7 @@ from alcmv_stream.numerics.simd import LANES, aligned_zeros
 from alcmv_stream.results import Array
 
 _COMPONENTS = 8  # of the covariance, that searches look at
-_CHANCE = 2e-5  # that one voxel passes for a source; a head has some hundreds of independent ones
+_CHANCE = 1e-4  # that one voxel passes for a source; a head has some hundreds of independent ones
 _EXACT = 1e-9  # of the power: a residual below it is rounding
 
 
@@ -99,7 +99,8 @@ class Problem:
         patterns = min(max(left**2 / max(np.vdot(residual, residual), _EXACT**2), 1), free)
         return Verdict(float(left), free, float(special.fdtri(3 * patterns, free * patterns, 1 - _CHANCE)))
 
-    def scores(self, voxels: Sequence[int]) -> Array:
-        """Each dipole's score, for what only it explains."""
+    def scores(self, voxels: Sequence[int], doubt: float = 0.0) -> Array:
+        """Each dipole's score, for what only it explains. `doubt` is a share of the power that counts as left."""
         verdict = self.judge(voxels)
-        return np.array([verdict.score(self.judge([v for v in voxels if v != one])) for one in voxels])
+        plain = np.array([verdict.score(self.judge([v for v in voxels if v != one])) for one in voxels])
+        return plain * verdict.left / (verdict.left + doubt)

@@ -13,6 +13,8 @@ _COUPLED = 0.5  # the overlap of two dipoles' spans, out of 3, from which neithe
 
 
 class MultiDipole(Sparse):
+    LOADING = 1.5
+
     def refitted(self, voxels: list[int]) -> list[int]:
         """Move one dipole at a time to its best voxel, oldest first, until none moves."""
         problem, settled = self.problem, 0

@@ -14,6 +14,8 @@ REMAINDER = 0.05  # of the amplitude, at which the iteration ends
 
 
 class SmsLoreta(Sparse):
+    LOADING = 0.2
+
     def votes(self) -> Array:
         """Per voxel, the amplitude that was subtracted there."""
         problem = self.problem

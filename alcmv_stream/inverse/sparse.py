@@ -14,14 +14,16 @@ from alcmv_stream.results import Array
 from alcmv_stream.settings.model import Settings
 
 SEARCHES = 20  # per length of the window; between them, the places and their filters are held
-LOADING = 0.1
+_HEAD_ERROR = 0.05  # of the power: about what a template head fails to explain of a real source
 
 
 class Sparse(Method):
+    LOADING: float
+
     def __init__(self, whitening: Whitening, places: Places, settings: Settings, window: Window) -> None:
         super().__init__(whitening, places, settings, window)
         # sLORETA's metric: whole-brain activity, plus `loading` times the noise model.
-        self.metric = (whitening.brain / whitening.brain.mean() + (settings.loading or LOADING)) ** -0.5
+        self.metric = (whitening.brain / whitening.brain.mean() + (settings.loading or self.LOADING)) ** -0.5
         self._gain = whitening.gain
         self.problem = Problem(whitening.gain * self.metric)
         self.places, self.settings = places, settings
@@ -48,7 +50,7 @@ class Sparse(Method):
         problem = self.problem
         problem.pose(covariance * np.outer(self.metric, self.metric))
         voxels = self.search()
-        scores = problem.scores(voxels)
+        scores = problem.scores(voxels, _HEAD_ERROR)
         orientations, weights = self._filters(voxels, covariance)
         shown = np.argsort(-scores)[: self.settings.top]
         self.counts[b] = n = len(shown)

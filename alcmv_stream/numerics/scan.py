@@ -101,8 +101,8 @@ def scan(
 ) -> None:
     """Carry tiles `begin` to `end` through a batch of updates from `sliding.slide`, reading each tile once.
 
-    `sums` (n_tiles, 6, LANES) holds A. Update b's scores go to `maps[b]`: with `inverse`,
-    `scales[b] / λ + offsets[rows[b]]`, where λ is A's smallest eigenvalue; otherwise `scales[b] · trace(A)`.
+    `sums` (n_tiles, 6, LANES) holds A. Update b's scores go to `maps[b]`: `offsets[rows[b]]` plus, with
+    `inverse`, `scales[b] / λ`, where λ is A's smallest eigenvalue; otherwise `scales[b] · trace(A)`.
     """
     n_tiles, rank = tiles.shape[0], tiles.shape[1]
     for group in range(begin, end, _GROUP):
@@ -139,7 +139,6 @@ def scan(
                 xx, yy, zz, xy, xz, yz = _fetch(sums, t)
                 if inverse:
                     score = scale / smallest_eigenvalues(xx, yy, zz, xy, xz, yz)
-                    score += load(offsets, (rows[b] * n_tiles + t) * LANES)
                 else:
                     score = scale * (xx + yy + zz)
-                store(maps, (b * n_tiles + t) * LANES, score)
+                store(maps, (b * n_tiles + t) * LANES, score + load(offsets, (rows[b] * n_tiles + t) * LANES))

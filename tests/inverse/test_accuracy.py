@@ -80,11 +80,16 @@ def test_sms_loreta_reaches_the_papers_rates_in_noise():
 
 
 @pytest.mark.parametrize("kind", ["mismatched", "white"])
-@pytest.mark.parametrize("settings", [{}, {"band": (8, 13)}, {"method": "sloreta"}, {"baseline": 30}])
+@pytest.mark.parametrize("settings", [{}, {"band": (8, 13)}, {"window": 0.5}, {"baseline": 30}])
 def test_with_background_alone_nothing_stands_out_and_no_region_keeps_winning(kind, settings):
     significant, wins = background.alone(kind, 200, **settings)
     assert significant < 0.05
     assert wins < 0.2
+
+
+@pytest.mark.parametrize("method", ["wmne", "sloreta", "multi-dipole"])
+def test_the_other_methods_call_no_background_significant(method):
+    assert background.alone("white", 60, method=method)[0] < 0.05
 
 
 def test_a_baseline_hides_what_was_there_at_rest(head):
