@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from alcmv_stream.acquire.lsl import library
+from alcmv_stream.acquire.lsl.continuity import Gaps, Rate
+from alcmv_stream.errors import InputError
+
+
+def delivered(sfreq, burst, jitter, seed=0, seconds=30):
+    """Stamps of delivery: each burst's at once, and late."""
+    index = np.arange(round(seconds * sfreq) // burst * burst)
+    late = np.random.default_rng(seed).exponential(jitter, len(index) // burst).repeat(burst)
+    return np.maximum.accumulate((index // burst + 1) * burst / sfreq + late) + index % burst * 1e-5
+
+
+def gaps_in(stamps, sfreq, size=10):
+    gaps, last = Gaps(sfreq), stamps[0]
+    for start in range(0, len(stamps), size):
+        gaps.find(stamps[start : start + size].tolist(), abs(stamps[start] - last))
+        last = stamps[start]
+    return gaps
+
+
+@given(
+    st.sampled_from([128, 300, 2048]),
+    st.sampled_from([1, 9, 32]),
+    st.sampled_from([0, 0.001, 0.02]),
+    st.integers(0, 99),
+)
+def test_bursts_and_jitter_are_no_gaps(sfreq, burst, jitter, seed):
+    assert gaps_in(delivered(sfreq, burst, jitter, seed), sfreq).count == 0
+
+
+@pytest.mark.parametrize(
+    ("burst", "jitter", "lost"), [(1, 0, 1), (1, 0, 40), (9, 0.002, 27), (9, 0.002, 900), (1, 0.005, 30)]
+)
+def test_a_loss_is_counted_once(burst, jitter, lost):
+    gaps = gaps_in(np.delete(delivered(300, burst, jitter), slice(4500, 4500 + lost)), 300)
+    assert gaps.count == 1
+    assert gaps.lost == pytest.approx(lost, abs=burst + 1000 * jitter - 1)
+
+
+def test_another_rate_is_no_gap():
+    assert gaps_in(delivered(110, 1, 0.002), 200).count == gaps_in(delivered(110, 1, 0), 200).count == 0
+
+
+def test_the_rate_ignores_one_backlog():
+    rate = Rate()
+    for tick in range(1000):
+        if not 500 <= tick < 580:
+            rate.add(5 * (81 if tick == 580 else 1), tick / 50)
+            assert tick < 200 or rate.sfreq == pytest.approx(250, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "text", ["# a comment\n[lab]\n", "[lab]\nKnownPeers = {a}\nKnownPeers = {b}\n", "\ufeff[lab]\n"]
+)
+def test_a_configuration_that_would_fall_back_to_multicast_is_refused(tmp_path, monkeypatch, text):
+    monkeypatch.setenv("LSLAPICFG", str(tmp_path / "own.cfg"))
+    with pytest.raises(InputError, match="does not exist"):
+        library.load()
+    (tmp_path / "own.cfg").write_text(text, encoding="utf-8")
+    with pytest.raises(InputError, match="cannot read line"):
+        library.load()
+
+
+def test_a_peer_cannot_add_lines_to_the_configuration():
+    with pytest.raises(InputError, match="--peer"):
+        library.configuration(False, ["a}\n[multicast]"])

@@ -1,0 +1,42 @@
+"""Every amplifier's stream, through real LSL."""
+
+import pytest
+
+from tests.support.devices import DEVICES, MUSE
+from tests.support.live import Amplifier, Service, cli, error, flags, free_address, volts_for
+from tests.support.signals import BACK, HAND
+
+_OFTEN = ("dsi-24", "eego", "openbci")
+
+
+@pytest.mark.parametrize(
+    "key", [key if key in _OFTEN else pytest.param(key, marks=pytest.mark.slow) for key in DEVICES]
+)
+def test_its_source_is_found(key):
+    device = DEVICES[key]
+    place = BACK if key in ("unicorn", "emotiv") else HAND
+    with Amplifier(device=device, volts=volts_for(device, place, 8)) as amplifier:
+        if device.refusal:
+            refused = cli("run", "--stream", amplifier.name, "--bind", free_address())
+            assert (refused.returncode, device.refusal in refused.stderr) == (2, True)
+        with Service("--stream", amplifier.name, *flags(device.settings)) as service:
+            meta, updates = service.client.next("meta"), service.client.warm()
+            status = service.client.next("status")
+            log = service.stderr
+    assert meta["channels"] == list(device.electrodes)
+    assert meta["sfreq"] <= 300
+    assert error(updates, place) < (25 if len(device.electrodes) < 16 else 10)
+    assert status["gaps"] == log.count("Skipped")  # none but those of a loaded machine
+    assert status["bad_channels"] == []
+    assert ("look like V" in " ".join(status["warnings"])) == (key == "eego")
+    assert ("Timestamp, Counter" in log) == (key == "emotiv")
+
+
+def test_four_electrodes_are_refused():
+    import numpy as np
+
+    with Amplifier(device=MUSE, volts=np.zeros((10, 4))):
+        done, listing = cli("run", "--bind", free_address()), cli("streams")
+    assert (done.returncode, listing.returncode) == (2, 0)
+    assert "4 usable electrodes" in done.stderr
+    assert "4 usable electrodes" in listing.stdout

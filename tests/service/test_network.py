@@ -1,0 +1,66 @@
+"""An amplifier on another host, with another clock. Both hosts are network namespaces that the test makes."""
+
+import json
+import os
+import shutil
+import subprocess
+from contextlib import ExitStack
+
+import numpy as np
+import pytest
+
+from tests.support.devices import DEVICES
+from tests.support.live import COMMAND, Process, error, unique, until, volts_for
+from tests.support.recordings import write_edf
+
+pytestmark = pytest.mark.slow
+HERE, THERE = "198.18.7.1", "198.18.7.2"
+
+
+@pytest.fixture
+def hosts():
+    """For each of two hosts on one link and nothing else, the words that run a command there."""
+    names = [unique("alcmv"), unique("alcmv")]
+    if not shutil.which("ip") or subprocess.run(["unshare", "-nT", "--fork", "true"], capture_output=True).returncode:
+        pytest.skip("needs iproute2, and the right to make network and time namespaces")
+
+    def ip(words):
+        subprocess.run(["ip", *words.split()], check=True)
+
+    with ExitStack() as stack:
+        for name in names:
+            ip(f"netns add {name}")
+            stack.callback(ip, f"netns del {name}")
+        ip(f"-n {names[0]} link add lan type veth peer name lan netns {names[1]}")
+        for name, address in zip(names, (HERE, THERE), strict=True):
+            for words in (
+                f"addr add {address}/24 brd + dev lan",
+                "link set lo up",
+                "link set lan up",
+                "route add default dev lan",
+            ):
+                ip(f"-n {name} {words}")
+        clock = ["unshare", "-T", "--monotonic", "5000", "--fork", "--kill-child"]
+        yield ["ip", "netns", "exec", names[0], *COMMAND], ["ip", "netns", "exec", names[1], *clock, *COMMAND]
+
+
+@pytest.mark.parametrize("flags", [["--lan"], ["--peer", THERE]], ids=["lan", "peer"])
+def test_it_is_reached_only_when_asked_for_and_its_clock_is_mapped(hosts, tmp_path, flags):
+    device, (here, there) = DEVICES["smarting-24"], hosts
+    path = write_edf(tmp_path / "far.edf", 1e6 * volts_for(device), 250, device.electrodes, [(1, 0, "go")])
+    plain = {"cwd": tmp_path, "env": {key: value for key, value in os.environ.items() if key != "LSLAPICFG"}}
+
+    def streams(*more):
+        return subprocess.run([*here, "streams", *more], capture_output=True, text=True, **plain).stdout
+
+    with Process("replay", path, "--loop", "--lan", command=there, **plain):
+        until(lambda: "Would use 24" in streams(*flags))
+        assert "No stream found" in (alone := streams())
+        assert "stays on this computer" in alone
+        with Process("run", *flags, command=here, **plain), Process("listen", "--json", command=here, **plain) as out:
+            until(lambda: out.stdout.count('"warm":true') > 100 and '"topic":"marker"' in out.stdout)
+            heard = [json.loads(line) for line in out.stdout.splitlines()[:-1]]
+    warm = [message for message in heard if message["topic"] == "sources" and message["warm"]]
+    assert error(warm) < 10
+    assert 0 < np.median([message["t_sent"] - message["t"] for message in warm]) < 1
+    assert [message for message in heard if message["topic"] == "status"][-1]["warnings"] == []  # not by arrival

@@ -1,0 +1,191 @@
+"""Real processes, a real LSL amplifier, and a plain pyzmq client."""
+
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+import uuid
+from pathlib import Path
+
+import msgpack
+import numpy as np
+import pylsl
+import zmq
+
+from alcmv_stream import HeadModel
+from alcmv_stream.simulate.eeg import scene
+from tests.support.devices import DEVICES
+from tests.support.signals import HAND, voxel_at
+
+COMMAND = [sys.executable, "-m", "alcmv_stream"]
+PATIENCE = 90  # seconds; only a failing test waits this long
+
+
+def free_address():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+
+
+def unique(name="eeg"):
+    return f"{name}-{uuid.uuid4().hex[:6]}"
+
+
+def until(condition, what="the condition"):
+    deadline = time.monotonic() + PATIENCE
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"{what} never came"
+        time.sleep(0.02)
+    return result
+
+
+def cli(*arguments, **options):
+    return subprocess.run(
+        [*COMMAND, *map(str, arguments)], capture_output=True, encoding="utf-8", timeout=200, **options
+    )
+
+
+class Process:
+    """A command in the background, whose output can be read while it runs."""
+
+    def __init__(self, *arguments, command=COMMAND, **options):
+        self._folder = tempfile.TemporaryDirectory()
+        self._out, self._err = (Path(self._folder.name) / name for name in ("out", "err"))
+        with self._out.open("w") as out, self._err.open("w") as err:
+            self.child = subprocess.Popen([*command, *map(str, arguments)], stdout=out, stderr=err, **options)
+
+    @property
+    def stdout(self):
+        return self._out.read_text(encoding="utf-8", errors="replace")
+
+    @property
+    def stderr(self):
+        return self._err.read_text(encoding="utf-8", errors="replace")
+
+    def wait(self):
+        return self.child.wait(PATIENCE)
+
+    def stop(self, how=signal.SIGTERM):
+        self.child.send_signal(how)
+        return self.wait()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, failed, *_):
+        self.child.kill()
+        self.child.wait()
+        log = self.stderr
+        self._folder.cleanup()
+        print(log)
+        assert failed or "Traceback" not in log
+
+
+class Client:
+    """Keeps every message, by topic. It uses nothing of the package."""
+
+    def __init__(self, address, topics=(b"",), watch=None):
+        self._context, self._watch = zmq.Context(), watch
+        self._socket = self._context.socket(zmq.SUB)
+        self._socket.rcvhwm = 0
+        for topic in topics:
+            self._socket.subscribe(topic)
+        self._socket.connect(address)
+        self.messages = []
+
+    def take(self, milliseconds=0):
+        while self._socket.poll(milliseconds):
+            topic, body = self._socket.recv().split(b" ", 1)
+            self.messages.append({"topic": topic.decode(), **msgpack.unpackb(body)})
+            milliseconds = 0
+
+    def of(self, topic, since=0):
+        return [message for message in self.messages[since:] if message["topic"] == topic]
+
+    def next(self, topic, test=lambda message: True, **fields):
+        """The first fitting message that has not been passed over by an earlier call."""
+        deadline = time.monotonic() + PATIENCE
+        while True:
+            while (position := self.__dict__.setdefault("position", 0)) < len(self.messages):
+                message, self.position = self.messages[position], position + 1
+                if message["topic"] == topic and fields.items() <= message.items() and test(message):
+                    return message
+            assert time.monotonic() < deadline, f"no {topic} with {fields}; last status: {self.of('status')[-1:]}"
+            ended = self._watch is not None and self._watch.child.poll() is not None
+            self.take(500 if ended else 100)
+            assert not ended or self.position < len(self.messages), "the service has ended"
+
+    def warm(self, n=25):
+        return [self.next("sources", warm=True, artifact=False) for _ in range(n)]
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self._context.destroy(linger=0)
+
+
+class Service(Process):
+    """`run`, with a client."""
+
+    def __init__(self, *arguments, address=None, **options):
+        self.address = address or free_address()
+        super().__init__("run", "--bind", self.address, *arguments, **options)
+        self.client = Client(self.address, watch=self)
+
+    def __exit__(self, *failure):
+        self.client.__exit__()
+        super().__exit__(*failure)
+
+
+def volts_for(device, place=HAND, seconds=12):
+    head = HeadModel.template(device.electrodes)
+    return scene(head, [voxel_at(head, place)], seconds, device.sfreq, snr=3).samples
+
+
+class Amplifier:
+    """Sends `volts` round and round as `device` would. Its attributes may be changed while it does."""
+
+    def __init__(self, name=None, device=DEVICES["smarting-24"], volts=None, rate=None, source_id=None):
+        self.name, self.device = name or unique(), device
+        self.volts = volts_for(device) if volts is None else volts
+        self.paused, self.shift, self.sent = False, 0.0, 0
+        self._rate = rate or device.sfreq
+        self._outlet = pylsl.StreamOutlet(device.info(self.name, source_id or unique()))
+        self._done = threading.Event()
+        self._thread = threading.Thread(target=self._send)
+        self._thread.start()
+
+    def _send(self):
+        start, burst = pylsl.local_clock(), self.device.burst
+        while not self._done.wait(0.01):
+            n = int((pylsl.local_clock() - start) * self._rate) // burst * burst - self.sent
+            if n and not self.paused:
+                index = self.sent + np.arange(n)
+                stamps = self.device.stamps(start, self.sent, n) + index * (1 / self._rate - 1 / self.device.sfreq)
+                samples = self.device.send(self.volts[index % len(self.volts)], self.sent)
+                self._outlet.push_chunk(samples, (stamps + self.shift).tolist())
+            self.sent += n
+
+    def close(self):
+        self._done.set()
+        self._thread.join()
+        self._outlet = None
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.close()
+
+
+def error(messages, place=HAND):
+    """The median distance of the strongest source from a place."""
+    return np.median([np.linalg.norm(np.subtract(message["sources"][0]["mni_mm"], place)) for message in messages])
+
+
+def flags(settings):
+    return [part for key, value in settings.items() for part in (f"--{key}", value)]
