@@ -20,7 +20,7 @@ PYTHON = str(VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python"))
 # Per command: the extra that it needs, and what Python is given.
 COMMANDS = {
     "demo": ("view", ["-m", "alcmv_stream", "demo"]),
-    "game": ("game", [str(ROOT / "scripts" / "game"), "--simulate"]),
+    "game": ("game", [str(ROOT / "scripts" / "play.py"), "--simulate"]),
     "test": ("dev", ["-m", "pytest"]),
     "install": ("dev", ["-m", "alcmv_stream", "--version"]),
 }

@@ -5,6 +5,7 @@ import errno
 import io
 import logging
 import os
+import re
 import sys
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
@@ -74,6 +75,9 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     if not argv:
         parser.print_help(sys.stderr)
         parser.exit(2)
+    for i in reversed(range(1, len(argv))):  # argparse would take a value such as -38,-22,56 for a flag
+        if argv[i - 1] in ("--region", "--labels") and re.match(r"-[\d.,]", argv[i]):
+            argv[i - 1 : i + 1] = [f"{argv[i - 1]}={argv[i]}"]
     args, strange = parser.parse_known_args(argv)
     if strange:
         flags = [flag for action in args.parser._actions for flag in action.option_strings]

@@ -137,8 +137,5 @@ def scan(
             scale = spread(scales, b)
             for t in range(group, stop):
                 xx, yy, zz, xy, xz, yz = _fetch(sums, t)
-                if inverse:
-                    score = scale / smallest_eigenvalues(xx, yy, zz, xy, xz, yz)
-                else:
-                    score = scale * (xx + yy + zz)
+                score = scale / smallest_eigenvalues(xx, yy, zz, xy, xz, yz) if inverse else scale * (xx + yy + zz)
                 store(maps, (b * n_tiles + t) * LANES, score + load(offsets, (rows[b] * n_tiles + t) * LANES))

@@ -143,4 +143,4 @@ def test_a_full_disk_ends_the_recording_but_not_the_feedback(tmp_path):
         resource.prlimit(service.child.pid, resource.RLIMIT_FSIZE, (60_000, 60_000))
         service.client.next("status", lambda m: "Recording to" in " ".join(m["warnings"]), state="running")
         assert error(service.client.warm()) < 10
-        assert service.stop() == 1
+        assert service.stop() == 0

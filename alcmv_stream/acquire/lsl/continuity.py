@@ -68,7 +68,8 @@ class Gaps:
             drift = statistics.median(self._rises)
             spread = statistics.median(abs(each - drift) for each in self._rises)
             # Only a long step explains a loss. Without one, the rate is off.
-            if max(1.5 * self._period, 0.02, 8 * spread) < rise - drift < 1.2 * max(longest, self._largest):
+            noise = max(1.5 * self._period, 0.02, 8 * spread, 0.8 * statistics.median(self._pauses))
+            if noise < rise - drift < 1.2 * max(longest, self._largest):
                 self.count += 1
                 self.lost += round((rise - drift) / self._period)
         self._rises.append(rise)

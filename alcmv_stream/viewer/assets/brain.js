@@ -55,10 +55,13 @@ export class Brain {
     for (const projection of this.projections) projection.draw(zoom, scene, this.picked);
   }
 
-  /** The voxel that gave a line of sight its colour; without a map, the outermost one. */
+  /** The voxel that gave a line of sight its colour; where nothing stands out, the one nearest to the eye. */
   #shownAmong(voxels, [right, up]) {
-    const { values } = this.scene;
-    const weight = (voxel) => Math.abs(values ? values[voxel] : this.grid.positions[3 * voxel + 3 - right - up]);
-    return voxels.sort((a, b) => weight(b) - weight(a))[0];
+    const { values, scale } = this.scene;
+    const highest = (weight) => voxels.sort((a, b) => weight(b) - weight(a))[0];
+    const strongest = values && highest((voxel) => Math.abs(values[voxel]));
+    if (values && !(values[strongest] < scale.threshold)) return strongest;
+    const axis = 3 - right - up;
+    return highest((voxel) => (axis === 1 ? -1 : 1) * this.grid.positions[3 * voxel + axis]);
   }
 }

@@ -9,7 +9,7 @@ const SIDES = [
 ];
 const CAPTIONS = { above: "From above", behind: "From behind", side: "From the side, both hemispheres" };
 const TRUTH = "#4de1ff";
-const ROOM = 22; // mm beside each view, for the names of its sides
+const ROOM = 32; // mm beside each view, for the names of its sides
 
 export class Projection {
   constructor(view, picture, grid, spacing) {
@@ -18,7 +18,7 @@ export class Projection {
     this.wide = view.extent[1] - view.extent[0] + ROOM * (1 + view.axes[0]);
     this.tall = view.extent[3] - view.extent[2];
     this.canvas = element("canvas");
-    this.sides = SIDES[view.axes[0]].map((text) => element("span", text.length > 1 ? "side word" : "side", text));
+    this.sides = SIDES[view.axes[0]].map((text) => element("span", text.length > 1 ? "edge word" : "edge", text));
     const frame = element("div", "frame", this.canvas, ...this.sides);
     this.node = element("figure", `view ${view.name}`, frame, element("figcaption", "", CAPTIONS[view.name]));
     this.node.style.flexGrow = this.wide;

@@ -1,0 +1,1 @@
+"""Starfall: steer a boat under falling stars by imagining a hand."""

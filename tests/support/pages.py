@@ -1,0 +1,32 @@
+"""Reading a page as a person does: from its pixels."""
+
+import io
+
+import numpy as np
+from matplotlib.image import imread
+
+TAGS = "<img src=x onerror=document.title='ran'><b>Cz</b>"
+
+
+def hottest(page, view):
+    """The middle of a view's yellow pixels, in the page's coordinates."""
+    box = page.locator(view).first.bounding_box()
+    red, green, blue = imread(io.BytesIO(page.screenshot(clip=box)))[..., :3].transpose(2, 0, 1)
+    rows, columns = np.nonzero((red > 0.85) & (green > 0.6) & (blue < 0.45))
+    assert len(rows) > 10
+    return box["x"] + columns.mean(), box["y"] + rows.mean()
+
+
+def assert_on_the_left(page):
+    for view in ("#brain .above", "#brain .behind"):
+        left, right = (page.locator(view).get_by_text(side, exact=True).bounding_box()["x"] for side in "LR")
+        x, _ = hottest(page, view)
+        assert abs(x - left) < 0.7 * abs(x - right)
+
+
+def montage_with_tags(folder, head):
+    """A file of positions, and the names in it, of which one is markup."""
+    names = [TAGS if name == "Fp2" else name for name in head.channels]
+    rows = (f"{name}\t{x:.1f}\t{y:.1f}\t{z:.1f}\n" for name, (x, y, z) in zip(names, head.electrodes_mm, strict=True))
+    (folder / "electrodes.tsv").write_text("name\tx\ty\tz\n" + "".join(rows))
+    return folder / "electrodes.tsv", tuple(names)
