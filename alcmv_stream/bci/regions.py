@@ -34,6 +34,7 @@ class Regions:
         self._counted = np.arange(longest, 0, -1) <= self._lengths[:, None]  # per region, of the newest samples
         self._squares, self._usable = np.zeros((len(areas), longest)), np.zeros(longest)
         self._powers = np.zeros(len(areas))
+        self._known = np.zeros(len(areas), bool)
         self._filters: RegionFilters | None = None
         self._weights = np.zeros(0)  # (n_regions, n_components, n_channels)
         self._old = np.zeros(0)  # the first component's weights before the last fit
@@ -93,5 +94,9 @@ class Regions:
         squares[:, :-cy], usable[:-cy] = squares[:, cy:], usable[cy:]
         squares[:, -cy:], usable[-cy:] = newest, frame.usable
         counts = self._counted @ usable
-        np.divide((squares * self._counted) @ usable, counts, out=self._powers, where=counts > 0)
-        self.settled = bool((2 * counts >= self._lengths).all())
+        # Through an artifact the power is held: what few samples are left would make it leap.
+        enough = 2 * counts >= self._lengths
+        self._known |= enough
+        renewed = enough | (~self._known & (counts > 0))
+        np.divide((squares * self._counted) @ usable, counts, out=self._powers, where=renewed)
+        self.settled = bool(enough.all())

@@ -38,12 +38,12 @@ def test_a_source_is_rewarded_beside_one_twice_as_strong():
 @pytest.mark.parametrize("direction", ["up", "down"])
 @pytest.mark.parametrize("kind", ["threshold", "zscore", "contrast"])
 def test_power_protocols_follow_the_region(head, kind, direction):
-    samples, up = rhythm(head, [0.7] * 18 + [2 if direction == "up" else 0] * 6), direction == "up"
+    samples, up = rhythm(head, [1.3] * 18 + [4 if direction == "up" else 0] * 6), direction == "up"
     usual = np.median(verdicts(head, samples[:3000], {"protocol": "threshold", "threshold": 1}).value)
     protocol = {
         "threshold": {"threshold": usual * (2 if up else 0.5)},
-        "zscore": {"threshold": 2.5 if up else -2.5},
-        "contrast": {"against": "right", "threshold": 0.85 if up else 0.3},
+        "zscore": {"threshold": 3 if up else -3},
+        "contrast": {"against": "right", "threshold": 0.9 if up else 0.4},
     }[kind] | {"protocol": kind, "direction": direction}
     found = verdicts(head, samples, protocol, baseline=12 if kind == "zscore" else None)
     assert found.reward[found.t < 18].mean() < 0.05

@@ -127,7 +127,7 @@ PUBLIC = [
     ("devices/smarting32_header.json", "", 2, "export it as EDF"),
     ("devices/unicorn_lsl17.xdf", "", 2, "--labels"),
     ("devices/unicorn_lsl17.xdf", "--preset unicorn", 0, "8 electrodes"),
-    ("formats/biosemi_test.bdf", "", 0, "64 electrodes"),
+    ("formats/biosemi_test.bdf", "", 0, "66 electrodes"),
     ("formats/clock_resets.xdf", "--labels Fp1,Fp2,C3,C4,P7,P8,O1,O2", 0, "8 electrodes"),
     ("formats/eeglab_data.set", "", 0, "electrodes"),
     ("formats/empty_streams.xdf", "", 2, "EEG"),

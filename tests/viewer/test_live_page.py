@@ -2,6 +2,7 @@ import asyncio
 import json
 import re
 import tomllib
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import aiohttp
@@ -85,7 +86,8 @@ def test_only_allowed_hosts_and_origins_are_served():
                 return [json.loads((await socket.receive()).data) for _ in range(150)]
 
     with Process("demo", "--bind", free_address(), "--view", "--view-port", 0, "--allow-origin", game) as demo:
-        messages = asyncio.run(visit(url_of(demo)))
+        with ThreadPoolExecutor() as thread:  # Playwright keeps a loop running in this one
+            messages = thread.submit(asyncio.run, visit(url_of(demo))).result()
     maps = [message["t"] for message in messages if message["topic"] == "map"]
     assert {message["topic"] for message in messages} == {"sources", "map"}
     assert 0.03 < np.mean(np.diff(maps)) < 0.2

@@ -1,0 +1,109 @@
+"""The time of one update: ours and its rivals, by turns, on the same data and one thread."""
+
+import functools
+import statistics
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from alcmv_stream import HeadModel, Settings
+from alcmv_stream.head.montage import montage_names
+from alcmv_stream.numerics.blocks import orthonormal
+from alcmv_stream.pipeline.pipeline import Pipeline
+from alcmv_stream.results import Array
+from alcmv_stream.simulate.eeg import scene
+from validation.rivals import Mne, band_passed
+from validation.trials import CAP_24, SFREQ
+
+GRIDS = {2_000: 7.2, 10_000: 4.2, 100_000: 1.97}
+STRIDES = (1, 5, 25)
+_TURN = 500  # samples: a whole window, so that every scheduled refresh and electrode check is in it
+
+
+class Times(NamedTuple):
+    """Seconds per update."""
+
+    n_voxels: int
+    ours: dict[int, float]  # by cy
+    recomputing: dict[int, float]
+    mne: float
+    numpy: float
+    floor: float
+
+
+def head_of(k: int, grid: float) -> HeadModel:
+    montage = None if k == 24 else f"biosemi{k}"
+    return HeadModel.template(montage_names(montage) if montage else CAP_24, montage=montage, grid=grid)
+
+
+def _streaming(head: HeadModel, samples: Array, cy: int, recursion: bool | None, n: int) -> Callable[[], float]:
+    """An engine with a full window. Each call gives it the next `n` samples, cy at a time."""
+    engine = Pipeline(head, SFREQ, Settings(cy=cy, threads=1), recursion=recursion)
+    chunks = (samples[start : start + cy] for start in range(_TURN, len(samples), cy))
+    engine.process(samples[:_TURN])
+
+    def turn() -> float:
+        own = [next(chunks) for _ in range(n // cy)]
+        began = time.perf_counter()
+        for chunk in own:
+            (update,) = engine.process(chunk)
+        elapsed = time.perf_counter() - began
+        assert update.warm
+        assert update.sources
+        return elapsed / len(own)
+
+    return turn
+
+
+def _timed(work: Callable[[], object], repeats: int = 1) -> float:
+    began = time.perf_counter()
+    for _ in range(repeats):
+        work()
+    return (time.perf_counter() - began) / repeats
+
+
+def _numpy_lcmv(columns: Array, window: Array) -> Array:
+    """Every voxel's index and orientation, and the five best ones' courses. `columns` are orthonormal already."""
+    covariance = np.cov(window.T)
+    inverse = np.linalg.inv(covariance + 0.05 * covariance.diagonal().mean() * np.eye(len(covariance)))
+    passed = (columns.reshape(-1, len(inverse)) @ inverse).reshape(columns.shape)
+    values, vectors = np.linalg.eigh(passed @ columns.transpose(0, 2, 1))
+    best = np.argpartition(values[:, 0], 5)[:5]
+    return np.einsum("vc,vck->vk", vectors[best, :, 0], passed[best]) / values[best, :1] @ window[-1]
+
+
+def measure(k: int, size: int, strides: tuple[int, ...] = STRIDES, turns: int = 5) -> Times:
+    """The median over the turns of each contender's mean."""
+    head = head_of(k, GRIDS[size])
+    turns = turns if k * size < 1e6 else 3 if k * size < 5e6 else 1
+    samples = scene(head, [head.n_voxels // 3], (turns + 1) * _TURN / SFREQ).samples
+    window, mne = band_passed(samples, SFREQ)[-_TURN:], Mne(head)
+    columns = orthonormal((head.gain - head.gain.mean(axis=0)).transpose(1, 2, 0).astype(float))
+    # The same bytes that the scan reads, through BLAS's dot product: nothing here reads them faster.
+    lead_field = np.ones(3 * (k - 1) * head.n_voxels, np.float32)
+    contenders: dict[object, Callable[[], float]] = {
+        "mne": functools.partial(_timed, lambda: mne.lcmv(np.cov(window.T))),
+        "numpy": functools.partial(_timed, lambda: _numpy_lcmv(columns, window)),
+        "floor": functools.partial(_timed, lambda: lead_field @ lead_field, max(round(2e8 / lead_field.size), 5)),
+    }
+    for cy in strides:
+        contenders["ours", cy] = _streaming(head, samples, cy, None, _TURN)
+    # Recomputing costs the same whatever cy is, and has no schedule.
+    contenders["recomputing"] = _streaming(head, samples, 25, False, _TURN)
+    if k * size < 1e6:
+        contenders |= {("recomputing", cy): _streaming(head, samples, cy, False, _TURN) for cy in strides}
+    taken = [{name: turn() for name, turn in contenders.items()} for _ in range(turns)]
+    median = {name: statistics.median(row[name] for row in taken) for name in contenders}
+    ours = {cy: median["ours", cy] for cy in strides}
+    recomputing = {cy: median.get(("recomputing", cy), median["recomputing"]) for cy in strides}
+    return Times(head.n_voxels, ours, recomputing, median["mne"], median["numpy"], median["floor"])
+
+
+def real_time(k: int, threads: int, grid: float = 5.0, chunk: int = 5) -> float:
+    """Seconds of signal per second, at default settings."""
+    head = head_of(k, grid)
+    samples, engine = scene(head, [100], 8).samples, Pipeline(head, SFREQ, Settings(threads=threads))
+    engine.process(samples[:500])
+    return 6 / _timed(lambda: [engine.process(samples[start : start + chunk]) for start in range(500, 2000, chunk)])

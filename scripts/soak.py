@@ -1,0 +1,105 @@
+"""Feed the engine hours of samples with seeded random faults, as fast as it goes, and check what comes out.
+
+python scripts/soak.py [--hours 8] [--seed 0]
+"""
+
+import argparse
+import math
+import os
+import sys
+import time
+from collections import Counter
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+import psutil
+
+from alcmv_stream import Engine, Settings
+from alcmv_stream.publish import messages
+from alcmv_stream.results import Array, Update
+from alcmv_stream.simulate.faults import Faults
+from alcmv_stream.simulate.tour import Tour
+from validation.trials import SFREQ, model
+
+STRETCH = 12  # seconds; each holds one fault or none, in its first half
+SETTINGS = Settings.model_validate({"regions": ["precentral-lh"], "feedback": {"protocol": "percentile"}})
+
+
+def spoil(samples: Array, faults: Faults, rng: np.random.Generator) -> str:
+    kind = str(rng.choice([*faults.passing, *faults.lasting, "mains", "level", "gap", "none"]))
+    start = int(rng.integers(len(samples) // 6))
+    stretch = samples[start : start + int(rng.integers(250, 1000))]
+    if kind in faults.passing:
+        fault, seconds = faults.passing[kind]
+        fault(stretch[: round(seconds * SFREQ)])
+    elif kind in faults.lasting:
+        faults.lasting[kind](stretch, int(rng.integers(samples.shape[1])))
+    elif kind == "mains":
+        faults.mains(stretch, rng.choice([50, 60]))
+    elif kind == "level":
+        stretch *= 10.0 ** rng.uniform(-2, 2)
+    return kind
+
+
+def finite(value: object) -> bool:
+    if isinstance(value, dict | list | tuple):
+        return all(map(finite, value.values() if isinstance(value, dict) else value))
+    return not isinstance(value, float) or math.isfinite(value)
+
+
+def difference(ours: Update, fresh: Update) -> float:
+    """Of the strongest source's time course, relative; infinite if any source is in another place."""
+    if [source.voxel for source in ours.sources] != [source.voxel for source in fresh.sources]:
+        return math.inf
+    a, b = (np.abs(update.sources[0].moment_nam) for update in (ours, fresh))
+    return float(np.abs(a - b).max() / b.max())
+
+
+def soak(hours: float, seed: int) -> dict[str, bool]:
+    head, rng = model(), np.random.default_rng(seed)
+    engine, tour, faults = Engine(head, SFREQ, SETTINGS), Tour(head, SFREQ, (8, 13), STRETCH), Faults(head, SFREQ, seed)
+    n_stretches, began = max(round(hours * 3600 / STRETCH), 8), time.perf_counter()
+    kinds, memory, all_finite, astray = Counter[str](), [], True, 0
+    for i in range(n_stretches):
+        samples = tour.volts(round(STRETCH * SFREQ), i * STRETCH)
+        kinds[kind := spoil(samples, faults, rng)] += 1
+        if kind == "gap":
+            engine.gap(rng.exponential(1))
+        cuts = np.sort(rng.integers(len(samples), size=40))
+        updates = [update for chunk in np.split(samples, cuts) for update in engine.process(chunk)]
+        all_finite &= all(finite(messages.of_update(update, 0)) for update in updates)
+        last, true = updates[-1], head.positions_mm[tour.at(i * STRETCH + 1)[0]]
+        astray += not (last.warm and not engine.bad_channels and math.dist(last.sources[0].mni_mm, true) < 25)
+        memory.append(psutil.Process().memory_info().rss / 1e6)
+    speed = n_stretches * STRETCH / (time.perf_counter() - began)
+
+    # The loading is held at a level from the past. A gap makes both engines take it from the same samples.
+    ending, fresh = tour.volts(round(STRETCH * SFREQ), n_stretches * STRETCH), Engine(head, SFREQ, SETTINGS)
+    drifted = difference(engine.process(ending[:1500])[-1], fresh.process(ending[:1500])[-1])
+    for each in (engine, fresh):
+        each.gap(10)
+    final = difference(engine.process(ending[1500:])[-1], fresh.process(ending[1500:])[-1])
+    growth = max(memory[-len(memory) // 4 :]) - max(memory[: len(memory) // 4])
+    print(f"{n_stretches * STRETCH / 3600:.1f} h at {speed:.0f}× real time. Faults: {dict(kinds)}")
+    return {
+        "every published number is finite": all_finite,
+        f"memory is flat: {max(memory):.0f} MB at most, {growth:+.1f} MB from the first quarter to the last": growth
+        < 10,
+        f"the source is found again after {n_stretches - astray} of {n_stretches} stretches": astray
+        <= n_stretches / 200,
+        f"the last update is that of a fresh engine: {drifted:.0e} apart, {final:.0e} at the same loading": drifted
+        < 0.02
+        and final < 1e-6,
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--hours", type=float, default=8.0)
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
+    checks = soak(args.hours, args.seed)
+    for claim, holds in checks.items():
+        print(f"{'ok    ' if holds else 'FAILED'} {claim}")
+    sys.exit(not all(checks.values()))
