@@ -32,5 +32,5 @@ def optional(module: str, extra: str) -> ModuleType:
         return import_module(module)
     except ImportError as error:
         raise InputError(
-            f'This needs {module}, which is not installed. In the project folder, run: pip install ".[{extra}]"'
+            f'This needs {module}, which is not installed. Run: pip install "alcmv-stream[{extra}]"'
         ) from error

@@ -21,7 +21,7 @@ PYTHON = str(VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python"))
 COMMANDS = {
     "demo": ("view", ["-m", "alcmv_stream", "demo"]),
     "game": ("game", [str(ROOT / "scripts" / "play.py"), "--simulate"]),
-    "test": ("dev", ["-m", "pytest"]),
+    "test": ("dev", ["-m", "pytest", "-n", "3"]),
     "install": ("dev", ["-m", "alcmv_stream", "--version"]),
 }
 

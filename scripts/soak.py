@@ -17,9 +17,10 @@ import psutil
 
 from alcmv_stream import Engine, Settings
 from alcmv_stream.publish import messages
-from alcmv_stream.results import Array, Update
+from alcmv_stream.results import Array
 from alcmv_stream.simulate.faults import Faults
 from alcmv_stream.simulate.tour import Tour
+from validation.direct import Filter, direct
 from validation.trials import SFREQ, model
 
 STRETCH = 12  # seconds; each holds one fault or none, in its first half
@@ -48,12 +49,16 @@ def finite(value: object) -> bool:
     return not isinstance(value, float) or math.isfinite(value)
 
 
-def difference(ours: Update, fresh: Update) -> float:
-    """Of the strongest source's time course, relative; infinite if any source is in another place."""
-    if [source.voxel for source in ours.sources] != [source.voxel for source in fresh.sources]:
-        return math.inf
-    a, b = (np.abs(update.sources[0].moment_nam) for update in (ours, fresh))
-    return float(np.abs(a - b).max() / b.max())
+def difference(engine: Engine, samples: Array) -> tuple[float, float]:
+    """After these clean samples: the relative errors of the time courses and of the map, against a fresh fit."""
+    engine.keep_maps = True
+    engine.process(samples[: -engine.cy])
+    (update,), window = engine.process(samples[-engine.cy :]), Filter(engine)(samples)[-500:]
+    fresh = direct(engine, window)
+    courses = np.array([window @ fresh.weights[source.voxel] for source in update.sources])
+    errors = np.abs([source.moment_nam for source in update.sources]) - np.abs(courses[:, -engine.cy :])
+    whole = np.abs(update.activity - fresh.scores).max() / fresh.scores.max()
+    return np.abs(errors / courses.std(axis=1)[:, None]).max(), whole
 
 
 def soak(hours: float, seed: int) -> dict[str, bool]:
@@ -74,23 +79,16 @@ def soak(hours: float, seed: int) -> dict[str, bool]:
         memory.append(psutil.Process().memory_info().rss / 1e6)
     speed = n_stretches * STRETCH / (time.perf_counter() - began)
 
-    # The loading is held at a level from the past. A gap makes both engines take it from the same samples.
-    ending, fresh = tour.volts(round(STRETCH * SFREQ), n_stretches * STRETCH), Engine(head, SFREQ, SETTINGS)
-    drifted = difference(engine.process(ending[:1500])[-1], fresh.process(ending[:1500])[-1])
-    for each in (engine, fresh):
-        each.gap(10)
-    final = difference(engine.process(ending[1500:])[-1], fresh.process(ending[1500:])[-1])
+    course, whole = difference(engine, tour.volts(round(STRETCH * SFREQ), n_stretches * STRETCH))
     growth = max(memory[-len(memory) // 4 :]) - max(memory[: len(memory) // 4])
     print(f"{n_stretches * STRETCH / 3600:.1f} h at {speed:.0f}× real time. Faults: {dict(kinds)}")
+    found = n_stretches - astray
     return {
         "every published number is finite": all_finite,
-        f"memory is flat: {max(memory):.0f} MB at most, {growth:+.1f} MB from the first quarter to the last": growth
-        < 10,
-        f"the source is found again after {n_stretches - astray} of {n_stretches} stretches": astray
-        <= n_stretches / 200,
-        f"the last update is that of a fresh engine: {drifted:.0e} apart, {final:.0e} at the same loading": drifted
-        < 0.02
-        and final < 1e-6,
+        f"memory is flat: {max(memory):.0f} MB, {growth:+.1f} MB from the first quarter to the last": growth < 10,
+        f"the source is found again after {found} of {n_stretches} stretches": found >= 0.995 * n_stretches,
+        f"the last time courses are those of a fresh computation, to {course:.0e}": course < 1e-6,
+        f"so is the last map, which is in float32, to {whole:.0e}": whole < 1e-3,
     }
 
 

@@ -8,11 +8,14 @@ import numpy as np
 from alcmv_stream.bci.region_filter import RegionFilters
 from alcmv_stream.inverse.baseline import Baseline
 from alcmv_stream.inverse.frame import Frame
+from alcmv_stream.inverse.whitening import brain_covariance
+from alcmv_stream.numerics.leadfield import LeadField
 from alcmv_stream.results import Array, RegionSignal, Update
 
 _REFIT = 0.1  # seconds between fits, over which one filter fades into the next
 _RETRACT = 0.2  # seconds before an artifact that are dropped with it
 _REST_WINDOWS = 200
+_VOXELS = 1000  # of a region, that its patterns are taken from
 
 
 class Area(NamedTuple):
@@ -24,8 +27,10 @@ class Area(NamedTuple):
 class Regions:
     """A stage. `settled` says whether every power rests on at least half of its samples."""
 
-    def __init__(self, areas: Sequence[Area], sfreq: float, cy: int, window: float) -> None:
+    def __init__(self, head: LeadField, areas: Sequence[Area], sfreq: float, cy: int, window: float) -> None:
         self.areas, self.settled = areas, False
+        self._gains = [head.gain[:, area.voxels[:: -(-len(area.voxels) // _VOXELS)]] for area in areas]
+        self._spatial = brain_covariance(head.gain)
         self._window, self._cy = window, cy
         self._period = max(round(_REFIT * sfreq / cy), 1)
         self._retract = round(_RETRACT * sfreq)
@@ -56,8 +61,7 @@ class Regions:
     def at_rest(self, baseline: Baseline, region: int) -> Array:
         """The powers that a region would have had during the baseline."""
         assert self._filters is not None
-        filters = RegionFilters(self._filters.whitening, [self.areas[region].voxels])
-        samples = baseline.samples @ filters.whitening.matrix.T
+        filters, samples = RegionFilters([self._gains[region]], self._spatial, self._filters.good), baseline.samples
         window, own = (round(seconds * baseline.sfreq) for seconds in (self._window, self.areas[region].seconds))
         first = min(max(window, own), len(samples) // 2)
         ends = np.unique(np.linspace(first, len(samples), _REST_WINDOWS).astype(int))
@@ -70,20 +74,19 @@ class Regions:
 
     def _follow(self, frame: Frame) -> None:
         """Fit when that is due, and keep each region's sign."""
-        whitening, covariance = frame.whitening, frame.covariance
-        if self._filters is None or self._filters.whitening is not whitening:  # no fading from a bad electrode
-            self._filters = RegionFilters(whitening, [area.voxels for area in self.areas])
-            new = self._filters.fit(np.diag(1 + whitening.brain) if covariance is None else covariance)
-            self._weights, before = new @ whitening.matrix, self._weights
-            if len(before):
-                self._weights[(self._weights[:, 0] * before[:, 0]).sum(axis=1) < 0] *= -1
-            self._old = self._weights[:, 0]
-        elif self._phase == 0:
-            self._old = self._weights[:, 0]
-            if covariance is not None:
-                new = self._filters.fit(covariance)
-                new[(self._old @ whitening.inverse @ covariance * new[:, 0]).sum(axis=1) < 0] *= -1
-                self._weights = new @ whitening.matrix
+        good, back = frame.whitening.good, frame.whitening.inverse
+        changed = self._filters is None or (self._filters.good is not good and (self._filters.good != good).any())
+        if self._filters is None or changed:
+            self._filters = RegionFilters(self._gains, self._spatial, good)
+        elif self._phase:
+            return
+        before = self._weights
+        covariance = self._spatial if frame.covariance is None else back @ frame.covariance @ back.T
+        if changed or frame.covariance is not None:
+            self._weights = self._filters.fit(covariance)
+        if len(before):
+            self._weights[(before[:, 0] @ covariance * self._weights[:, 0]).sum(axis=1) < 0] *= -1
+        self._old = (self._weights if changed else before)[:, 0]  # no fading from a bad electrode
 
     def _average(self, newest: Array, frame: Frame) -> None:
         squares, usable, cy = self._squares, self._usable, self._cy

@@ -30,7 +30,7 @@ def stages_for(engine: Pipeline) -> list[Stage]:
     settings, stages = engine.settings, list[Stage]()
     if settings.regions:
         areas = [Area(region.name, voxels_of(region, engine.head), region.window) for region in settings.regions]
-        stages.append(regions := Regions(areas, engine.sfreq, engine.cy, settings.window))
+        stages.append(regions := Regions(engine.head, areas, engine.sfreq, engine.cy, settings.window))
         if protocol := settings.feedback:
             sham = _sham(protocol.sham, settings) if protocol.sham else None
             stages.append(Trainer(protocol, regions, engine.cy / engine.sfreq, sham))

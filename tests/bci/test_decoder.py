@@ -107,7 +107,7 @@ def test_noise_is_not_decoded(head, tmp_path, caplog):
 
 def test_mistakes_in_training(trained):
     one = trained[0].with_name("run0.edf")
-    with pytest.raises(InputError, match="no event 'T1'.*a, b, c"):
+    with pytest.raises(InputError, match=r"no event 'T1'.*a, b, c"):
         train([one], {"T1": "left", "b": "right"}, Settings(), None)
     with pytest.raises(InputError, match="same signal"):
         train([one, one], {"a": "left", "b": "right"}, Settings(), None)

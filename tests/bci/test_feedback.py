@@ -38,16 +38,21 @@ def test_a_source_is_rewarded_beside_one_twice_as_strong():
 @pytest.mark.parametrize("direction", ["up", "down"])
 @pytest.mark.parametrize("kind", ["threshold", "zscore", "contrast"])
 def test_power_protocols_follow_the_region(head, kind, direction):
-    samples, up = rhythm(head, [1.3] * 18 + [4 if direction == "up" else 0] * 6), direction == "up"
+    samples, up = rhythm(head, [0.7] * 18 + [2 if direction == "up" else 0] * 6), direction == "up"
     usual = np.median(verdicts(head, samples[:3000], {"protocol": "threshold", "threshold": 1}).value)
     protocol = {
         "threshold": {"threshold": usual * (2 if up else 0.5)},
         "zscore": {"threshold": 3 if up else -3},
-        "contrast": {"against": "right", "threshold": 0.9 if up else 0.4},
+        "contrast": {"against": "right", "threshold": 0.88 if up else 0.4},
     }[kind] | {"protocol": kind, "direction": direction}
     found = verdicts(head, samples, protocol, baseline=12 if kind == "zscore" else None)
     assert found.reward[found.t < 18].mean() < 0.05
     assert found.reward[found.t > 20].mean() > 0.9
+
+
+def test_a_baseline_does_not_change_a_regions_power(head):
+    samples, protocol = rhythm(head, [1.5] * 10), {"protocol": "threshold", "threshold": 1}
+    np.testing.assert_allclose(*(verdicts(head, samples, protocol, baseline=b).value for b in (None, 4)), rtol=1e-6)
 
 
 def test_a_zscore_is_standard_at_rest(head):

@@ -85,9 +85,9 @@ def test_only_allowed_hosts_and_origins_are_served():
             async with web.ws_connect(f"{url}ws?topics=sources,map", origin=game) as socket:
                 return [json.loads((await socket.receive()).data) for _ in range(150)]
 
-    with Process("demo", "--bind", free_address(), "--view", "--view-port", 0, "--allow-origin", game) as demo:
-        with ThreadPoolExecutor() as thread:  # Playwright keeps a loop running in this one
-            messages = thread.submit(asyncio.run, visit(url_of(demo))).result()
+    flags = "--bind", free_address(), "--view", "--view-port", 0, "--allow-origin", game
+    with Process("demo", *flags) as demo, ThreadPoolExecutor() as thread:  # Playwright has this thread's loop
+        messages = thread.submit(asyncio.run, visit(url_of(demo))).result()
     maps = [message["t"] for message in messages if message["topic"] == "map"]
     assert {message["topic"] for message in messages} == {"sources", "map"}
     assert 0.03 < np.mean(np.diff(maps)) < 0.2

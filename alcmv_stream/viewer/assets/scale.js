@@ -35,11 +35,12 @@ export function scoreScale(peak, threshold, trusted = true) {
     [high, figures(high)],
   ];
   if (trusted && threshold > 0) ticks.unshift([threshold, `${figures(threshold)} threshold`]);
-  return new Scale(0, high, ticks, (score) => {
+  const scale = new Scale(0, high, ticks, (score) => {
     if (score < edge) return blend(QUIET, score / edge, 0.5 * (score / edge) ** 3 * Math.min(1, (2 * edge) / high));
     const share = (score - edge) / (high - edge);
     return blend(WARM, share, 0.5 + 1.1 * share);
   });
+  return Object.assign(scale, { threshold: edge });
 }
 
 /** Changes of up to `most` per cent, either way. */

@@ -1,0 +1,36 @@
+"""The scripts that measure still run. Their speed figures are not judged here."""
+
+import subprocess
+import sys
+
+import pytest
+
+import pages
+from benchmarks import engine
+from tests.support.data import ROOT
+
+
+@pytest.mark.parametrize("hours", [0.03, pytest.param(0.5, marks=pytest.mark.slow)])
+def test_the_soak(hours):
+    done = subprocess.run(
+        [sys.executable, ROOT / "scripts" / "soak.py", "--hours", str(hours)], capture_output=True, text=True
+    )
+    assert (done.returncode, done.stdout.count("\nok ")) == (0, 5), done.stdout + done.stderr
+
+
+@pytest.mark.slow
+def test_every_simulated_table_of_the_validation():
+    command = [sys.executable, ROOT / "scripts" / "validate.py", "--trials", "2", "--print"]
+    assert subprocess.run(command, capture_output=True, text=True, check=True).stdout.count("\n| --- |") == 7
+
+
+@pytest.mark.slow
+def test_every_contender_of_the_benchmark():
+    times = engine.measure(24, 2_000, (5,), turns=1)
+    assert min(times.ours[5], times.recomputing[5], times.mne, times.numpy, times.floor) > 0
+
+
+def test_a_table_replaces_only_its_own_place(tmp_path):
+    (page := tmp_path / "a.md").write_text("<!-- a -->\nold\n<!-- end -->\nkept\n<!-- b -->\n<!-- end -->\n")
+    pages.put(page, "a", "new")
+    assert page.read_text() == "<!-- a -->\nnew\n<!-- end -->\nkept\n<!-- b -->\n<!-- end -->\n"
