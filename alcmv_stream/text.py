@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import locale
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -42,11 +43,19 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def decode(data: bytes) -> str:
-    """UTF-8, or failing that the Western Windows code page."""
+    """UTF-8. Failing that, this computer's Windows code page; and on other systems, the Western one."""
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
+        if (local := locale.getencoding()).startswith("cp") and local != "cp1252":
+            return data.decode(local, errors="replace")
+    kept = data.decode("utf-8", errors="surrogateescape")  # one stray byte must not spoil the rest
+    return re.sub("[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252", "replace"), kept)
+
+
+def is_comment(line: str) -> bool:
+    """A spreadsheet's #N/A or #DIV/0! is a cell, not a comment."""
+    return bool(re.match(r"\s*(%|//|#(?!N/A|[A-Z/0]+[!?]))", line))
 
 
 def read_lines(path: Path) -> Iterator[str]:

@@ -50,3 +50,11 @@ def test_the_separator_is_told_from_the_decimal_mark(rows, style):
     separator = text.find_separator(lines)
     for line, row in zip(lines, rows, strict=True):
         assert [text.number(cell) for cell in text.cells(line, separator)] == pytest.approx(row, abs=1e-3)
+
+
+def test_a_stray_byte_spoils_nothing_and_the_local_code_page_is_used(monkeypatch):
+    from alcmv_stream.text import decode
+
+    assert decode("Dü".encode() + b"\xeb") == "Düë"
+    monkeypatch.setattr("locale.getencoding", lambda: "cp932")
+    assert decode("左手".encode("cp932")) == "左手"

@@ -17,7 +17,7 @@ _FIDUCIALS = (
     r"fidt9|(fid(ucial)?)?(lpa|left|lhj|le|al|l(eft)?(ear|tragus|preauricular)(point)?)",
     r"fidt10|(fid(ucial)?)?(rpa|right|rhj|re|ar|r(ight)?(ear|tragus|preauricular)(point)?)",
 )
-_SHAPE = re.compile(r"head ?shape|hsp|hs|extra|hpi|point|", re.IGNORECASE)
+_SHAPE = re.compile(r"head ?shape|hsp|hs|extra|hpi|point|total|sum|mean|average|", re.IGNORECASE)
 
 # "head": x to the right ear, y to the nasion, from between the ears. "mni": said to be on a template.
 # "placed": one of MNE's caps for fsaverage, which is taken as it is.

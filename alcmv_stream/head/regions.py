@@ -10,7 +10,7 @@ from alcmv_stream.errors import InputError, did_you_mean, optional
 from alcmv_stream.numerics.leadfield import LeadField
 from alcmv_stream.results import Array
 from alcmv_stream.settings.control import Region
-from alcmv_stream.text import cells, number, read_text, reading
+from alcmv_stream.text import cells, is_comment, number, read_text, reading
 
 _SHARE = 0.3  # of a voxel's cube that a mask must cover
 
@@ -102,10 +102,14 @@ def lookup_for(mask: Path, given: Path | None) -> dict[int, str]:
     if path is None:
         return {}
     table: dict[int, str] = {}
-    for line in read_text(path).splitlines():
-        row = cells(line, next((mark for mark in "\t;," if mark in line), " "))
-        value = number(row[0]) if len(row) > 1 else None
-        if value is not None and value.is_integer() and table.setdefault(int(value), row[1]) != row[1]:
+    lines = [line for line in read_text(path).splitlines() if line.strip() and not is_comment(line)]
+    separator = max("\t;, ", key=lambda mark: sum(mark in line for line in lines) * (0.5 if mark == " " else 1))
+    rows = [row for line in lines if len(row := cells(line, separator)) > 1]
+    if sum(number(row[1]) is not None for row in rows) > sum(number(row[0]) is not None for row in rows):
+        rows = [row[1::-1] for row in rows]  # the names come first
+    for text, name, *_ in rows:
+        value = number(text)
+        if value is not None and value.is_integer() and table.setdefault(int(value), name) != name:
             raise InputError(f"{path} names the value {value:g} twice. Keep one row for each value.")
     if not table:
         raise InputError(f"{path} has no rows of a value and a name, such as 19,BA24. Give the region another lookup.")

@@ -43,7 +43,7 @@ def test_a_mask_is_placed_by_its_affine(head, tmp_path):
     assert np.linalg.norm(places(head, f"{path}:3") - HAND, axis=1).max() < 15
     with pytest.raises(InputError, match="has 2 labels"):
         places(head, str(path))
-    (tmp_path / "own.csv").write_text("value;name\n3;Hand\n7;Größe\n", encoding="utf-16")
+    (tmp_path / "own.csv").write_text("name;value\nHand, left;3\nGröße;7\n", encoding="utf-16")
     assert np.linalg.norm(places(head, f"{path}:größe") - BACK, axis=1).max() < 15
 
 

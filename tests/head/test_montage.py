@@ -47,7 +47,7 @@ def placed(folder, names, points, ending="csv"):
     st.integers(0, 99),
 )
 def test_any_format_unit_pose_and_head_size(tmp_path_factory, true, ending, unit, named, seed):
-    points = (Rotation.random(random_state=seed).apply(true * [0.9, 0.96, 0.93]) + [0.1, -0.3, 0.2]) * unit
+    points = (Rotation.random(random_state=seed).apply(true * [0.9, 0.96, 0.93]) + np.array([0.1, -0.3, 0.2])) * unit
     names = CAP_24 if named else [f"E{n}" for n in range(1, 25)] + FIDUCIALS
     found = placed(tmp_path_factory.mktemp("cap"), names, points[: len(names)], ending)
     assert np.linalg.norm(found - true[:24], axis=1).max() < 0.003

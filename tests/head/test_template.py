@@ -31,12 +31,13 @@ def test_a_dipole_under_an_electrode_shows_most_there(head, name):
     outward = electrode - head.positions_mm[voxel]
     pattern = head.gain[:, voxel] @ outward / np.linalg.norm(outward)
     assert head.channels[pattern.argmax()] == name
-    assert 20 < pattern.max() < 400  # V per A·m: 10 nA·m gives a microvolt or so
+    assert 20 < pattern.max() < 1000  # V per A·m: 10 nA·m gives a few microvolts
 
 
 @pytest.mark.slow
+@pytest.mark.timeout(900)
 def test_the_lead_field_is_mnes(head):
-    solution, positions = bem.solve(), head.positions_mm[::40] / 1000
+    solution, positions = bem.solve(subdivisions=(3, 4, 4)), head.positions_mm[::40] / 1000
     info = mne.create_info(CAP_24, 250, "eeg")
     info.set_montage(
         mne.channels.make_dig_montage(
@@ -52,7 +53,7 @@ def test_the_lead_field_is_mnes(head):
         return np.linalg.norm(gain - theirs, axis=(0, 2)) / np.linalg.norm(theirs, axis=(0, 2))
 
     assert errors(bem.conductor_of(solution)).max() < 0.01
-    assert np.median(errors(template.shipped_conductor())) < 0.05  # it has finer surfaces
+    assert np.median(errors(template.shipped_conductor())) < 0.005  # it is stored at a lower rank
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,7 @@ from alcmv_stream.acquire.stream import Header, Marker
 from alcmv_stream.errors import InputError
 from alcmv_stream.results import Array
 from alcmv_stream.settings.model import Settings
-from alcmv_stream.text import cells, number, read_lines
+from alcmv_stream.text import cells, is_comment, number, read_lines
 
 log = logging.getLogger(__name__)
 
@@ -71,11 +71,7 @@ class _Rows:
         odd = None
         for line, text in islice(enumerate(read_lines(path), 1), layout.first_line, None):
             row = cells(text, layout.separator)
-            if (
-                not any(row)
-                or row[0].startswith(("#", "%", "//"))
-                or row[: len(layout.heading) or None] == layout.heading
-            ):
+            if not any(row) or is_comment(text) or row[: len(layout.heading) or None] == layout.heading:
                 continue
             whole = layout.needed <= len(row) and not any(row[layout.width :])
             of_samples = re.match(r"[-+.,]?\d|-$", row[0]) or sum(number(cell) is not None for cell in row) > 2

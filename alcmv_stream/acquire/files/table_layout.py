@@ -11,7 +11,7 @@ from alcmv_stream.acquire.header import check_channels
 from alcmv_stream.acquire.units import volts_per
 from alcmv_stream.errors import InputError
 from alcmv_stream.head.names import canonical
-from alcmv_stream.text import cells, find_separator, number, read_lines
+from alcmv_stream.text import cells, find_separator, is_comment, number, read_lines
 
 MISSING = ("", "n/a", "na", "#n/a", "null", "none", "-", "--", "nan")
 
@@ -52,7 +52,7 @@ class Layout:
 
 def find_layout(path: Path) -> Layout:
     lines = list(islice(read_lines(path), _HEAD_LINES))
-    filled = [line for line in lines if line.strip(" \t\n,;") and line.lstrip()[0] not in "#%"]
+    filled = [line for line in lines if line.strip(" \t\n,;") and not is_comment(line)]
     separator = find_separator(filled[-12:-1] or filled)
     rows = [cells(line, separator) for line in lines]
     counts = [sum(number(cell) is not None for cell in row) for row in rows]
@@ -62,7 +62,7 @@ def find_layout(path: Path) -> Layout:
             f"{path} holds no table of numbers. Export the EEG with one row for each sample and one column "
             "for each channel."
         )
-    first = next(i for i, count in enumerate(counts) if count > usual[0][0] * 0.6 and lines[i][0] not in "#%")
+    first = next(i for i, count in enumerate(counts) if count > usual[0][0] * 0.6 and not is_comment(lines[i]))
     if _counts_columns(rows[first]) and first + 1 < len(rows):
         first += 1
     body = [row for row, count in zip(rows[first:], counts[first:], strict=True) if count > 1] or [rows[first]]
@@ -132,11 +132,11 @@ def _heading(lines: list[str], rows: list[list[str]], width: int, path: Path) ->
     """The column titles, and the row of units under them; either may be empty."""
     units: list[str] = []
     for line, row in zip(reversed(lines), reversed(rows), strict=True):
-        commented = line.lstrip().startswith(("#", "%")) and row[0] != "#"
+        commented = is_comment(line) and row[0] != "#"
         row = [row[0].lstrip("#% "), *row[1:]] if commented else row
         row = row[1:] if row[:1] == ["#"] and len(row) == width + 1 else row
         filled = sum(map(bool, row))
-        if filled and sum(volts_per(cell) is not None and number(cell) is None for cell in row) > filled / 2:
+        if filled and sum(map(_is_unit, row)) > filled / 2:
             units = row
         elif (filled > width * 0.6 and (len(row) == width or (len(row) > width and not commented))) or (
             filled > width * 0.6 and not commented and len(row) == width - 1
@@ -148,6 +148,10 @@ def _heading(lines: list[str], rows: list[list[str]], width: int, path: Path) ->
                 "If commas mark decimals too, save the file with semicolons between columns."
             )
     return [], units
+
+
+def _is_unit(cell: str) -> bool:
+    return cell in ("-", "[-]", "(-)", "a.u.") or (volts_per(cell) is not None and number(cell) is None)
 
 
 def _split(title: str) -> tuple[str, str]:

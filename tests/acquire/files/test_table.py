@@ -161,3 +161,11 @@ def test_real_exports_read_as_in_numpy(name, skip, k, sfreq):
     )
     np.testing.assert_array_equal(samples[:, :k], expected)
     assert (opened.header.sfreq, gaps) == (sfreq, [])
+
+
+def test_a_row_of_dashes_and_a_spreadsheets_error_do_not_hide_the_heading(tmp_path):
+    heading, *rows = table()
+    rows[30][0] = "#DIV/0!"
+    opened, samples, _, _ = load(save(tmp_path, [heading, ["-"] * 9, *rows]))
+    np.testing.assert_array_equal(samples, VALUES)
+    assert opened.header.labels == tuple(CAP_8)
