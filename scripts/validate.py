@@ -1,6 +1,6 @@
 """Measure accuracy, and write the tables and plots of docs/validation.md.
 
-python scripts/validate.py --data FOLDER     everything, in about a quarter of an hour
+python scripts/validate.py --data FOLDER     everything, in about 45 minutes
 python scripts/validate.py --only windows --trials 20 --print
 """
 

@@ -43,10 +43,29 @@ SETTINGS = {
 }
 XYZ = [float]
 MESSAGES = {
-    "meta": {"stream": str, "sfreq": float, "cy": int, "channels": [str], "n_voxels": int, "method": str, "space": str, "settings": dict},
+    "meta": {
+        "stream": str,
+        "sfreq": float,
+        "cy": int,
+        "channels": [str],
+        "n_voxels": int,
+        "method": str,
+        "space": str,
+        "settings": dict,
+    },
     "sources": {
         **{"t": float, "t_sent": float, "warm": bool, "artifact": bool, "threshold": float},
-        "sources": [{"voxel": int, "mni_mm": XYZ, "region": str, "score": float, "significant": bool, "orientation": XYZ, "moment_nam": [float]}],
+        "sources": [
+            {
+                "voxel": int,
+                "mni_mm": XYZ,
+                "region": str,
+                "score": float,
+                "significant": bool,
+                "orientation": XYZ,
+                "moment_nam": [float],
+            }
+        ],
     },
     "status": {
         **{"t": float, "state": str, "stream": str, "gaps": int, "dropped_samples": int, "measured_sfreq": float},
@@ -60,7 +79,7 @@ MESSAGES = {
     "map": {"t": float, "max": float, "threshold": float, "levels": bytes},
     "grid": {"space": str, "positions_mm": bytes, "regions": [str], "region_index": bytes},
     "truth": {"t": float, "since": float, "sources": [{"mni_mm": XYZ, "region": str}]},
-}  # fmt: skip
+}
 
 
 def assert_typed(value, kind):

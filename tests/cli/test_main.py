@@ -12,7 +12,7 @@ from tests.support.recordings import microvolts, write_edf
 
 
 def test_help_loads_nothing_heavy():
-    code = "import sys; from alcmv_stream.cli.main import *; [parser_for(c).format_help() for c in COMMANDS]; print(*sys.modules)"
+    code = "from alcmv_stream.cli.main import *; [parser_for(c).format_help() for c in COMMANDS]; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert {f"alcmv_stream.cli.{name}" for name in COMMANDS} <= set(loaded)
     assert not {"numpy", "pydantic", "pylsl", "zmq", "aiohttp"} & set(loaded)
