@@ -16,23 +16,21 @@ from alcmv_stream.head import atlas
 from alcmv_stream.head.model import known_names
 from alcmv_stream.head.regions import voxels_of
 from alcmv_stream.inverse.localizer import Localizer
-from alcmv_stream.inverse.whitening import whiten
+from alcmv_stream.inverse.whitening import brain_covariance, whiten
+from alcmv_stream.inverse.window import Stride
 from alcmv_stream.numerics import sliding
 from alcmv_stream.numerics.jit import can_cache, is_cached
 from alcmv_stream.numerics.leadfield import LeadField
-from alcmv_stream.pipeline.front import Front
 from alcmv_stream.pipeline.pipeline import Pipeline
-from alcmv_stream.results import Array
 from alcmv_stream.settings.model import Settings
 
 log = logging.getLogger(__name__)
 
-_HELPER = [
-    sys.executable,
-    "-c",
-    "import numpy as np; from alcmv_stream.inverse.window import Stride, Window; "
-    "Window(np.eye(2), Stride(4, 1, 4), ()).fill(np.eye(4, 2))",
-]
+# Programs that compile the two longest kernels.
+_HELPERS = (
+    "from alcmv_stream.inverse.window import *; Window(np.eye(2), Stride(4, 1, 4), ()).fill(np.eye(4, 2))",
+    "from alcmv_stream.clean.cleaner import *; Cleaner(np.ones(2, bool), 250.0, (4, 40), 4, True).take(np.eye(2))",
+)
 
 
 def check_files(settings: Settings) -> None:
@@ -59,29 +57,25 @@ def check_files(settings: Settings) -> None:
 def compiling(settings: Settings) -> Iterator[None]:
     """After the block, every kernel that these settings use is loaded.
 
-    With an empty cache, a second process compiles the longest ones meanwhile.
+    With an empty cache, other processes compile the longest ones meanwhile.
     """
     with ExitStack() as stack:
-        helper = None
+        helpers = []
         if not is_cached(sliding.slide):
             log.info("Compiling for this processor. This happens once, and takes 10 to 30 s.")
             if settings.threads > 1 and (os.cpu_count() or 1) > 1 and can_cache(sliding.slide):
-                helper = stack.enter_context(subprocess.Popen(_HELPER, stderr=subprocess.DEVNULL))
-                stack.callback(helper.kill)
+                for code in _HELPERS:
+                    helper = subprocess.Popen([sys.executable, "-c", code], stderr=subprocess.DEVNULL)
+                    helpers.append(stack.enter_context(helper))
+                    stack.callback(helper.kill)
         yield
-        rng = np.random.default_rng(0)
-        places, noise = 50 * rng.standard_normal((40, 3)), rng.standard_normal((20, 8))
+        rng, plain = np.random.default_rng(0), Settings(method=settings.method)
+        places = 50 * rng.standard_normal((40, 3))
         toy = LeadField(tuple("abcdefgh"), rng.standard_normal((8, 32, 3)), places[8:], ("",) * 32, places[:8], "head")
-        plain = Settings(method=settings.method)
-        if helper:
-            _all_but_the_window(toy, plain, noise)
+        if helpers:
+            whitening = whiten(toy.gain, brain_covariance(toy.gain), np.ones(8, bool), plain.noise)
+            localizer = Localizer(toy, whitening, plain, Stride(16, 1, 16), 1.0)
+            localizer.method.locate(localizer.window.batch, 0)
+        for helper in helpers:
             helper.wait()
-        Pipeline(toy, 250.0, plain).process(noise)
-
-
-def _all_but_the_window(toy: LeadField, settings: Settings, noise: Array) -> None:
-    front = Front(toy, 250.0, settings)
-    list(front.take(noise))
-    whitening = whiten(toy.gain, front.spatial, front.good, settings.noise)
-    localizer = Localizer(toy, whitening, settings, front.timing.stride, 1.0)
-    localizer.method.locate(localizer.window.batch, 0)
+        Pipeline(toy, 250.0, plain).process(rng.standard_normal((20, 8)))
