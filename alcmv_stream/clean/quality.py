@@ -76,7 +76,7 @@ def examine(samples: Array, sfreq: float) -> Findings:
     k = samples.shape[1]
     states, power, mains = np.full(k, "good", "U9"), np.zeros(k), np.zeros(k)
     known = np.abs(samples) < LARGEST
-    rows: Array = known.any(axis=1) & samples.any(axis=1)  # a lost sample is no electrode's fault
+    rows = np.asarray(known.any(axis=1) & samples.any(axis=1))  # a lost sample is no electrode's fault
     if rows.sum() < max(len(samples) / 2, 8):
         states[:] = "flat" if known.all() else "missing"
         return Findings(states, np.zeros(k), power, mains, np.zeros((k, k)))

@@ -3,6 +3,7 @@
 import ipaddress
 import re
 import socket
+import sys
 from pathlib import Path
 
 import zmq
@@ -60,7 +61,7 @@ def _is_ipc(address: str) -> bool:
 
 def _refuse_taken(path: Path) -> None:
     """Only a socket file that nobody serves any more may be replaced."""
-    if path.is_socket():
+    if sys.platform != "win32" and path.is_socket():
         with socket.socket(socket.AF_UNIX) as probe:
             if probe.connect_ex(str(path)):
                 return

@@ -51,6 +51,7 @@ class Picture:
     def draw(self, world: World, steering: Steering, now: float) -> None:
         screen = self.screen
         screen.blit(self._night, (0, 0))
+        x = y = 0.0
         for i in range(22):
             x, y = (i * 197 + 14 * math.sin(now + i)) % WIDTH, SHORE + 10 + i * 53 % 115
             pygame.draw.line(screen, (58, 68, 128), (x, y), (x + 46, y))

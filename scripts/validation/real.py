@@ -99,7 +99,10 @@ def measure(data: Path) -> dict[str, str]:
             [
                 [
                     f"`{method}`",
-                    *(", ".join(f"{mm:.0f}" for mm in visual(data, own, side, method)) for side in ("Left", "Right")),
+                    *(
+                        ", ".join(str(round(mm)) for mm in visual(data, own, side, method))
+                        for side in ("Left", "Right")
+                    ),
                 ]
                 for method in METHODS
             ],

@@ -98,6 +98,14 @@ def test_jumps_of_the_clock_leave_the_times_on_ours():
     assert_increasing(client)
 
 
+@pytest.mark.parametrize("burst", [250, pytest.param(500, marks=pytest.mark.slow)])
+def test_an_amplifier_that_always_sends_long_blocks_is_neither_stalled_nor_skipped(burst):
+    with Amplifier(device=replace(SMARTING, burst=burst)) as amplifier, Service("--stream", amplifier.name) as service:
+        service.client.warm(200)
+        statuses = [service.client.next("status") for _ in range(5)]
+    assert {(status["state"], status["gaps"]) for status in statuses} == {("running", statuses[0]["gaps"])}
+
+
 def test_a_rate_that_is_not_the_declared_one_is_named():
     with (
         Amplifier(device=replace(SMARTING, sfreq=200), rate=110) as amplifier,

@@ -76,7 +76,7 @@ class Gaps:
         self._pauses.append(longest)
         self._least, self._largest = least, longest
         self._bound()
-        if 0.99 * longest < min(steps):  # exact stamps
+        if 0.3 * self._period < 0.99 * longest < min(steps):  # exact stamps
             self._usual, self._high = longest, 1.9 * longest
 
 

@@ -18,6 +18,7 @@ from alcmv_stream.results import Array
 STALE = 0.5  # seconds, beyond the stream's usual delay
 _KEPT = 0.1  # seconds of a backlog that are still used
 _PLAUSIBLE = 2.0  # seconds; stamps further from their arrival are on some other clock
+_LONGEST_RHYTHM = 2.5  # seconds between deliveries
 _BUFFER_VALUES = 1 << 18
 _QUEUE_VALUES = 1 << 25  # that liblsl may hold while this process is suspended
 
@@ -42,6 +43,7 @@ class Inlet:
         self.skipped = 0  # samples
         self._sfreq = sfreq
         self.pause = 0.0  # seconds between deliveries that are usual for this stream
+        self._long_wait = 0.0, -math.inf
         self._offset = self._shift = 0.0
         self._delay = math.inf  # the least that the stamps have lately been late by
         self._span = math.inf  # seconds of signal that a delivery usually holds
@@ -117,6 +119,11 @@ class Inlet:
             fading = 0.9**waited
             self._span = span if self._span == math.inf else max(span, self._span * fading)
             self.pause = max(min(waited, 2 * span + STALE / 5), self.pause * fading)
+            if waited > STALE / 2:  # one long wait straight after another is a rhythm, and no stall
+                length, ended = self._long_wait
+                if self.arrived - waited - ended < STALE / 2:
+                    self.pause = max(self.pause, min(waited, length, _LONGEST_RHYTHM))
+                self._long_wait = waited, self.arrived
         return int(np.searchsorted(times, times[-1] - limit)) if span > limit else 0
 
     def _times(self, stamps: Array, breaks: list[tuple[int, float]], now: float, waited: float) -> Array:
