@@ -11,6 +11,8 @@ from typing import Any
 
 os.environ["OPENBLAS_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = os.environ["VECLIB_MAXIMUM_THREADS"] = "1"
 
+os.environ["TQDM_DISABLE"] = "1"
+
 import numpy as np
 
 from alcmv_stream.acquire.lsl import library
@@ -64,8 +66,8 @@ def whole_service() -> str:
         ["Start of `demo` to its first source, empty caches", "60 s; aim 15 s", f"{service.cold_demo():.0f} s"],
         ["`run --help`", "0.3 s", f"{np.median([service.seconds_of('run', '--help') for _ in range(5)]):.2f} s"],
         ["`localize` of ten minutes to `.jsonl`, start included", "30× real time", f"{service.localize_speed():.0f}×"],
-        ["The engine on a backlog, in chunks of 0.5 s", "", f"{engine.real_time(24, 2, chunk=125):.0f}× real time"],
-        ["256 channels on two cores against one", "", f"{engine.real_time(256, 2) / engine.real_time(256, 1):.1f}×"],
+        ["The engine on a backlog, in chunks of 0.5 s", "", f"{engine.real_time(24, 1, chunk=125):.0f}× real time"],
+        ["256 channels, `threads = 2` against 1", "", f"{engine.real_time(256, 2) / engine.real_time(256, 1):.1f}×"],
     ]
     return table(["Default settings, 24 channels at 250 Hz", "Limit", "Measured"], rows)
 
@@ -101,12 +103,12 @@ def plot(results: Results) -> Any:
 def tables(quick: bool) -> Iterator[tuple[str, str]]:
     yield "hardware", f"Measured on: {hardware()}."
     sizes = [(24, 10_000), (64, 10_000)] if quick else [(k, size) for k in CAPS for size in engine.GRIDS]
-    results = {size: engine.measure(*size) for size in sizes}
-    yield "targets", targets(results, quick)
-    yield "sizes", every_size(results)
     yield "service", whole_service()
+    results = {size: engine.measure(*size) for size in sizes}
+    yield "sizes", every_size(results)
     if not quick:
         plot(results).savefig(DOCS / "images" / "speed.png", dpi=110)
+    yield "targets", targets(results, quick)
 
 
 if __name__ == "__main__":

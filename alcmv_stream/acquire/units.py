@@ -63,11 +63,17 @@ class Scaler:
         self._moved = False
         self._early = True
         self._confirmed = False
+        self._settled: Array | None = None
 
     def __call__(self, samples: Array) -> Array:
         """(n, every channel) in the stream's unit to (n, k) float64 volts."""
+        if self._settled is not None:  # every live update comes this way
+            with np.errstate(invalid="ignore", over="ignore"):
+                return samples.take(self._columns, axis=1) * self._settled
+        if self._confirmed and self._size == self._declared and not self._shift.any():
+            self._settled = self._relative * self._size
         with np.errstate(invalid="ignore", over="ignore"):
-            values = np.asarray(samples)[:, self._columns] * self._relative
+            values = samples[:, self._columns] * self._relative
             if (self._confirmed and self._size == self._declared) or not len(values):
                 return values * self._size + self._shift
             return self._watch(values)

@@ -60,8 +60,9 @@ class Pipeline:
     @property
     def bad_channels(self) -> dict[str, str]:
         """The electrodes that are left out now, each with the reason."""
-        reasons = np.where(self._front.allowed, self._front.health.reasons, "bad in the baseline").tolist()
-        return {name: reason for name, reason in zip(self.head.channels, reasons, strict=True) if reason != "good"}
+        front = self._front
+        states = zip(self.head.channels, front.health.reasons.tolist(), front.allowed.tolist(), strict=True)
+        return {name: why if fit else "bad in the baseline" for name, why, fit in states if why != "good" or not fit}
 
     @property
     def channels(self) -> tuple[str, ...]:

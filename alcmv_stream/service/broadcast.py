@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _MAP_PERIOD = 0.05  # seconds
-_GLANCE = 0.1  # seconds between looks for a change of status
+_GLANCE = 0.05  # seconds between looks for newcomers, and for a change of status
 
 
 class Broadcast:
@@ -68,10 +68,10 @@ class Broadcast:
 
     def tick(self, now: float) -> None:
         """Greet newcomers, and send the status if it is due or the electrodes have changed."""
-        self.publisher.greet()
         if now < self._glance_due:
             return
         self._glance_due = now + _GLANCE
+        self.publisher.greet()
         if session := self._session:
             session.engine.keep_maps = self.publisher.wanted("map")
             if (bad := session.engine.bad_channels) != self._bad:

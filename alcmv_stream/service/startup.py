@@ -63,7 +63,7 @@ def compiling(settings: Settings) -> Iterator[None]:
         helpers = []
         if not is_cached(sliding.slide):
             log.info("Compiling for this processor. This happens once, and takes 10 to 30 s.")
-            if settings.threads > 1 and (os.cpu_count() or 1) > 1 and can_cache(sliding.slide):
+            if (os.cpu_count() or 1) > 1 and can_cache(sliding.slide):
                 for code in _HELPERS:
                     helper = subprocess.Popen([sys.executable, "-c", code], stderr=subprocess.DEVNULL)
                     helpers.append(stack.enter_context(helper))

@@ -44,7 +44,7 @@ class Settings(Strict):
     course_loading: float = Field(default=5.0, ge=1e-9, le=100)
     ranking: Literal["index", "power"] = "index"
     depth: float = Field(default=0.8, ge=0, le=2)
-    threads: int = Field(default=2, ge=1, le=2)
+    threads: int = Field(default=1, ge=1, le=2)
 
     # Control signals
     regions: tuple[Region, ...] = ()

@@ -42,6 +42,11 @@ def test_a_loss_is_counted_once(burst, jitter, lost):
     assert gaps.lost == pytest.approx(lost, abs=burst + 1000 * jitter - 1)
 
 
+@pytest.mark.parametrize("burst", [125, 250, 500])
+def test_long_blocks_are_soon_no_gaps(burst):
+    assert gaps_in(delivered(250, burst, 0.001, seconds=60), 250, burst).count <= 2
+
+
 def test_another_rate_is_no_gap():
     assert gaps_in(delivered(110, 1, 0.002), 200).count == gaps_in(delivered(110, 1, 0), 200).count == 0
 

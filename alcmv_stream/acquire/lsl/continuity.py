@@ -27,7 +27,7 @@ class Gaps:
         self._low, self._high = -math.inf, math.inf  # the steps that are no break
         self._lateness, self._least, self._largest = 0.0, 0.0, 0.0
         self._rises: deque[float] = deque(maxlen=9)
-        self._pauses: deque[float] = deque([0.0], maxlen=9)
+        self._pauses: deque[float] = deque([0.0, 0.0], maxlen=21)
         self._bound()
 
     def find(self, stamps: list[float], waited: float) -> list[tuple[int, float]]:
@@ -54,7 +54,7 @@ class Gaps:
         return breaks
 
     def _bound(self) -> None:
-        pause = sorted(self._pauses)[-2] if len(self._pauses) > 1 else 0.0
+        self._pause = pause = sorted(self._pauses)[-2]  # one that came twice is the stream's way
         self._low, self._high = -JUMP - pause, JUMP + 2 * pause
 
     def _review(self) -> None:
@@ -64,7 +64,7 @@ class Gaps:
             self._lateness += step - self._period
             least = min(least, self._lateness)
         rise, longest = least - self._least, max(steps)
-        if len(self._rises) >= 3:
+        if len(self._rises) >= 3 and max(longest, self._largest, self._pause) < BLOCK:
             drift = statistics.median(self._rises)
             spread = statistics.median(abs(each - drift) for each in self._rises)
             # Only a long step explains a loss. Without one, the rate is off.

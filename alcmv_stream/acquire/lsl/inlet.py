@@ -1,6 +1,7 @@
 """Reading an EEG stream: on this computer's clock, and never far behind the present."""
 
 import math
+import operator
 from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
@@ -64,12 +65,13 @@ class Inlet:
             now = self._polled = local_clock()
             if not len(stamps):
                 return None
-        if not math.isfinite(stamps.sum()):
-            stamps = np.where(np.isfinite(stamps), stamps, now)
+        listed = stamps.tolist()  # a delivery is mostly a few samples, for which lists are quicker than arrays
+        if not math.isfinite(sum(listed)):
+            listed = np.where(np.isfinite(stamps), stamps, now).tolist()
         waited, self.arrived = now - self.arrived, now
-        breaks = self.gaps.find(stamps.tolist(), waited)
+        breaks = self.gaps.find(listed, waited)
         self.rate.add(len(stamps), now)
-        times = self._times(stamps, breaks, now, waited)
+        times = self._times(listed, breaks, now, waited)
         old = self._too_old(times, away, waited)
         whole = Chunk(samples, times)
         if not breaks and not old:
@@ -93,7 +95,11 @@ class Inlet:
         return found
 
     def _take(self, wanted: int, timeout: float) -> tuple[Array, Array]:
-        return self._inlet.pull_chunk(timeout, len(self._buffer), self._buffer, wanted)  # type: ignore[no-any-return]
+        samples, stamps = self._inlet.pull_chunk(timeout, wanted, self._buffer)
+        if len(stamps) == wanted < len(self._buffer) and self._inlet.samples_available():
+            _, more = self._inlet.pull_chunk(0.0, len(self._buffer) - wanted, self._buffer[wanted:])
+            return self._buffer[: wanted + len(more)], np.concatenate([stamps, more])
+        return samples, stamps
 
     def _catch_up(self, samples: Array, stamps: Array) -> tuple[Array, Array]:
         """A backlog trickles out of the sockets' buffers. Take it until it is fresh, or has stopped shrinking."""
@@ -114,7 +120,7 @@ class Inlet:
 
     def _too_old(self, times: Array, away: bool, waited: float) -> int:
         """How many samples to skip. An amplifier that always sends long blocks has no backlog."""
-        span, limit = float(times[-1] - times[0]), _KEPT if away else max(STALE, 1.5 * self._span)
+        span, limit = self._newest - times.item(0), _KEPT if away else max(STALE, 1.5 * self._span)
         if not away:
             fading = 0.9**waited
             self._span = span if self._span == math.inf else max(span, self._span * fading)
@@ -126,22 +132,25 @@ class Inlet:
                 self._long_wait = waited, self.arrived
         return int(np.searchsorted(times, times[-1] - limit)) if span > limit else 0
 
-    def _times(self, stamps: Array, breaks: list[tuple[int, float]], now: float, waited: float) -> Array:
+    def _times(self, stamps: list[float], breaks: list[tuple[int, float]], now: float, waited: float) -> Array:
         """The stamps on this computer's clock, and increasing whatever theirs does."""
-        late = now - float(stamps[-1])
+        late = now - stamps[-1]
         self._delay = min(late, self._delay + 0.6 * min(waited, STALE))
         moved = now - self._synced > 1 and self._synchronize(now)
         before = self._offset + self._shift
         if breaks or moved or self._newest == -math.inf or late - before > _PLAUSIBLE:
             foreign = abs(late - self._offset) > (STALE if breaks else _PLAUSIBLE)
             self._shift = late - self._offset if foreign else 0.0
-        times = stamps + (self._offset + self._shift)
+        shift = self._offset + self._shift
+        if not breaks and stamps[0] + shift > self._newest and all(map(operator.lt, stamps, stamps[1:])):
+            self._newest = stamps[-1] + shift
+            return np.array(stamps) + shift if shift else np.array(stamps)
+        times = np.array(stamps) + shift
         for at, seconds in reversed(breaks):  # what came before a jump of the clock has to fit in before it
             if at and not 0 < seconds < waited + STALE:
                 times[:at] += times[at] - times[at - 1]
-        if times[0] <= self._newest or (len(times) > 1 and (times[1:] <= times[:-1]).any()):
-            ramp = 1e-6 * np.arange(1, len(times) + 1)
-            times = np.maximum.accumulate(np.maximum(times - ramp, self._newest)) + ramp
+        ramp = 1e-6 * np.arange(1, len(times) + 1)
+        times = np.maximum.accumulate(np.maximum(times - ramp, self._newest)) + ramp
         self._newest = float(times[-1])
         return times
 
