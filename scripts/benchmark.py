@@ -1,6 +1,6 @@
 """Measure speed, and write the tables and the plot of docs/performance.md. Run nothing else meanwhile.
 
-python scripts/benchmark.py             everything, in about a quarter of an hour
+python scripts/benchmark.py             everything, in about ten minutes
 python scripts/benchmark.py --quick     the headline figures, only printed
 """
 
