@@ -22,7 +22,9 @@ def blocks(language):
 
 def test_every_command_is_accepted_with_its_settings(monkeypatch):
     monkeypatch.chdir(ROOT)
-    lines = [shlex.split(line, comments=True) for block in blocks("console") for line in block.splitlines() if line]
+    lines = [
+        shlex.split(line, comments=True) for block in blocks("console") for line in block.splitlines() if line.strip()
+    ]
     commands = [words[1:] for words in lines if words[0] == "alcmv-stream"]
     for words in commands:
         if hasattr(args := _parse(words), "config"):
