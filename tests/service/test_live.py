@@ -31,7 +31,7 @@ def test_a_dipole_in_another_head_reaches_a_plain_client(head):
         with Amplifier(name, volts=scene(other, [0], 12).samples):
             meta = client.next("meta")
             client.next("status", state="running")
-            updates = client.warm(100)
+            updates = client.warm(600)  # once round the signal, wherever the service joined it
             until(markers.have_consumers)
             markers.push_sample(["<left> ü"], stamp := pylsl.local_clock())
             assert client.next("marker", label="<left> ü")["t"] == pytest.approx(stamp, abs=0.005)
@@ -121,7 +121,7 @@ def test_a_recording_keeps_what_came(tmp_path, how):
 
 def test_a_baseline_from_the_stream_is_saved_and_reused(tmp_path):
     saved = tmp_path / "rest.npz"
-    with Amplifier() as amplifier:
+    with Amplifier(volts=volts_for(SMARTING, seconds=3)) as amplifier:  # the baseline then holds all of it
         with Service("--stream", amplifier.name, "--baseline", 3, "--save-baseline", saved) as service:
             service.client.next("status", lambda m: "baseline" in " ".join(m["warnings"]))
             assert service.client.warm(1)[0]["sources"][0]["significant"]

@@ -141,9 +141,9 @@ class Service(Process):
         super().__exit__(*failure)
 
 
-def volts_for(device, place=HAND, seconds=12):
+def volts_for(device, place=HAND, seconds=12, snr=3):
     head = HeadModel.template(device.electrodes)
-    return scene(head, [voxel_at(head, place)], seconds, device.sfreq, snr=3).samples
+    return scene(head, [voxel_at(head, place)], seconds, device.sfreq, snr=snr).samples
 
 
 class Amplifier:
