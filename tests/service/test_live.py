@@ -8,6 +8,7 @@ from contextlib import ExitStack
 import numpy as np
 import pylsl
 import pytest
+from scipy.signal.windows import tukey
 
 from alcmv_stream.acquire.lsl.outlet import marker_outlet
 from alcmv_stream.head import template
@@ -121,7 +122,8 @@ def test_a_recording_keeps_what_came(tmp_path, how):
 
 def test_a_baseline_from_the_stream_is_saved_and_reused(tmp_path):
     saved = tmp_path / "rest.npz"
-    with Amplifier(volts=volts_for(SMARTING, seconds=3)) as amplifier:  # the baseline then holds all of it
+    loop = volts_for(SMARTING, seconds=1) * tukey(250, 0.2)[:, None]  # seamless, and the same in every window
+    with Amplifier(volts=loop) as amplifier:
         with Service("--stream", amplifier.name, "--baseline", 3, "--save-baseline", saved) as service:
             service.client.next("status", lambda m: "baseline" in " ".join(m["warnings"]))
             assert service.client.warm(1)[0]["sources"][0]["significant"]
