@@ -5,22 +5,29 @@ import io
 import numpy as np
 from matplotlib.image import imread
 
+from tests.support.live import until
+
 TAGS = "<img src=x onerror=document.title='ran'><b>Cz</b>"
 
 
 def hottest(page, view):
-    """The middle of a view's yellow pixels, in the page's coordinates."""
-    box = page.locator(view).first.bounding_box()
-    red, green, blue = imread(io.BytesIO(page.screenshot(clip=box)))[..., :3].transpose(2, 0, 1)
-    rows, columns = np.nonzero((red > 0.85) & (green > 0.6) & (blue < 0.45))
-    assert len(rows) > 10
-    return box["x"] + columns.mean(), box["y"] + rows.mean()
+    """The middle of a view's yellow pixels, in the page's coordinates. The map is drawn later than the text."""
+
+    def drawn():
+        box = page.locator(view).first.bounding_box()
+        if not box or not box["width"]:
+            return None
+        red, green, blue = imread(io.BytesIO(page.screenshot(clip=box)))[..., :3].transpose(2, 0, 1)
+        rows, columns = np.nonzero((red > 0.85) & (green > 0.6) & (blue < 0.45))
+        return (box["x"] + columns.mean(), box["y"] + rows.mean()) if len(rows) > 10 else None
+
+    return until(drawn, "the map")
 
 
 def assert_on_the_left(page):
     for view in ("#brain .above", "#brain .behind"):
-        left, right = (page.locator(view).get_by_text(side, exact=True).bounding_box()["x"] for side in "LR")
         x, _ = hottest(page, view)
+        left, right = (page.locator(view).get_by_text(side, exact=True).bounding_box()["x"] for side in "LR")
         assert abs(x - left) < 0.7 * abs(x - right)
 
 
