@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from alcmv_stream.cli import options
 from alcmv_stream.cli.listen import place
 from alcmv_stream.publish import values
+from alcmv_stream.service.threads import beside
 from alcmv_stream.viewer import launch
 
 if TYPE_CHECKING:
@@ -41,11 +42,7 @@ def run(args: argparse.Namespace) -> int:
 
         from alcmv_stream.service.demo import demo
 
-        done = threading.Event()
-        table = threading.Thread(target=_compare, args=(publisher.address, settings.window, done), daemon=True)
-        table.start()
-        stack.callback(table.join)
-        stack.callback(done.set)
+        stack.enter_context(beside("table", lambda done: _compare(publisher.address, settings.window, done)))
         demo(settings, publisher, outputs, reach, args.duration)
     return 0
 

@@ -4,8 +4,8 @@ import logging
 import math
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from alcmv_stream.publish import messages
 from alcmv_stream.publish.publisher import Publisher
 from alcmv_stream.publish.values import Outputs
 from alcmv_stream.results import Feedback, Update
+from alcmv_stream.service.threads import beside
 
 if TYPE_CHECKING:
     from alcmv_stream.service.session import Session
@@ -81,22 +82,14 @@ class Broadcast:
         if now >= self._status_due:
             self._status(now)
 
-    @contextmanager
-    def meanwhile(self) -> Iterator[None]:
+    def meanwhile(self) -> AbstractContextManager[None]:
         """Go on answering from a thread while the block does slow work."""
-        done = threading.Event()
 
-        def answer() -> None:
+        def answer(done: threading.Event) -> None:
             while not done.wait(_GLANCE):
                 self.tick(local_clock())
 
-        thread = threading.Thread(target=answer, name="status", daemon=True)
-        thread.start()
-        try:
-            yield
-        finally:
-            done.set()
-            thread.join()
+        return beside("status", answer)
 
     def _status(self, now: float) -> None:
         self._status_due = now + 1 - _GLANCE / 2

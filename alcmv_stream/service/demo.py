@@ -18,6 +18,7 @@ from alcmv_stream.publish.values import Outputs
 from alcmv_stream.results import Array
 from alcmv_stream.service.live import Service
 from alcmv_stream.service.startup import compiling
+from alcmv_stream.service.threads import beside
 from alcmv_stream.settings.model import Settings
 from alcmv_stream.simulate.tour import Tour
 
@@ -30,9 +31,8 @@ _BLOCK = 25  # samples that are simulated at once
 def amplifier(name: str, volts: Callable[[int, float], Array]) -> Iterator[None]:
     """Stream, from a thread, the next n samples that `volts(n, time of the first)` gives."""
     outlet = eeg_outlet(Header(name, SFREQ, CAP, ("EEG",) * len(CAP), ("microvolts",) * len(CAP)))
-    done = threading.Event()
 
-    def send() -> None:
+    def send(done: threading.Event) -> None:
         start = local_clock()
         while not done.is_set():
             start = max(start, local_clock() - 1)  # after a suspension, go on from the present
@@ -40,13 +40,8 @@ def amplifier(name: str, volts: Callable[[int, float], Array]) -> Iterator[None]
                 pass
             start += _BLOCK / SFREQ
 
-    thread = threading.Thread(target=send, name="amplifier", daemon=True)
-    thread.start()
-    try:
+    with beside("amplifier", send):
         yield
-    finally:
-        done.set()
-        thread.join()
 
 
 def demo(settings: Settings, publisher: Publisher, outputs: Outputs, reach: str, duration: float | None) -> None:
