@@ -12,6 +12,8 @@ import numba
 from numba.core.caching import FunctionCache
 from threadpoolctl import ThreadpoolController
 
+from alcmv_stream.numerics.compiler import KernelCompiler, Part
+
 # Sums may be reordered and fused, which lets loops use vector instructions. The flags that assume
 # there is no NaN or infinity are left out, so that neither is ever hidden. Kernels never allocate,
 # so they do without reference counting.
@@ -53,7 +55,7 @@ class _Cache(FunctionCache):
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first use, release the GIL, and keep the machine code on disk where there is a place."""
-    compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, pipeline_class=KernelCompiler, **_OPTIONS)(function)
     with suppress(RuntimeError):  # neither the package's folder nor the user's cache can be written to
         compiled._cache = _Cache(function)
     return compiled
@@ -82,13 +84,13 @@ def direct(compiled: Any) -> Callable[..., Any]:
 
 
 def part(function: Callable[..., Any]) -> Any:
-    """A piece of a kernel. Only compiled code calls it, so it needs no entry point of its own."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    """A piece of a kernel. Only compiled code calls it."""
+    return Part(function, _OPTIONS)
 
 
 def inline(function: Callable[..., Any]) -> Any:
     """A piece of a hot loop, which the compiler must merge into its caller."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    return Part(function, _OPTIONS | {"forceinline": True})
 
 
 @functools.cache
