@@ -38,7 +38,8 @@ class Alcmv(Method):
         size = 1.0 if indexed else gain.shape[2] * gain.var()  # keeps the raw output within float32
         columns = orthonormal(gain) if indexed else gain / np.sqrt(size)
         self.search = PeakSearch(columns, voxels.places, window, settings, beamformer=True)
-        self.search.standardize(self.noise.inverse if indexed else None)
+        if indexed:
+            self.search.standardize(self.noise.inverse)
         priors = depth_prior(gain, settings) * voxels.visibility if indexed else np.ones(len(gain))
         self._tops, offsets = np.ones(1), np.zeros((1, len(gain)))
         if len(self.noise.backgrounds) > 1:  # count only what a voxel has above each background

@@ -8,8 +8,8 @@ from scipy import special
 
 from alcmv_stream.numerics.blocks import orthonormal, standardizers
 from alcmv_stream.numerics.explained import explained
-from alcmv_stream.numerics.scan import padded, tile
 from alcmv_stream.numerics.simd import LANES, aligned_zeros
+from alcmv_stream.numerics.tiles import padded, rows_of, tile
 from alcmv_stream.results import Array
 
 _COMPONENTS = 8  # of the covariance, that searches look at
@@ -39,7 +39,7 @@ class Problem:
         self.columns = orthonormal(gain)
         self.rank = gain.shape[2]
         self._allowed = np.ones(len(gain), bool) if allowed is None else allowed
-        self._tiles = tile(self.columns)
+        self._tiles = tile(rows_of(self.columns))
         self._out = aligned_zeros(len(self._tiles) * LANES)
         self.covariance = np.eye(self.rank)
         self.patterns = np.zeros((0, self.rank))

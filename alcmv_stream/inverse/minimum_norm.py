@@ -51,7 +51,6 @@ class _FixedFilters(Method):
         flat = self._columns.reshape(-1, len(self._gram))
         self._everywhere = flat.T @ flat
         self.search = PeakSearch(self._columns, voxels.places, window, settings, beamformer=False)
-        self.search.standardize(None)
         self._tops = np.ones(len(self.noise.backgrounds))
         self._follow_noise()
         self._tops = np.array([self.search.map_of(each).max() for each in self._backgrounds])

@@ -8,7 +8,7 @@ from alcmv_stream.numerics import miller
 from alcmv_stream.numerics.cleaning import BAND, Rings
 from alcmv_stream.numerics.jit import direct
 from alcmv_stream.numerics.records import record, records
-from alcmv_stream.numerics.scan import padded
+from alcmv_stream.numerics.tiles import padded
 from alcmv_stream.numerics.timing import Timing
 from alcmv_stream.results import Array
 

@@ -1,8 +1,8 @@
 """How much of some data a free dipole at each voxel explains, beyond what other dipoles already do."""
 
 from alcmv_stream.numerics.jit import kernel
-from alcmv_stream.numerics.scan import ROW, outer, project_four
 from alcmv_stream.numerics.simd import LANES, fill, store
+from alcmv_stream.numerics.tiles import outer, project_four
 from alcmv_stream.results import Array
 
 _RIDGE = 2e-5  # above float32's rounding: a voxel that the others already span then explains nothing
@@ -14,12 +14,12 @@ def explained(tiles: Array, vectors: Array, n_taken: int, out: Array) -> None:
 
     Both counts are multiples of 4. out = trace(B⁻¹·A), with B = I - (Q·Uᵀ)(Q·Uᵀ)ᵀ and A = (Q·Fᵀ)(Q·Fᵀ)ᵀ.
     """
-    rank = tiles.shape[1]
+    rank = vectors.shape[1]
     zero, one = fill(0.0), fill(1 + _RIDGE)
     for t in range(len(tiles)):
         a, b = (zero, zero, zero, zero, zero, zero), (one, one, one, zero, zero, zero)
         for j in range(0, len(vectors), 4):
-            for p in project_four(tiles, t * rank * ROW, vectors, j * rank, rank, 0):
+            for p in project_four(tiles, t * tiles.shape[1] * LANES, vectors, j * rank, rank, 0):
                 if j < n_taken:
                     b = outer(b, p, (zero - p[0], zero - p[1], zero - p[2]))
                 else:

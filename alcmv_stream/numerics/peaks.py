@@ -1,198 +1,213 @@
-"""The highest distinct peaks of a map, from the few tiles that can hold one.
+"""The highest distinct peaks of a map, from the few voxels that can be one or lead to one.
 
-Maps are smooth, and change slowly. Every update climbs from the last update's summits, and scores tiles as it
-reaches them, so each published peak is a true local maximum of the present map. New summits are found from the
-landmarks, a coarse subset of the voxels. Each update scores the next few, and climbs from those that top the
-landmarks around them, and from those that rival the best peak.
+Maps are smooth and change slowly, and their summits keep returning to the same voxels. So every update scores the
+haunts, which are the voxels that were summits most recently, and the next few landmarks, which cover the brain
+coarsely. It climbs from those that are nearly as high as the last peaks, and from any voxel that rivals the best one.
 
-Voxels go by their slots in the tiles here, where copies of the landmarks come first.
+A climb ends only where all neighbours are lower, so each published peak is a true local maximum of the present map.
+Climbs go in rounds: each asks for the scores that it lacks, and those are computed together, a voxel per vector lane.
 """
 
+import math
 from typing import NamedTuple
 
-import numpy as np
-
 from alcmv_stream.numerics.jit import inline, kernel, part
-from alcmv_stream.numerics.miller import Batch
-from alcmv_stream.numerics.scan import add_terms, index, quadratic_form, standardize
-from alcmv_stream.numerics.simd import LANES, fill, highest, load, store
+from alcmv_stream.numerics.simd import LANES, prefetch, store, transpose
+from alcmv_stream.numerics.tiles import PRIOR, halve, quadratic_form, score, standardize
 from alcmv_stream.results import Array
 
-_SHIFT = np.uint32(LANES.bit_length() - 1)  # from a slot to its tile
-_RIVAL = 0.15  # of the best peak's lead over the background: a landmark this near it is climbed on every update
-_REACH = 0.6  # a summit tops its landmark by at most this share of the landmark's lead over its lowest neighbour
-
-
-class Tiles(NamedTuple):
-    """`inverse.search.PeakSearch` makes it, and names the counters."""
-
-    counters: Array
-    columns: Array  # (n_tiles, padded rank, 3, LANES): the lead field
-    halves: Array  # (2, padded rank, padded rank): M and N⁻¹, as `quadratic_form` takes them
-    sums: Array  # (2, n_tiles, 6, LANES): A, and B as `standardize` leaves it
-    stamps: Array  # (n_tiles,) records: the `update` and the `noise` that a tile was last scored for
-    priors: Array  # (n_slots,)
-    offsets: Array  # (n_backgrounds, n_slots)
-    scores: Array  # (n_slots,): scale·prior·index + offset
+_NEARLY = 0.93  # of the lowest peak's score: haunts and landmarks above it are climbed from
+_RIVAL = 0.1  # of the best peak's lead over the background: any voxel this near it is climbed from
+_NEAREST = 6  # neighbours, which mostly show a way up without the others
+_LINE, _AHEAD = 16, 80  # numbers in a cache line, and of a row that are fetched early; the processor fetches the rest
 
 
 class Terrain(NamedTuple):
-    voxels: Array  # (n_slots,): the voxel in each slot
-    positions: Array  # (n_slots, 3), mm
-    neighbours: Array  # (n_slots, 27): each slot, and then its neighbours
-    homes: Array  # (n_landmarks,): each landmark's own slot among its neighbours
-    around: Array  # (n_landmarks, n): the landmarks nearest to each, with one that last beat it moved to the front
-    climbed: Array  # (n_slots,): the last update whose climbs passed through each
-    summits: Array  # (2·n_slots,): those of the last update, and then this one's starts
-    peaks: Array  # (n_slots,): the summits that lie far enough apart
+    """`inverse.search.PeakSearch` makes it, and names the counters."""
+
+    counters: Array
+    halves: Array  # (2, padded rank, padded rank): M and N⁻¹, as `quadratic_form` takes them
+    offsets: Array  # (n_backgrounds, n_voxels)
+    rows: Array  # (n_voxels, width), as in `numerics.tiles`
+    tile: Array  # work space (width + 1, LANES): some rows, and then their scores
+    positions: Array  # (n_voxels, 3), mm
+    neighbours: Array  # (n_voxels, 26), nearest first
+    landmarks: Array  # every voxel, where the peaks are taken from whole maps
+    # A record for each voxel: its `score`, the round in which that was `asked` for, the update in which it was last
+    # `climbed` from, the neighbour that was the way `up` then or else itself, and the `noise` that its T is for.
+    marks: Array
+    lists: Array  # of voxels: one row for each of the names below
 
 
-@part
-def _score(tiles: Tiles, t: int, terms: Array, signs: Array) -> None:
-    """Bring tile t up to date: by Miller's terms if it was so for the last update, and otherwise afresh."""
-    now, stamp = tiles.counters[0], tiles.stamps[t]
-    if stamp.noise != now.noise:
-        quadratic_form(tiles.columns, t, tiles.halves[1], tiles.sums[1])
-        standardize(tiles.sums[1], t)
-    if stamp.update == now.update - 1 and now.n_terms >= 0:
-        add_terms(tiles.columns, t, terms, signs, now.n_terms, tiles.sums[0])
-    else:
-        quadratic_form(tiles.columns, t, tiles.halves[0], tiles.sums[0])
-    stamp.update, stamp.noise = now.update, now.noise
-    value = index(tiles.sums[0], tiles.sums[1], t, now.adaptive_filter > 0)
-    offset = load(tiles.offsets, now.background * len(tiles.scores) + t * LANES)
-    store(tiles.scores, t * LANES, fill(now.scale) * load(tiles.priors, t * LANES) * value + offset)
-
-
-@part
-def _tops_the_others(scores: Array, around: Array, landmark: int, floor: float) -> bool:
-    """Whether a landmark may lie beside a summit above `floor`."""
-    lowest = own = scores[landmark]
-    for i in range(around.shape[1]):
-        other = around[landmark, i]
-        if scores[other] > own:  # next time, one comparison will most likely settle it
-            around[landmark, i], around[landmark, 0] = around[landmark, 0], other
-            return False
-        lowest = min(lowest, scores[other])
-    return own + _REACH * (own - lowest) > floor
+ASKED, CLIMBERS, SUMMITS, HAUNTS, PEAKS = range(5)
 
 
 @inline
-def _climb(tiles: Tiles, neighbours: Array, climbed: Array, here: int, terms: Array, signs: Array) -> int:
-    """The summit above a slot, or -1 where the way joins that of an earlier climb."""
-    update, scores, stamps = tiles.counters[0].update, tiles.scores, tiles.stamps
-    while climbed[here] != update:
-        climbed[here], best, height = update, here, np.float32(0)
-        for i in range(neighbours.shape[1]):  # the slot itself is the first
-            other = neighbours[here, i]
-            if stamps[other >> _SHIFT].update != update:
-                _score(tiles, np.int64(other >> _SHIFT), terms, signs)
-            if scores[other] > height:
-                best, height = int(np.int64(other)), scores[other]
-        if best == here:
-            return here if 0 < height < np.inf else -1
-        here = best
-    return -1
+def _known(now: Array, marks: Array, asked: Array, voxel: int) -> bool:
+    """Whether a voxel has its score for this update. If not, it will in the next round."""
+    mark = marks[voxel]
+    if mark.asked < now.first_round:
+        mark.asked, asked[now.n_asked] = now.round, voxel
+        now.n_asked += 1
+    return mark.asked < now.round
 
 
 @part
-def _choose(scores: Array, positions: Array, summits: Array, n: int, separation: float, most: int) -> int:
-    """Move up to `most` summits to the front, highest first, and drop copies and those within `separation` mm."""
+def _score_asked(now: Array, marks: Array, asked: Array, rows: Array, tile: Array, halves: Array) -> None:
+    """Give each voxel that was asked for its prior times its index."""
+    n, n_stale, (_, width), standards = now.n_asked, 0, rows.shape, 3 * halves.shape[1]
+    for i in range(n):  # those whose T is out of date go first, so that few tiles hold any
+        if marks[asked[i]].noise != now.noise:
+            asked[i], asked[n_stale] = asked[n_stale], asked[i]
+            n_stale += 1
+    for i in range(n, n + -n % LANES):
+        asked[i] = asked[n - 1]
+    for first in range(0, n, LANES):
+        for column in range(0, width, LANES):
+            transpose(rows, asked, first, column, tile)
+        for i in range(first + LANES, min(first + 2 * LANES, n)):
+            for column in range(0, min(width, _AHEAD), _LINE):
+                prefetch(rows, asked[i] * width + column)
+        if first < n_stale:
+            standardize(tile, 0, halves[1])
+            for lane in range(min(LANES, n_stale - first)):
+                marks[asked[first + lane]].noise = now.noise
+                for i in range(standards, standards + PRIOR):
+                    rows[asked[first + lane], i] = tile[i, lane]
+        a = quadratic_form(tile, 0, halves[0])
+        store(tile, width * LANES, score(tile, standards * LANES, a, now.adaptive_filter > 0))
+        for lane in range(LANES):
+            marks[asked[first + lane]].score = tile[width, lane]
+
+
+@inline
+def _way_up(now: Array, marks: Array, asked: Array, neighbours: Array, here: int) -> int:
+    """A neighbour that is higher, or the voxel itself if none is, or -1 if that takes another round to tell."""
+    up, height = marks[here].up, marks[here].score
+    if not _known(now, marks, asked, up):
+        _known(now, marks, asked, marks[up].up)
+        return -1
+    if marks[up].score > height:
+        return up
+    best, complete = here, True
+    for i in range(neighbours.shape[1]):
+        if i == _NEAREST and up != here and (best != here or not complete):
+            break
+        other = neighbours[here, i]
+        complete &= _known(now, marks, asked, other)
+        if marks[other].score > height:
+            best, height = other, marks[other].score
+    return best if complete else -1
+
+
+@part
+def _climb(now: Array, marks: Array, lists: Array, neighbours: Array, n_climbers: int) -> int:
+    """Move each climber on to its summit, or to where another has been. Returns how many must wait for a round."""
+    asked, waiting = lists[ASKED], 0
+    for i in range(n_climbers):
+        here = lists[CLIMBERS, i]
+        while marks[here].climbed != now.first_round:
+            up = _way_up(now, marks, asked, neighbours, here)
+            if up < 0:
+                lists[CLIMBERS, waiting] = here
+                waiting += 1
+                break
+            marks[here].climbed, marks[here].up = now.first_round, up
+            if up == here:
+                lists[SUMMITS, now.n_summits] = here
+                now.n_summits += 1
+            here = up
+    return waiting
+
+
+@part
+def _choose(marks: Array, positions: Array, peaks: Array, n: int, separation: float, most: int) -> int:
+    """Move up to `most` summits to the front, highest first, and drop those within `separation` mm of one."""
     chosen = 0
     while chosen < min(n, most):
         best = chosen
         for i in range(chosen, n):
-            if scores[summits[i]] > scores[summits[best]]:
+            if marks[peaks[i]].score > marks[peaks[best]].score:
                 best = i
-        peak = summits[best]
-        summits[best], summits[chosen] = summits[chosen], peak
+        peak = peaks[best]
+        peaks[best], peaks[chosen] = peaks[chosen], peak
         kept = chosen = chosen + 1
         for i in range(chosen, n):
             apart = 0.0
             for axis in range(3):
-                apart += (positions[summits[i], axis] - positions[peak, axis]) ** 2
-            if summits[i] != peak and apart >= separation * separation:
-                summits[kept] = summits[i]
-                kept += 1
+                apart += (positions[peaks[i], axis] - positions[peak, axis]) ** 2
+            peaks[kept] = peaks[i]
+            kept += apart >= separation * separation
         n = kept
     return chosen
 
 
+@part
+def _remember(now: Array, marks: Array, lists: Array) -> None:
+    """This update's summits become the first haunts, and the candidates for its peaks."""
+    n = now.n_summits
+    for i in range(n):
+        lists[PEAKS, i] = lists[SUMMITS, i]
+    for i in range(now.n_haunts):
+        voxel = lists[SUMMITS, n] = lists[HAUNTS, i]
+        n += marks[voxel].climbed != now.first_round or marks[voxel].up != voxel
+    now.n_haunts = min(n, now.most_haunts)
+    for i in range(now.n_haunts):
+        lists[HAUNTS, i] = lists[SUMMITS, i]
+
+
+@part
+def _ask(now: Array, marks: Array, asked: Array, voxels: Array, start: int, stop: int, stride: int) -> None:
+    for i in range(start, stop, stride):
+        _known(now, marks, asked, voxels[i])
+
+
+@part
+def _heights(now: Array, marks: Array, peaks: Array) -> tuple[float, float]:
+    """The scores above which to climb, in the first round and in later ones, from what the last peaks have now."""
+    lowest, best = math.inf, 0.0
+    for i in range(now.n_peaks):
+        lowest, best = min(lowest, marks[peaks[i]].score), max(best, marks[peaks[i]].score)
+    rival = max(best - _RIVAL * abs(best - 1), 0.0) if now.n_peaks else math.inf
+    return _NEARLY * lowest if now.n_peaks == now.followed else 0.0, rival
+
+
 @kernel
 def find_peaks(
-    tiles: Tiles,
-    terrain: Terrain,
-    batch: Batch,
-    matrices: Array,
-    fits: Array,
-    n_updates: int,
-    found: Array,
-    maps: Array,
-    map_every: int,
+    terrain: Terrain, steps: Array, matrices: Array, fits: Array, n_updates: int, found: Array, maps: Array
 ) -> None:
     """Fill `found` (size, top) with each update's highest peaks, and -1 where there are fewer.
 
-    `matrices[b, 0]` is M, and `fits[b]` has its `scale` and `background`. `maps` gets every voxel's score for the
-    steps whose number is a multiple of `map_every`, unless that is 0.
+    `matrices[b, 0]` is M, and `fits[b]` has its `scale` and `background`. A search of `whole` maps reads `maps`.
     """
-    now, scores, stamps, summits = tiles.counters[0], tiles.scores, tiles.stamps, terrain.summits
-    peaks = terrain.peaks
-    top, rank = found.shape[1], matrices.shape[2]
+    counters, halves, offsets, rows, tile, positions, neighbours, landmarks, marks, lists = terrain
+    now, asked, peaks = counters[0], lists[ASKED], lists[PEAKS]
     for b in range(n_updates):
-        now.update += 1
-        n_peaks = 0
-        if batch.steps[b].count > 0:
-            terms, signs = batch.terms[b], batch.signs[b]
-            now.scale, now.background = fits[b].scale, fits[b].background
-            now.n_terms = batch.steps[b].n_terms if now.adaptive_filter else -1
-            for j in range(max(now.n_terms, 0), len(signs)):
-                signs[j] = 0
-            for i in range(rank):
-                for j in range(i, rank):
-                    tiles.halves[0, i, j] = matrices[b, 0, i, j]
-                tiles.halves[0, i, i] *= 0.5
-            # The landmarks whose turn it is: all of them, when the map may be another one altogether.
-            n_tiles = (len(terrain.homes) + LANES - 1) // LANES
-            turn = batch.steps[b].number % now.turns
-            begin, end = n_tiles * turn // now.turns, n_tiles * (turn + 1) // now.turns
-            if now.n_summits == 0 or batch.steps[b].count < now.steady:
-                begin, end = 0, n_tiles
-            for t in range(begin, end):
-                _score(tiles, t, terms, signs)
-
-            n_peaks, floor, rival = now.n_summits * (now.turns > 1), 0.0, np.inf
-            for from_landmarks in range(2):  # first from the old summits, which show how high a new one has to be
-                first, n_starts = n_peaks * from_landmarks, n_peaks
-                for t in range(n_tiles * from_landmarks):
-                    in_turn = begin <= t < end
-                    if not in_turn and not highest(load(scores, t * LANES)) > rival:
-                        continue
-                    if stamps[t].update != now.update:
-                        _score(tiles, t, terms, signs)
-                    for landmark in range(t * LANES, min((t + 1) * LANES, len(terrain.homes))):
-                        if scores[landmark] > rival or (
-                            in_turn and _tops_the_others(scores, terrain.around, landmark, floor)
-                        ):
-                            summits[n_starts] = terrain.homes[landmark]
-                            n_starts += 1
-                n_peaks = first
-                for start in range(first, n_starts):
-                    summits[n_peaks] = _climb(tiles, terrain.neighbours, terrain.climbed, summits[start], terms, signs)
-                    n_peaks += summits[n_peaks] >= 0
-                # Twin summits are followed too, because either may soon be the higher.
-                now.n_summits = n_peaks = _choose(scores, terrain.positions, summits, n_peaks, 0.0, now.followed)
-                for i in range(n_peaks):
-                    peaks[i] = summits[i]
-                n_apart = _choose(scores, terrain.positions, peaks, n_peaks, now.separation, top)
-                floor = scores[peaks[top - 1]] if n_apart == top else 0.0
-                if n_apart:
-                    rival = scores[peaks[0]] - _RIVAL * abs(scores[peaks[0]] - 1)
-            n_peaks = n_apart
-
-            mapped = map_every > 0 and batch.steps[b].number % map_every == 0
-            for slot in range(now.first_voxel, len(terrain.voxels) if mapped else 0):
-                if stamps[slot // LANES].update != now.update:
-                    _score(tiles, slot // LANES, terms, signs)
-                maps[b, terrain.voxels[slot]] = scores[slot]
-        for i in range(top):
-            found[b, i] = terrain.voxels[peaks[i]] if i < n_peaks else -1
+        now.first_round, now.n_summits = now.round, 0
+        if now.whole:
+            now.n_peaks = 0
+        if steps[b].count > 0:
+            halve(halves[0], matrices[b, 0])
+            _ask(now, marks, asked, peaks, 0, now.n_peaks, 1)
+            _ask(now, marks, asked, lists[HAUNTS], 0, now.n_haunts, 1)
+            # All landmarks have their turn when the map may be another one altogether.
+            turns = now.turns if now.n_peaks and steps[b].count >= now.steady else 1
+            _ask(now, marks, asked, landmarks, steps[b].number % turns, len(landmarks), turns)
+        n_climbers, floor, rival, scale, offset = 0, 0.0, 0.0, fits[b].scale, offsets[fits[b].background]
+        while now.n_asked:
+            if not now.whole:
+                _score_asked(now, marks, asked, rows, tile, halves)
+            for i in range(now.n_asked):
+                mark = marks[asked[i]]
+                value = maps[b, asked[i]] if now.whole else scale * mark.score + offset[asked[i]]
+                mark.score = value if 0 < value < math.inf else 0.0
+            floor, rival = _heights(now, marks, peaks) if now.round == now.first_round else (rival, rival)
+            for i in range(now.n_asked):
+                lists[CLIMBERS, n_climbers] = asked[i]
+                n_climbers += marks[asked[i]].score > floor
+            now.round, now.n_asked = now.round + 1, 0
+            n_climbers = _climb(now, marks, lists, neighbours, n_climbers)
+        _remember(now, marks, lists)
+        now.n_peaks = _choose(marks, positions, peaks, now.n_summits, now.separation, now.followed)
+        for i in range(found.shape[1]):
+            found[b, i] = peaks[i] if i < now.n_peaks else -1

@@ -36,12 +36,3 @@ class Places:
         middles = np.array([np.bincount(cube, axis) / np.bincount(cube) for axis in self.positions.T]).T
         order = np.lexsort((np.square(self.positions - middles[cube]).sum(axis=1).round(6), cube))
         return order[np.r_[True, np.diff(cube[order]) > 0]]
-
-    def in_clusters(self, voxels: Array, size: int) -> Array:
-        """These voxels, ordered so that each run of `size` lies close together."""
-        if len(voxels) <= size:
-            return voxels
-        places = self.positions[voxels]
-        ordered = voxels[np.argsort(places[:, places.var(axis=0).argmax()], kind="stable")]
-        half = -(-len(voxels) // (2 * size)) * size
-        return np.concatenate([self.in_clusters(ordered[:half], size), self.in_clusters(ordered[half:], size)])

@@ -95,6 +95,47 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return (types.void(array, types.intp, VECTOR), build) if _is_floats(array) else None
 
 
+@intrinsic
+def transpose(_: Any, table: Any, rows: Any, first: Any, column: Any, out: Any) -> Any:
+    """Make each of `rows[first : first + LANES]` of a table a lane: its vector from `column` on goes down `out`."""
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> None:
+        def vector_at(kind: Any, array: Any, index: Any) -> Any:
+            return builder.bitcast(_address(context, builder, kind, array, index), _IR.as_pointer())
+
+        width = builder.extract_value(context.make_array(table)(context, builder, args[0]).shape, 1)
+        vectors, index, half = [], width.type, LANES // 2
+        for lane in range(LANES):
+            row = builder.load(_address(context, builder, rows, args[1], builder.add(args[2], index(lane))))
+            start = builder.add(builder.mul(builder.zext(row, index), width), args[3])
+            vectors.append(builder.load(vector_at(table, args[0], start), align=4))
+        riffles = [
+            ir.VectorType(_INT, LANES)([start + i // 2 + i % 2 * LANES for i in range(LANES)]) for start in (0, half)
+        ]
+        for _round in range(LANES.bit_length() - 1):
+            vectors = [builder.shuffle_vector(*vectors[i::half], riffle) for i in range(half) for riffle in riffles]
+        for i, vector in enumerate(vectors):
+            start = builder.mul(builder.add(args[3], index(i)), index(LANES))
+            builder.store(vector, vector_at(out, args[4], start), align=4)
+
+    fitting = _is_floats(table) and _is_floats(out) and rows.dtype == types.uint32
+    return (types.void(table, rows, types.intp, types.intp, out), build) if fitting else None
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to bring the cache line at a flat index from memory."""
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> None:
+        address = builder.bitcast(_address(context, builder, array, *args), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
+        for_reading, nearest_cache, of_data = _INT(0), _INT(2), _INT(1)
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(function, [address, for_reading, nearest_cache, of_data])
+
+    return types.void(array, types.intp), build
+
+
 def _lanewise(emit: Callable[..., Any], *kinds: Any) -> Any:
     """The typing and the code of an operation whose arguments are vectors, or numbers for every lane."""
 
@@ -116,19 +157,6 @@ def sqrt(_: Any, vector: Any) -> Any:
         return builder.call(cgutils.get_or_insert_function(builder.module, ir.FunctionType(_IR, [_IR]), name), [x])
 
     return _lanewise(emit, vector)
-
-
-@intrinsic
-def highest(_: Any, vector: Any) -> Any:
-    """The largest lane that is a number."""
-
-    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        kind = ir.FunctionType(ir.FloatType(), [_IR])
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, f"llvm.vector.reduce.fmax.v{LANES}f32"), args
-        )
-
-    return types.float32(VECTOR), build
 
 
 @intrinsic

@@ -45,7 +45,8 @@ def _window() -> None:
 
 
 def _search() -> None:
-    _beamformer()[1].search.map_of(np.eye(7))
+    window, method = _beamformer()
+    method.search.find(window.batch.matrices, 0, method.found.voxels, method.found.maps, 1)
 
 
 PARTS = {"window": _window, "search": _search}

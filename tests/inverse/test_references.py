@@ -52,11 +52,11 @@ def test_electrodes_go_without_a_rebuild_as_if_they_had_never_been_there(coarse,
     samples, engine = scene(coarse, [100], 6).samples, Engine(coarse, 250, Settings(noise=noise, reject=False))
     for channel in (4, 11):
         Faults(coarse, 250, channel).lasting["noisy"](samples[300:], channel)
-    tiles, engine.keep_maps = engine._method.search.tiles.columns, True
+    tiles, engine.keep_maps = engine._method.search.terrain.rows, True
     engine.process(samples[:-5])
     (update,) = engine.process(samples[-5:])
     assert len(engine.bad_channels) == 2
-    assert engine._method.search.tiles.columns is tiles
+    assert engine._method.search.terrain.rows is tiles
     exact, best = direct(engine, window := Filter(engine)(samples)[-500:]), update.sources[0]
     np.testing.assert_allclose(update.activity, np.maximum(exact.scores, 0), atol=1e-3 * best.score)
     np.testing.assert_allclose(np.abs(best.moment_nam), np.abs(window[-5:] @ exact.weights[best.voxel]), rtol=1e-6)

@@ -11,15 +11,19 @@ from hypothesis import strategies as st
 
 from alcmv_stream import Engine, Settings
 from alcmv_stream.inverse.dipoles import Problem
-from alcmv_stream.numerics import jit, scan
+from alcmv_stream.numerics import jit, tiles
 from alcmv_stream.simulate.eeg import scene
 from tests.support.signals import assert_same, run
 
 
+def scan_a_tile(tile, half, out):
+    tiles.keep(out, 0, tiles.quadratic_form(tile, 0, half))
+
+
 @pytest.mark.skipif(platform.machine().lower() not in ("x86_64", "amd64"), reason="reads x86 assembly")
 def test_the_scan_is_made_of_vector_instructions():
-    fresh = numba.njit(**jit._OPTIONS)(scan.quadratic_form.py_func)  # code from the cache cannot be inspected
-    fresh(scan.tile(np.ones((1, 3, 4))), 0, np.ones((4, 4), np.float32), np.zeros(scan.BLOCK, np.float32))
+    fresh = numba.njit(**jit._OPTIONS)(scan_a_tile)  # code from the cache cannot be inspected
+    fresh(tiles.tile(tiles.rows_of(np.ones((1, 3, 4)))), np.ones((4, 4), np.float32), np.zeros(tiles.BLOCK, np.float32))
     code = fresh.inspect_asm(fresh.signatures[0])
     packed, single = (len(re.findall(rf"\bv?(?:fn?m(?:add|sub)\d*|mul|div|sqrt){kind}s\b", code)) for kind in "ps")
     assert packed > 20
@@ -36,8 +40,7 @@ def test_a_voxel_whose_score_is_not_a_number_is_never_published(head):
     engine.keep_maps = True
     best = engine.process(samples[:700])[-1].sources[0].voxel
     search = engine._method.search
-    for slot in np.flatnonzero(search._order == best):
-        search.tiles.columns[slot // scan.LANES, 0, 0, slot % scan.LANES] = np.nan
+    search.terrain.rows[best, 0] = search.scan.tiles[best // tiles.LANES, 0, best % tiles.LANES] = np.nan
     last = engine.process(samples[700:])[-1]
     assert np.isnan(last.activity[best])
     assert best not in [source.voxel for source in last.sources]

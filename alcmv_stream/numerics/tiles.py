@@ -1,0 +1,148 @@
+"""The scores of a tile of voxels, one voxel per vector lane, in float32. They only choose the peaks.
+
+A voxel with the lead field L (3, rank) has the 3×3 matrices A = L·M·Lᵀ (equation 15 of the ALCMV paper) and
+B = L·N⁻¹·Lᵀ, where M is the window's inverse covariance and N the noise. With T·B·Tᵀ = I, its index is 1 over the
+smallest eigenvalue of T·A·Tᵀ. Symmetric matrices are held as their six entries xx, yy, zz, xy, xz, yz.
+
+A voxel's row holds its lead field, six numbers for T, and its prior. A tile is the transpose of as many rows as there
+are lanes.
+"""
+
+from typing import Any
+
+from alcmv_stream.numerics.aori import smallest_eigenvalues
+from alcmv_stream.numerics.jit import inline, part
+from alcmv_stream.numerics.simd import LANES, aligned_zeros, fill, load, spread, sqrt, store
+from alcmv_stream.results import Array
+
+ROW = 3 * LANES
+BLOCK = 6 * LANES  # one symmetric matrix for each voxel of a tile
+PRIOR = 6  # its place in a row, after the lead field
+_RIDGE = 1e-6  # of B's trace: a direction that no electrode in use sees must not divide by zero
+
+
+def padded(n: int) -> int:
+    """Vectors are taken four at a time."""
+    return n + -n % 4
+
+
+def rows_of(columns: Array) -> Array:
+    """The rows for lead fields (n_voxels, 3, rank), with T = I and priors of 1."""
+    n_voxels, _, rank = columns.shape
+    end = 3 * padded(rank)
+    rows = aligned_zeros(n_voxels, (end + PRIOR) // LANES * LANES + LANES)
+    for axis in range(3):
+        rows[:, axis : 3 * rank : 3], rows[:, end + axis] = columns[:, axis], 1
+    rows[:, end + PRIOR] = 1
+    return rows
+
+
+def tile(rows: Array) -> Array:
+    """Lay (n_voxels, width) out as (n_tiles, width, LANES). Spare lanes repeat the last voxel."""
+    tiles = aligned_zeros(-(-len(rows) // LANES), rows.shape[1], LANES)
+    tiles[-1] = rows[-1, :, None]
+    for lane in range(LANES):
+        some = rows[lane::LANES]
+        tiles[: len(some), :, lane] = some
+    return tiles
+
+
+@inline
+def _row(tiles: Array, at: int) -> Any:
+    return load(tiles, at), load(tiles, at + LANES), load(tiles, at + 2 * LANES)
+
+
+@inline
+def _step(p: Any, row: Any, u: Any) -> Any:
+    return p[0] + row[0] * u, p[1] + row[1] * u, p[2] + row[2] * u
+
+
+@inline
+def project_four(tiles: Array, at: int, vectors: Array, u: int, rank: int, first: int) -> Any:
+    """L·v for the four vectors from flat index `u` on, whose entries before `first` are zero."""
+    zero = fill(0.0)
+    p = q = r = s = (zero, zero, zero)
+    for i in range(first, rank):
+        row = _row(tiles, at + i * ROW)
+        p = _step(p, row, spread(vectors, u + i))
+        q = _step(q, row, spread(vectors, u + rank + i))
+        r = _step(r, row, spread(vectors, u + 2 * rank + i))
+        s = _step(s, row, spread(vectors, u + 3 * rank + i))
+    return p, q, r, s
+
+
+@inline
+def outer(a: Any, p: Any, q: Any) -> Any:
+    """A + p·qᵀ, for a product that is symmetric."""
+    return (
+        a[0] + p[0] * q[0],
+        a[1] + p[1] * q[1],
+        a[2] + p[2] * q[2],
+        a[3] + p[0] * q[1],
+        a[4] + p[0] * q[2],
+        a[5] + p[1] * q[2],
+    )
+
+
+@inline
+def fetch(sums: Array, at: int) -> Any:
+    return _row(sums, at) + _row(sums, at + ROW)
+
+
+@inline
+def keep(sums: Array, at: int, a: Any) -> None:
+    for i in range(6):
+        store(sums, at + i * LANES, a[i])
+
+
+@part
+def halve(half: Array, matrix: Array) -> None:
+    """The upper triangular H with `matrix` = H + Hᵀ, which halves the work of `quadratic_form`."""
+    for i in range(len(matrix)):
+        for j in range(i, len(matrix)):
+            half[i, j] = matrix[i, j]
+        half[i, i] *= 0.5
+
+
+@part
+def quadratic_form(tiles: Array, at: int, half: Array) -> Any:
+    """L·M·Lᵀ afresh, for the tile at a flat index."""
+    rank, zero = len(half), fill(0.0)
+    x = y = z = (zero, zero, zero)  # the columns of L·H·Lᵀ
+    for j in range(0, rank, 4):
+        products = project_four(tiles, at, half, j * rank, rank, j)
+        for i in range(4):
+            row, p = _row(tiles, at + (j + i) * ROW), products[i]
+            x, y, z = _step(x, row, p[0]), _step(y, row, p[1]), _step(z, row, p[2])
+    return x[0] + x[0], y[1] + y[1], z[2] + z[2], x[1] + y[0], x[2] + z[0], y[2] + z[1]
+
+
+@part
+def standardize(tiles: Array, at: int, half: Array) -> None:
+    """Give a tile what `score` needs of T, for N⁻¹ as a half: the factors of B = U·D·Uᵀ, with 1/√D on the diagonal."""
+    xx, yy, zz, xy, xz, yz = quadratic_form(tiles, at, half)
+    one, ridge = fill(1.0), (xx + yy + zz) * fill(_RIDGE)
+    dx = xx + ridge
+    yx, zx = xy / dx, xz / dx
+    dy = yy + ridge - yx * xy
+    zy = (yz - yx * xz) / dy
+    dz = zz + ridge - zx * xz - zy * zy * dy
+    keep(tiles, at + len(half) * ROW, (one / sqrt(dx), one / sqrt(dy), one / sqrt(dz), yx, zx, zy))
+
+
+@part
+def score(tiles: Array, standards: int, a: Any, adaptive_filter: bool) -> Any:
+    """The prior times the index: for a beamformer 1 over the smallest eigenvalue of T·A·Tᵀ, and otherwise its trace.
+
+    `standards` is the flat index at which a tile's lead field ends.
+    """
+    xx, yy, zz, xy, xz, yz = a
+    x, y, z, yx, zx, zy = fetch(tiles, standards)
+    prior = load(tiles, standards + PRIOR * LANES)
+    new_xy, new_xz = xy - yx * xx, xz - zx * xx  # take x out of y and z
+    yy, yz, zz = yy - yx * (xy + new_xy), yz - yx * xz - zx * new_xy, zz - zx * (xz + new_xz)
+    new_yz = yz - zy * yy  # take y out of z
+    xx, yy, zz = xx * x * x, yy * y * y, (zz - zy * (yz + new_yz)) * z * z
+    if not adaptive_filter:
+        return prior * (xx + yy + zz)
+    return prior / smallest_eigenvalues(xx, yy, zz, new_xy * x * y, (new_xz - zy * new_xy) * x * z, new_yz * y * z)
