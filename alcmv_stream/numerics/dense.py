@@ -22,9 +22,9 @@ def add(out: Array, scale: float, x: Array) -> None:
 @part
 def copy(out: Array, scale: float, matrix: Array) -> None:
     """out = scale·matrix."""
-    for i in range(out.shape[0]):
-        for j in range(out.shape[1]):
-            out[i, j] = scale * matrix[i, j]
+    flat, given = out.flat, matrix.flat
+    for i in range(matrix.size):
+        flat[i] = scale * given[i]
 
 
 @part
@@ -35,6 +35,18 @@ def multiply(out: Array, matrix: Array, x: Array) -> None:
         for j in range(len(x)):
             total += matrix[i, j] * x[j]
         out[i] = total
+
+
+@part
+def multiply_three(out: Array, matrix: Array, x: Array) -> None:
+    """The same for each row of `x` (3, n), in one pass over the matrix."""
+    for i in range(len(matrix)):
+        first = second = third = 0.0
+        for j in range(x.shape[1]):
+            first += matrix[i, j] * x[0, j]
+            second += matrix[i, j] * x[1, j]
+            third += matrix[i, j] * x[2, j]
+        out[0, i], out[1, i], out[2, i] = first, second, third
 
 
 @part

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from alcmv_stream.numerics.aori import smallest_eigenvector
-from alcmv_stream.numerics.dense import add, dot, multiply
+from alcmv_stream.numerics.dense import add, dot, multiply, multiply_three
 from alcmv_stream.numerics.jit import kernel, part
 from alcmv_stream.results import Array
 
@@ -104,9 +104,8 @@ def beamform(beamformer: Beamformer, matrices: Array, fits: Array, n_updates: in
             gain = beamformer.gain[voxel]
             for side in range(2):
                 metric = beamformer.noise_inverse if side else matrices[b, 0]
-                for i in range(3):
-                    multiply(images[side, i], metric, gain[i])
-                    multiply(blocks[side, i], gain, images[side, i])
+                multiply_three(images[side], metric, gain)
+                multiply_three(blocks[side], gain, images[side])
             if not beamformer.standardized:
                 for i in range(9):
                     blocks[1, i // 3, i % 3] = i % 4 == 0
