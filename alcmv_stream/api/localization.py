@@ -77,8 +77,7 @@ class Localization(Result):
             for step in offline.steps_of(playback, job, offline.FORMATS):
                 frames.add(step)
                 leaders.add(step)
-                for update in step.updates:
-                    update.activity = None  # a map for each update would take a gigabyte in 15 minutes
+                step.sheet.drop_maps()  # a map for each update would take a gigabyte in 15 minutes
                 self._steps.append(step)
             frames.finish()
             self.peaks = [self._place(leader) for leader in leaders.found(job.summary.since)]

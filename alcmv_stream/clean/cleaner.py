@@ -33,9 +33,7 @@ class Cleaner:
     def __init__(self, head: LeadField, timing: Timing, settings: Settings) -> None:
         k, self._timing = len(head.channels), timing
         self.guards = guards_for(settings.band, timing.sfreq) if settings.noise == "adaptive" else Guards()
-        self.signals = Signals(
-            near_eyes(head), timing.sfreq, settings.band, timing.capacity, settings.reject, self.guards
-        )
+        self.signals = Signals(near_eyes(head), timing, settings.band, settings.reject, self.guards)
         # Long enough to trust an electrode again; short enough that it is back one window after its fault.
         self.probation = max(timing.length // timing.block - 2, 2)
         self.health = Health(head.brain_covariance, timing.sfreq, self.probation)
@@ -43,31 +41,28 @@ class Cleaner:
         self.good = self.allowed.copy()  # replaced, never changed in place
         self.unsettled = False  # the judged block held the mains notches' start-up
         self._decimator = Decimator(timing.raw_sfreq, timing.factor, settings.band[1]) if timing.factor > 1 else None
-        self._raw = np.zeros((timing.block, k))
         self._verdict_due = timing.block
         self._enough = True
         self._after_gap = False
 
     def take(self, samples: Array) -> Iterator[bool]:
-        """Clean the samples a piece at a time. After each, yield whether it is time for `judge_electrodes`."""
+        """Clean contiguous float64 samples a piece at a time. After each, yield whether `judge_electrodes` is due."""
         if self._decimator:
             if self._after_gap and len(samples):
                 self._decimator.gap(samples[0])
                 self._after_gap = False
-            samples = self._decimator(samples)
+            samples = np.ascontiguousarray(self._decimator(samples))
         signals, block = self.signals, self._timing.block
         start, n = 0, len(samples)
         while start < n:
             filled = signals.seen % block
             size = min(block - filled, self._verdict_due - signals.seen, n - start)
-            piece = self._raw[filled : filled + size]
-            piece[:] = samples[start : start + size]
-            signals.take(piece)
+            signals.take(samples, start, size)
             if not self._enough:
                 signals.flags[signals.slots(signals.seen, size)] = SILENT
             start += size
             if filled + size == block:
-                self.health.begin(self._raw.copy())
+                self.health.begin(signals.raw.copy())
             yield signals.seen == self._verdict_due
 
     def judge_electrodes(self) -> Array:

@@ -7,6 +7,7 @@ from alcmv_stream.clean.guards import Guards
 from alcmv_stream.numerics import cleaning
 from alcmv_stream.numerics.jit import direct
 from alcmv_stream.numerics.records import record, records
+from alcmv_stream.numerics.timing import Timing
 from alcmv_stream.results import Array
 
 # The multiples of its usual power from which activity is kept out: where no guard band corrects it, and where one does.
@@ -17,10 +18,9 @@ _SLOW_NEAR_EYES, _SLOW_ELSEWHERE = (25.0, 2500.0), (100.0, 400.0)
 class Signals:
     """`frontal` marks the electrodes near the eyes. Sample i goes to slot i modulo the capacity."""
 
-    def __init__(
-        self, frontal: Array, sfreq: float, band: tuple[float, float], capacity: int, reject: bool, guards: Guards
-    ) -> None:
-        k = len(frontal)
+    def __init__(self, frontal: Array, timing: Timing, band: tuple[float, float], reject: bool, guards: Guards) -> None:
+        k, sfreq, capacity = len(frontal), timing.sfreq, timing.capacity
+        self.raw = np.zeros((timing.block, k))  # the present block, as it came
         self.rings = cleaning.Rings(np.zeros((4, capacity, k)), np.zeros(capacity, np.uint8), np.zeros((capacity, 2)))
         self.flags, self.seen = self.rings.flags, 0
         self._frontal, self._clean = frontal, direct(cleaning.clean)
@@ -56,6 +56,7 @@ class Signals:
             starts=np.cumsum([0, *map(len, stages)]),
             memory=np.zeros((sum(map(len, stages)), 2, k)),
             difference=np.zeros(k),
+            raw=self.raw,
         )
         self.use(np.ones(k, bool))
         self.gap()
@@ -68,10 +69,10 @@ class Signals:
     def broadband(self) -> Array:
         return self.rings.signals[cleaning.BROADBAND]
 
-    def take(self, samples: Array) -> None:
-        """Clean the next samples, (n, n_channels) contiguous float64."""
-        self._clean(self._filters, samples, self.seen, self.rings)
-        self.seen += len(samples)
+    def take(self, samples: Array, start: int, n: int) -> None:
+        """Clean the next `n` samples, which begin at `start` of (any, n_channels) contiguous float64."""
+        self._clean(self._filters, samples, start, n, self.seen, self.rings)
+        self.seen += n
 
     def amplitudes_uv(self, sample: int) -> tuple[float, float]:
         """At that sample: of muscle over all electrodes, and of slow activity near the eyes."""

@@ -62,7 +62,7 @@ def _describe(found: "Found", settings: "Settings") -> Iterator[str]:
 def _electrodes(found: "Found", settings: "Settings") -> Iterator[str]:
     from alcmv_stream.acquire.electrodes import select
     from alcmv_stream.acquire.lsl.inlet import sample
-    from alcmv_stream.acquire.units import Scaler
+    from alcmv_stream.acquire.scaler import Scaler
     from alcmv_stream.clean.cap_fit import misfit
     from alcmv_stream.clean.filler import Filler
     from alcmv_stream.clean.quality import assess, complaint

@@ -9,7 +9,7 @@ import numpy as np
 from alcmv_stream import archive, limits
 from alcmv_stream.acquire.electrodes import select
 from alcmv_stream.acquire.files import open_recording
-from alcmv_stream.acquire.units import Scaler
+from alcmv_stream.acquire.scaler import Scaler
 from alcmv_stream.clean.cleaner import Cleaner
 from alcmv_stream.errors import InputError, printable
 from alcmv_stream.head.model import HeadModel

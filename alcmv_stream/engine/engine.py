@@ -41,7 +41,7 @@ class Engine(Pipeline):
                 rest = baseline_from_recording(baseline, head, settings)
         super().__init__(head, sfreq, settings, rest)
         self._input_sfreq = float(sfreq)
-        self.unjudged: list[Array] | None = []  # the first samples; None once they are known to be volts or not
+        self._unjudged: list[Array] | None = []  # the first samples; None once they are known to be volts or not
         if settings.regions or settings.feedback or settings.decoder:
             from alcmv_stream.engine.stages import stages_for
 
@@ -54,9 +54,9 @@ class Engine(Pipeline):
         """
         if type(samples) is not np.ndarray and is_mne(samples):
             return self._process_raw(samples, times)
-        updates = super().process(samples, times)
-        if self.unjudged is not None:
-            self._judge_unit(self.unjudged, np.asarray(samples))
+        updates = self.sheet(samples, times).updates()
+        if self._unjudged is not None:
+            self._judge_unit(self._unjudged, np.asarray(samples))
         return updates
 
     def _process_raw(self, raw: Any, times: Any) -> list[Update]:
@@ -74,7 +74,7 @@ class Engine(Pipeline):
     def _judge_unit(self, first: list[Array], samples: Array) -> None:
         first.append(samples[: 16 * _JUDGED].copy())
         if sum(map(len, first)) >= _JUDGED:
-            self.unjudged = None if warn_if_not_volts(np.vstack(first)) else []
+            self._unjudged = None if warn_if_not_volts(np.vstack(first)) else []
 
 
 def _check(head: Any, sfreq: Any, settings: Any, baseline: Any) -> None:

@@ -14,6 +14,7 @@ from alcmv_stream.clean.health import BLOCK
 from alcmv_stream.clean.quality import complaint
 from alcmv_stream.engine.protocols import follow_cues
 from alcmv_stream.engine.session import Session
+from alcmv_stream.inverse.sheet import Sheet
 from alcmv_stream.results import Update
 from alcmv_stream.settings.model import Settings
 
@@ -77,7 +78,7 @@ class Playback(Session):
         blameless = complaint(self.engine.quality) if self.in_bad_span else None
         return [warning for warning in super().warnings() if warning != blameless]
 
-    def steps(self) -> Iterator[tuple[float, list[Update]]]:
+    def steps(self) -> Iterator[tuple[float, Sheet]]:
         """The time reached and the updates made, for each short piece of the recording."""
         size = round(BLOCK * self.selection.sfreq)
         for samples, times, gap in self.recording.chunks():
@@ -91,5 +92,5 @@ class Playback(Session):
                 yield t, self.process(piece)
 
     def updates(self) -> Iterator[Update]:
-        for _, updates in self.steps():
-            yield from updates
+        for _, sheet in self.steps():
+            yield from sheet.updates()

@@ -7,14 +7,15 @@ import numpy as np
 
 from alcmv_stream.acquire.electrodes import select
 from alcmv_stream.acquire.electrodes_advice import listing
+from alcmv_stream.acquire.scaler import Scaler
 from alcmv_stream.acquire.stream import Chunk, Header
-from alcmv_stream.acquire.units import Scaler
 from alcmv_stream.clean.cap_fit import CapFit, misfit
 from alcmv_stream.clean.filler import Filler
 from alcmv_stream.clean.quality import complaint
 from alcmv_stream.engine.engine import Engine
 from alcmv_stream.head.model import head_for, known_names
-from alcmv_stream.results import Array, Update
+from alcmv_stream.inverse.sheet import Sheet, joined
+from alcmv_stream.results import Array
 from alcmv_stream.settings.model import Settings
 
 log = logging.getLogger(__name__)
@@ -38,7 +39,6 @@ class Session:
             labels = [label for label, why in selection.left_out.items() if why == reason]
             log.info("Left out (%s): %s", reason, listing(labels))
         self.engine = Engine(head_for(selection.names, settings, selection.points), selection.sfreq, settings)
-        self.engine.unjudged = None  # the scaler judges the unit
         self.filler = Filler(len(selection.names), selection.sfreq)
         self.misfit: str | None = None
         self.misfits: list[str] = []
@@ -81,7 +81,7 @@ class Session:
         self._foreseen = misfit(np.vstack(parts), self.selection.sfreq, self.engine.head) if parts else None
         self._judge(self._foreseen)
 
-    def process(self, chunk: Chunk) -> list[Update]:
+    def process(self, chunk: Chunk) -> Sheet:
         """The updates that this chunk completes."""
         samples, times, gap = chunk
         if gap:
@@ -92,14 +92,14 @@ class Session:
             checked = volts.copy()
             volts[made_up], checked[made_up] = 0.0, np.nan  # the engine takes a sample of zeros as lost
         self._check()
-        updates: list[Update] = []
-        while (n := self._until_verdict) <= len(volts):  # so that trust changes at that very sample
-            updates += self.engine.process(volts[:n], times[:n])
+        sheets = []
+        while (n := self._until_verdict) < len(volts):  # so that trust changes at that very sample
+            sheets.append(self.engine.sheet(volts[:n], times[:n]))
             self._unchecked = checked[:n]
             self._check()
             volts, times, checked = volts[n:], times[n:], checked[n:]
-        self._unchecked = checked
-        return updates + self.engine.process(volts, times) if len(volts) else updates
+        self._unchecked, sheet = checked, self.engine.sheet(volts, times)
+        return joined([*sheets, sheet]) if sheets else sheet
 
     def work_ahead(self) -> None:
         """Use a spare moment, so that the next `process` has less to do. It changes no result."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from alcmv_stream.acquire.electrodes import select
 from alcmv_stream.acquire.files import open_recording
-from alcmv_stream.acquire.units import Scaler
+from alcmv_stream.acquire.scaler import Scaler
 from alcmv_stream.bci.cues import cue_of
 from alcmv_stream.bci.feedback import Sham
 from alcmv_stream.engine.baselines import open_baseline

@@ -5,7 +5,7 @@ import numpy as np
 from alcmv_stream.inverse.noise import Noise, quiet_level
 from alcmv_stream.inverse.whitening import InUse
 from alcmv_stream.numerics import miller
-from alcmv_stream.numerics.cleaning import BAND, Rings
+from alcmv_stream.numerics.cleaning import Rings
 from alcmv_stream.numerics.jit import direct
 from alcmv_stream.numerics.records import record, records
 from alcmv_stream.numerics.tiles import padded
@@ -92,7 +92,7 @@ class Window:
         if self._row:
             batch.terms[0], batch.signs[0] = batch.terms[self._row], batch.signs[self._row]
         n_updates = min(n_updates, self.size)
-        done: int = self._slide(self.state, batch, rings.signals[BAND], rings.flags, n_updates)
+        done: int = self._slide(self.state, batch, rings.signals, rings.flags, n_updates)
         self.paused = done < n_updates
         self._row = done if self.paused and batch.signs.size else 0
         return done

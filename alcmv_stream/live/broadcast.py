@@ -14,11 +14,12 @@ from pylsl import local_clock
 from alcmv_stream.publish import messages
 from alcmv_stream.publish.publisher import Publisher
 from alcmv_stream.publish.values import Outputs
-from alcmv_stream.results import Feedback, Update
+from alcmv_stream.results import Feedback
 from alcmv_stream.threads import beside
 
 if TYPE_CHECKING:
     from alcmv_stream.engine.session import Session
+    from alcmv_stream.inverse.sheet import Sheet
 
 log = logging.getLogger(__name__)
 
@@ -41,9 +42,13 @@ class Broadcast:
         self._status_due = self._glance_due = self._map_due = -math.inf
 
     def begin(self, session: "Session") -> None:
-        self._session, self._bad = session, session.engine.bad_channels
+        from alcmv_stream.publish.packer import SourcesPacker
+
+        engine = session.engine
+        self._session, self._bad = session, engine.bad_channels
+        self._packer = SourcesPacker(engine.head.regions, engine.settings.top, engine.cy)
         self.announce()
-        self.publisher.keep("grid", messages.grid(session.engine.head))
+        self.publisher.keep("grid", messages.grid(engine.head))
 
     def announce(self) -> None:
         if session := self._session:
@@ -60,17 +65,20 @@ class Broadcast:
                 self.publisher.send("feedback", messages.feedback(local_clock(), self._feedback))
         self._status(local_clock())
 
-    def send(self, updates: list[Update]) -> None:
-        for update in updates:
+    def send(self, sheet: "Sheet") -> None:
+        publisher, staged = self.publisher, sheet.made
+        for b, t in enumerate(sheet.times):
             now = local_clock()
-            for topic, message in messages.of_update(update, now):
-                self.publisher.send(topic, message)
-            self._outputs.send(update)
-            self._latencies.append(now - update.t)
-        self._feedback = update.feedback
-        if update.activity is not None and now >= self._map_due:
+            publisher.send_frame(self._packer.frame(sheet, b, publisher.numbering.take("sources"), now))
+            if staged:
+                for topic, message in messages.of_stages(staged[b]):
+                    publisher.send(topic, message)
+                self._outputs.send(staged[b])
+            self._latencies.append(now - t)
+        self._feedback = staged[-1].feedback if staged else None
+        if sheet.maps and now >= self._map_due:
             self._map_due = max(self._map_due + _MAP_PERIOD, now)
-            self.publisher.send("map", messages.activity_map(update))
+            publisher.send("map", messages.activity_map(sheet.updates()[max(sheet.maps)]))
 
     def tick(self, now: float) -> None:
         """Greet newcomers, and send the status if it is due or the electrodes or their fit have changed."""

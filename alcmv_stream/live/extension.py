@@ -19,7 +19,7 @@ class Extension:
         """A stream was attached. After a restart of the same amplifier, the session is the same as before."""
 
     def updated(self, updates: list[Update]) -> None:
-        """These updates are about to be published. They may still be changed."""
+        """These updates are about to be published."""
 
     def marked(self, marker: Marker) -> None:
         """An event has arrived, and was published."""

@@ -94,14 +94,14 @@ class Service:
     def _localize(self, delivery: Delivery, session: "Session") -> None:
         """From samples to subscribers. Whatever is done here, they wait for."""
         for chunk in delivery.fresh:
-            updates = session.process(chunk)
+            sheet = session.process(chunk)
             if self._say.state != "running":
                 self._refusal = None
                 self._say.enter("running" if session.past_priming else "priming")
-            if updates:
+            if sheet.times:
                 for extension in self.extensions:
-                    extension.updated(updates)
-                self._say.send(updates)
+                    extension.updated(sheet.updates())
+                self._say.send(sheet)
 
     def _after_publishing(self, delivery: Delivery, session: "Session") -> None:
         for marker in self._markers.within(delivery.whole):

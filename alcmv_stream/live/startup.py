@@ -10,16 +10,22 @@ from pathlib import Path
 
 import numpy as np
 
+from alcmv_stream.acquire.electrodes import select
 from alcmv_stream.acquire.presets import find_preset
+from alcmv_stream.acquire.scaler import Scaler
+from alcmv_stream.acquire.stream import Header
 from alcmv_stream.engine.baselines import stored_baseline
 from alcmv_stream.errors import InputError
 from alcmv_stream.head import atlas
 from alcmv_stream.head.model import known_names
 from alcmv_stream.head.regions import voxels_of
+from alcmv_stream.inverse.sheet import Sheet
 from alcmv_stream.numerics import miller
+from alcmv_stream.numerics.courses import MOMENT
 from alcmv_stream.numerics.jit import can_cache, is_cached
 from alcmv_stream.numerics.leadfield import LeadField
 from alcmv_stream.pipeline import warmup
+from alcmv_stream.publish.packer import SourcesPacker
 from alcmv_stream.settings.model import Settings
 
 log = logging.getLogger(__name__)
@@ -47,6 +53,15 @@ def check_files(settings: Settings) -> None:
             voxels_of(region, brain)
 
 
+def _warm_the_ends() -> None:
+    """Run the kernels that lie before the pipeline and after it."""
+    settings, names = Settings(), tuple(find_preset("smarting").layouts[24].split())
+    header = Header("", 250.0, names, ("EEG",) * len(names), ("uV",) * len(names))
+    for kind in (np.float32, np.float64):
+        Scaler(header, select(header, settings), settings, quiet=True)(np.zeros((1, len(names)), kind))
+    SourcesPacker([""], 1, 1).frame(Sheet([0.0], np.zeros((1, 1, MOMENT + 1)), [""], {}, []), 0, 0, 0.0)
+
+
 @contextmanager
 def compiling(settings: Settings) -> Iterator[None]:
     """After the block, every kernel that these settings use is loaded.
@@ -62,6 +77,7 @@ def compiling(settings: Settings) -> Iterator[None]:
                 helpers.append(stack.enter_context(helper))
                 stack.callback(helper.kill)
         yield
+        _warm_the_ends()
         if helpers:
             warmup.warm_the_rest()
         for helper in helpers:

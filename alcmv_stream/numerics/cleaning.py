@@ -34,6 +34,7 @@ class Filters(NamedTuple):
     starts: Array  # (5,): where each of those four begins, and where the last ends
     memory: Array  # (n_sections, 2, n_channels)
     difference: Array  # (n_channels,)
+    raw: Array  # (block, n_channels): a ring of the samples as they came
 
 
 class Rings(NamedTuple):
@@ -168,14 +169,16 @@ def _judge(counters: Array, channels: Array, monitors: Array, missing: bool, jum
 
 
 @kernel
-def clean(filters: Filters, samples: Array, first: int, rings: Rings) -> None:
-    """Clean `samples` (n, n_channels) into the rings, from sample `first` on."""
-    counters, channels, monitors, sections, starts, memory, difference = filters
+def clean(filters: Filters, samples: Array, start: int, n: int, first: int, rings: Rings) -> None:
+    """Clean `n` rows of `samples` from `start` on into the rings, where the first becomes sample `first`."""
+    counters, channels, monitors, sections, starts, memory, difference, raw = filters
     now, out = counters[0], rings.signals
     leak, quick = math.exp(-2 * math.pi / now.second), min(25 / now.second, 1.0)  # a high-pass at 1 Hz; 40 ms
-    for i in range(len(samples)):
-        slot = (first + i) % len(rings.flags)
-        missing, dead = _differences(channels, samples[i], difference)
+    for i in range(n):
+        slot, sample = (first + i) % len(rings.flags), raw[(first + i) % len(raw)]
+        for c in range(len(channels)):
+            sample[c] = samples[start + i, c]
+        missing, dead = _differences(channels, sample, difference)
         floor = _means(monitors[BEND], channels)[1] if now.reject and now.learnt >= 8 else math.inf
         jumped = _repair(channels, monitors[BEND], floor, difference)
         _filter(sections, memory, starts[0], starts[1], difference, difference)

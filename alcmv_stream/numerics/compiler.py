@@ -5,6 +5,7 @@ happens once, for the whole kernel. This leans on numba's insides, so a release 
 is, and only compiles more slowly.
 """
 
+import gc
 from collections.abc import Callable
 from typing import Any
 
@@ -49,7 +50,13 @@ class KernelCompiler(Compiler):
         if version_info.short <= _NEWEST_TRIED:
             self.state.library = self.library(self.state.targetctx.codegen(), function.__qualname__)
             self.state.library.enable_object_caching()
-        return super().compile_extra(function)
+        collecting = gc.isenabled()
+        gc.disable()  # its passes over numba's many small objects take an eighth of the time
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collecting:
+                gc.enable()
 
 
 class _PartCompiler(KernelCompiler):

@@ -9,8 +9,9 @@ from alcmv_stream.numerics.lcmv import Found
 from alcmv_stream.results import WHOLE_BRAIN_MM, Array
 
 SAME_SOURCE_MM = 15.0  # a peak that moves less than this between updates keeps its sign
-# The columns of a row of the result
-VOXEL, SCORE, RADIUS, THRESHOLD, POSITION, ORIENTATION, MOMENT = 0, 1, 2, 3, 4, 7, 10
+# The columns of a source's row. An empty row's voxel is -1. The threshold and the two flags are its update's.
+VOXEL, SCORE, SIGNIFICANT, RADIUS, THRESHOLD, WARM, ARTIFACT, POSITION = range(8)
+ORIENTATION, MOMENT = POSITION + 3, POSITION + 6
 
 
 class Sites(NamedTuple):
@@ -28,46 +29,53 @@ def radius_mm(floor: float, score: float, threshold: float, blur: float) -> floa
     return min(math.sqrt(floor * floor + (blur / strength) ** 2), WHOLE_BRAIN_MM)
 
 
-@kernel
-def time_courses(sites: Sites, found: Found, steps: Array, samples: Array, first: int, out: Array) -> None:
-    """Fill `out` (n_updates, top, MOMENT + cy) with s = wᵀ·y (equation 2 of the ALCMV paper), in nA·m.
+@part
+def _sign(sites: Sites, voxel: int, orientation: Array) -> float:
+    """The one that continues the nearest of the last sources, or else points outward."""
+    sign, nearest, previous = 0.0, SAME_SOURCE_MM**2, sites.previous
+    for axis in range(3):
+        sign += orientation[axis] * (sites.positions[voxel, axis] - sites.centre[axis])
+    for before in range(len(previous)):
+        apart = agreement = 0.0
+        for axis in range(3):
+            apart += (previous[before, POSITION + axis] - sites.positions[voxel, axis]) ** 2
+            agreement += previous[before, ORIENTATION + axis] * orientation[axis]
+        if apart < nearest:
+            nearest, sign = apart, agreement
+    return math.copysign(1.0, sign)
 
-    `samples` is the whitened ring, and `first` the batch's first sample. An empty row's voxel is -1.
+
+@kernel
+def time_courses(
+    sites: Sites, found: Found, steps: Array, samples: Array, trusted: bool, sheet: Array, start: int, n_updates: int
+) -> bool:
+    """Fill `sheet` (n, top, MOMENT + cy) from `start` on, with s = wᵀ·y (equation 2 of the ALCMV paper) in nA·m.
+
+    `samples` is the whitened ring. Returns whether the last update had a covariance.
     """
-    top, cy, previous = out.shape[1], out.shape[2] - MOMENT, sites.previous
-    figures = sites.figures[0]
-    for b in range(len(out)):
-        share = max(steps[b].count / figures.length, 0.02)
-        out[b, 0, THRESHOLD] = threshold = figures.margin * figures.level ** (share**-figures.growth)
-        n = 0
-        while n < top and found.voxels[b, n] >= 0:
-            n += 1
-        for s in range(n, top):
-            out[b, s, VOXEL] = -1
+    top, cy, figures = sheet.shape[1], sheet.shape[2] - MOMENT, sites.figures[0]
+    for b in range(n_updates):
+        step, out, n = steps[b], sheet[start + b], 0
+        threshold = figures.margin * figures.level ** (max(step.count / figures.length, 0.02) ** -figures.growth)
+        for s in range(top):
+            out[s, VOXEL], out[s, SIGNIFICANT], out[s, THRESHOLD] = -1, False, threshold
+            out[s, WARM], out[s, ARTIFACT] = step.warm and step.count > 0, step.flag > 0
+            n += n == s and found.voxels[b, s] >= 0
         for s in range(n):
-            voxel, score, row = found.voxels[b, s], found.scores[b, s], 0
+            voxel, score, rank = found.voxels[b, s], found.scores[b, s], 0
             for other in range(n):
-                if found.scores[b, other] > score or (other < s and not found.scores[b, other] < score):
-                    row += 1
-            sign, nearest = 0.0, SAME_SOURCE_MM**2
+                rank += found.scores[b, other] > score or (other < s and not found.scores[b, other] < score)
+            row, sign = out[rank], _sign(sites, voxel, found.orientations[b, s])
+            mm = radius_mm(figures.sparseness * sites.floors[voxel], score, threshold, figures.blur)
+            row[VOXEL], row[SCORE] = voxel, score
+            row[SIGNIFICANT], row[RADIUS] = trusted and score > threshold, mm if trusted else WHOLE_BRAIN_MM
             for axis in range(3):
-                sign += found.orientations[b, s, axis] * (sites.positions[voxel, axis] - sites.centre[axis])
-            for before in range(top):
-                apart = agreement = 0.0
-                for axis in range(3):
-                    apart += (previous[before, POSITION + axis] - sites.positions[voxel, axis]) ** 2
-                    agreement += previous[before, ORIENTATION + axis] * found.orientations[b, s, axis]
-                if apart < nearest:
-                    nearest, sign = apart, agreement
-            sign = math.copysign(1.0, sign)
-            out[b, row, VOXEL], out[b, row, SCORE] = voxel, score
-            out[b, row, RADIUS] = radius_mm(figures.sparseness * sites.floors[voxel], score, threshold, figures.blur)
-            for axis in range(3):
-                out[b, row, POSITION + axis] = sites.positions[voxel, axis]
-                out[b, row, ORIENTATION + axis] = sign * found.orientations[b, s, axis]
+                row[POSITION + axis] = sites.positions[voxel, axis]
+                row[ORIENTATION + axis] = sign * found.orientations[b, s, axis]
             for j in range(cy):
-                sample = samples[(first + b * cy + j) % len(samples)]
-                out[b, row, MOMENT + j] = sign * 1e9 * dot(found.weights[b, s], sample)
+                sample = samples[((step.number - 1) * cy + j) % len(samples)]
+                row[MOMENT + j] = sign * 1e9 * dot(found.weights[b, s], sample)
         for s in range(top if n else 0):
-            for column in range(MOMENT):
-                previous[s, column] = out[b, min(s, n - 1), column]
+            for column in range(POSITION, MOMENT):
+                sites.previous[s, column] = out[min(s, n - 1), column]
+    return n_updates > 0 and steps[n_updates - 1].count > 0

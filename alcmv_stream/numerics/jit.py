@@ -70,6 +70,12 @@ def is_cached(compiled: Any) -> bool:
     return bool(compiled.signatures) or (can_cache(compiled) and compiled._cache.holds(compiled.targetctx.codegen()))
 
 
+def _type_of(argument: Any) -> Any:
+    """A read-only array is only ever read, and needs no kernel of its own."""
+    kind = numba.typeof(argument)
+    return numba.types.Array(kind.dtype, kind.ndim, kind.layout) if isinstance(kind, numba.types.Array) else kind
+
+
 def direct(compiled: Any) -> Callable[..., Any]:
     """A kernel that is always given the same types. numba takes microseconds to look up those of a named tuple."""
     entry = None
@@ -77,7 +83,7 @@ def direct(compiled: Any) -> Callable[..., Any]:
     def call(*args: Any) -> Any:
         nonlocal entry
         if entry is None:
-            entry = compiled.compile(tuple(map(numba.typeof, args)))
+            entry = compiled.compile(tuple(map(_type_of, args)))
         return entry(*args)
 
     return call

@@ -8,6 +8,7 @@ columns (equation 11). Here each sample is one rank-one term, which is symmetric
 import math
 from typing import NamedTuple
 
+from alcmv_stream.numerics.cleaning import BAND
 from alcmv_stream.numerics.dense import add_outer, copy, multiply
 from alcmv_stream.numerics.flags import ARTIFACT, SILENT, USABLE
 from alcmv_stream.numerics.jit import kernel, part
@@ -70,8 +71,8 @@ def covariance_update(scatter: Array, mean: Array, count: int, sample: Array, si
 
 
 @kernel
-def slide(window: Sliding, batch: Batch, samples: Array, flags: Array, n_updates: int) -> int:
-    """Move the window by cy samples of the ring `samples`, up to `n_updates` times. Returns how many it finished.
+def slide(window: Sliding, batch: Batch, signals: Array, flags: Array, n_updates: int) -> int:
+    """Move the window by cy samples of the band's ring, up to `n_updates` times. Returns how many it finished.
 
     It pauses, with an update's samples taken in, when the inverses must be primed, the level has moved, or a chore is
     due. The next call finishes that update.
@@ -88,7 +89,7 @@ def slide(window: Sliding, batch: Batch, samples: Array, flags: Array, n_updates
                 index = now.seen + move if coming else now.seen + move - now.cy - now.length
                 slot, sign = index % capacity, 1.0 if coming else -1.0
                 if coming:
-                    multiply(window.ring[slot], window.whitener, samples[slot])
+                    multiply(window.ring[slot], window.whitener, signals[BAND, slot])
                     held[slot] = flags[slot] == USABLE
                     now.flag = max(now.flag, flags[slot])
                     if flags[slot] == ARTIFACT and flags[(index - 1) % capacity] != ARTIFACT:

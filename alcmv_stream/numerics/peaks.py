@@ -9,7 +9,7 @@ Climbs go in rounds: each asks for the scores that it lacks, and those are compu
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from alcmv_stream.numerics.jit import inline, kernel, part
 from alcmv_stream.numerics.simd import LANES, prefetch, store, transpose
@@ -43,7 +43,7 @@ ASKED, CLIMBERS, SUMMITS, HAUNTS, PEAKS = range(5)
 
 
 @inline
-def _known(now: Array, marks: Array, asked: Array, voxel: int) -> bool:
+def _known(now: Any, marks: Array, asked: Array, voxel: int) -> bool:
     """Whether a voxel has its score for this update. If not, it will in the next round."""
     mark = marks[voxel]
     if mark.asked < now.first_round:
@@ -53,7 +53,7 @@ def _known(now: Array, marks: Array, asked: Array, voxel: int) -> bool:
 
 
 @part
-def _score_asked(now: Array, marks: Array, asked: Array, rows: Array, tile: Array, halves: Array) -> None:
+def _score_asked(now: Any, marks: Array, asked: Array, rows: Array, tile: Array, halves: Array) -> None:
     """Give each voxel that was asked for its prior times its index."""
     n, n_stale, (_, width), standards = now.n_asked, 0, rows.shape, 3 * halves.shape[1]
     for i in range(n):  # those whose T is out of date go first, so that few tiles hold any
@@ -81,7 +81,7 @@ def _score_asked(now: Array, marks: Array, asked: Array, rows: Array, tile: Arra
 
 
 @inline
-def _way_up(now: Array, marks: Array, asked: Array, neighbours: Array, here: int) -> int:
+def _way_up(now: Any, marks: Array, asked: Array, neighbours: Array, here: int) -> int:
     """A neighbour that is higher, or the voxel itself if none is, or -1 if that takes another round to tell."""
     up, height = marks[here].up, marks[here].score
     if not _known(now, marks, asked, up):
@@ -101,7 +101,7 @@ def _way_up(now: Array, marks: Array, asked: Array, neighbours: Array, here: int
 
 
 @part
-def _climb(now: Array, marks: Array, lists: Array, neighbours: Array, n_climbers: int) -> int:
+def _climb(now: Any, marks: Array, lists: Array, neighbours: Array, n_climbers: int) -> int:
     """Move each climber on to its summit, or to where another has been. Returns how many must wait for a round."""
     asked, waiting = lists[ASKED], 0
     for i in range(n_climbers):
@@ -121,9 +121,11 @@ def _climb(now: Array, marks: Array, lists: Array, neighbours: Array, n_climbers
 
 
 @part
-def _choose(marks: Array, positions: Array, peaks: Array, n: int, separation: float, most: int) -> int:
-    """Move up to `most` summits to the front, highest first, and drop those within `separation` mm of one."""
-    chosen = 0
+def _choose(now: Any, marks: Array, positions: Array, summits: Array, peaks: Array) -> int:
+    """Take summits as peaks, highest first, and drop those that lie too near one. Returns how many it took."""
+    chosen, n, most, separation = 0, now.n_summits, now.followed, now.separation
+    for i in range(n):
+        peaks[i] = summits[i]
     while chosen < min(n, most):
         best = chosen
         for i in range(chosen, n):
@@ -143,11 +145,9 @@ def _choose(marks: Array, positions: Array, peaks: Array, n: int, separation: fl
 
 
 @part
-def _remember(now: Array, marks: Array, lists: Array) -> None:
-    """This update's summits become the first haunts, and the candidates for its peaks."""
+def _remember(now: Any, marks: Array, lists: Array) -> None:
+    """This update's summits become the first haunts."""
     n = now.n_summits
-    for i in range(n):
-        lists[PEAKS, i] = lists[SUMMITS, i]
     for i in range(now.n_haunts):
         voxel = lists[SUMMITS, n] = lists[HAUNTS, i]
         n += marks[voxel].climbed != now.first_round or marks[voxel].up != voxel
@@ -157,19 +157,28 @@ def _remember(now: Array, marks: Array, lists: Array) -> None:
 
 
 @part
-def _ask(now: Array, marks: Array, asked: Array, voxels: Array, start: int, stop: int, stride: int) -> None:
+def _ask(now: Any, marks: Array, asked: Array, voxels: Array, start: int, stop: int, stride: int) -> None:
     for i in range(start, stop, stride):
         _known(now, marks, asked, voxels[i])
 
 
 @part
-def _heights(now: Array, marks: Array, peaks: Array) -> tuple[float, float]:
+def _heights(now: Any, marks: Array, peaks: Array) -> tuple[float, float]:
     """The scores above which to climb, in the first round and in later ones, from what the last peaks have now."""
     lowest, best = math.inf, 0.0
     for i in range(now.n_peaks):
         lowest, best = min(lowest, marks[peaks[i]].score), max(best, marks[peaks[i]].score)
     rival = max(best - _RIVAL * abs(best - 1), 0.0) if now.n_peaks else math.inf
     return _NEARLY * lowest if now.n_peaks == now.followed else 0.0, rival
+
+
+@part
+def _join(marks: Array, voxels: Array, n: int, floor: float, climbers: Array, n_climbers: int) -> int:
+    """Add those of the first `n` voxels that score above `floor` to the climbers. Returns how many there are then."""
+    for i in range(n):
+        climbers[n_climbers] = voxels[i]
+        n_climbers += marks[voxels[i]].score > floor
+    return n_climbers
 
 
 @kernel
@@ -184,7 +193,7 @@ def find_peaks(
     now, asked, peaks = counters[0], lists[ASKED], lists[PEAKS]
     for b in range(n_updates):
         now.first_round, now.n_summits = now.round, 0
-        if now.whole:
+        if now.whole or steps[b].count == 0:
             now.n_peaks = 0
         if steps[b].count > 0:
             halve(halves[0], matrices[b, 0])
@@ -194,20 +203,26 @@ def find_peaks(
             turns = now.turns if now.n_peaks and steps[b].count >= now.steady else 1
             _ask(now, marks, asked, landmarks, steps[b].number % turns, len(landmarks), turns)
         n_climbers, floor, rival, scale, offset = 0, 0.0, 0.0, fits[b].scale, offsets[fits[b].background]
-        while now.n_asked:
+        while True:
             if not now.whole:
                 _score_asked(now, marks, asked, rows, tile, halves)
             for i in range(now.n_asked):
                 mark = marks[asked[i]]
                 value = maps[b, asked[i]] if now.whole else scale * mark.score + offset[asked[i]]
                 mark.score = value if 0 < value < math.inf else 0.0
-            floor, rival = _heights(now, marks, peaks) if now.round == now.first_round else (rival, rival)
-            for i in range(now.n_asked):
-                lists[CLIMBERS, n_climbers] = asked[i]
-                n_climbers += marks[asked[i]].score > floor
+            first = now.round == now.first_round
+            if first:
+                floor, rival = _heights(now, marks, peaks)
+            n_climbers = _join(marks, asked, now.n_asked, floor if first else rival, lists[CLIMBERS], n_climbers)
             now.round, now.n_asked = now.round + 1, 0
             n_climbers = _climb(now, marks, lists, neighbours, n_climbers)
+            if n_climbers == 0:
+                now.n_peaks = _choose(now, marks, positions, lists[SUMMITS], peaks)
+                lowest, _ = _heights(now, marks, peaks)
+                if lowest >= _NEARLY * floor:
+                    break
+                floor = lowest  # a peak has gone, and the next lies below those that were climbed from
+                n_climbers = _join(marks, lists[HAUNTS], now.n_haunts, floor, lists[CLIMBERS], 0)
         _remember(now, marks, lists)
-        now.n_peaks = _choose(marks, positions, peaks, now.n_summits, now.separation, now.followed)
         for i in range(found.shape[1]):
             found[b, i] = peaks[i] if i < now.n_peaks else -1

@@ -13,8 +13,8 @@ from alcmv_stream import limits
 from alcmv_stream.acquire.electrodes import Selection, select
 from alcmv_stream.acquire.electrodes_advice import listing
 from alcmv_stream.acquire.files.notes import is_bad
+from alcmv_stream.acquire.scaler import Scaler
 from alcmv_stream.acquire.stream import Recording
-from alcmv_stream.acquire.units import Scaler
 from alcmv_stream.clean.cap_fit import misfit
 from alcmv_stream.clean.filler import Filler
 from alcmv_stream.engine.volts import warn_if_not_volts

@@ -2,21 +2,24 @@
 
 import logging
 import math
+from bisect import bisect_left
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
-from alcmv_stream.acquire.stream import Marker
+import numpy as np
+
 from alcmv_stream.engine.baselines import baseline_from_recording, save_baseline
 from alcmv_stream.engine.playback import Playback
 from alcmv_stream.errors import InputError, printable
+from alcmv_stream.inverse.sheet import Sheet, joined
 from alcmv_stream.progress import progress
 from alcmv_stream.publish import messages
 from alcmv_stream.publish.files import arrays, estimate, lines, nifti, table
 from alcmv_stream.publish.files.job import Format, Job, Step
 from alcmv_stream.publish.files.summary import Summary
-from alcmv_stream.results import Update
 from alcmv_stream.settings.model import Settings
 from alcmv_stream.storage import refuse_overwrite, replacing
 from alcmv_stream.viewer import report
@@ -24,6 +27,7 @@ from alcmv_stream.viewer import report
 log = logging.getLogger(__name__)
 
 _LONG = 10  # windows
+_PIECES, _MAPS = 16, 32  # of the playback that make a step, and the maps from which fewer do
 FORMATS = (lines.FORMAT, table.FORMAT, arrays.FORMAT, estimate.FORMAT, nifti.FORMAT, report.FORMAT)
 Plan = tuple[Format, list[Path]]
 
@@ -96,40 +100,60 @@ def steps_of(playback: Playback, job: Job, kinds: Sequence[Format]) -> Iterator[
     """The whole recording. After the last step, the job's summary is complete."""
     engine, summary, markers = playback.engine, job.summary, deque(job.markers)
     resting = isinstance(engine.settings.baseline, float)
-    with_status = any(kind.needs_status for kind in kinds)
-    due, said, state = 0.0, None, "priming"
+    statuses = _Statuses(playback) if any(kind.needs_status for kind in kinds) else None
+    sheets: list[Sheet] = []
+
+    def step(status: dict[str, Any] | None) -> Step:
+        sheet, due = joined(sheets), []
+        while markers and sheet.times and markers[0].t <= sheet.times[-1]:
+            due.append((bisect_left(sheet.times, markers[0].t), markers.popleft()))
+        summary.add(sheet)
+        sheets.clear()
+        return Step(sheet, due, status)
+
     with progress(job.name, playback.duration, "s") as bar:
-        for t, updates in playback.steps():
-            items: list[Update | Marker] = []
-            for update in updates:
-                while markers and markers[0].t <= update.t:
-                    items.append(markers.popleft())
-                items.append(update)
-                summary.add(update)
-            if resting and engine.baseline is not None:
+        for t, sheet in playback.steps():
+            sheets.append(sheet)
+            if engine.quality_known and not playback.in_bad_span:
+                summary.judge(engine.quality, engine.amplitudes_uv)
+            status, rested = statuses.news(t) if statuses else None, resting and engine.baseline is not None
+            if status or rested or len(sheets) == _PIECES or sum(len(each.maps) for each in sheets) > _MAPS:
+                yield step(status)
+                bar.update(playback.given / playback.selection.sfreq - bar.n)
+            if rested:
                 resting = False
                 if playback.duration - playback.given / playback.selection.sfreq > 2 * engine.settings.window:
                     summary.restart_maps(t)
-            if engine.quality_known and not playback.in_bad_span:
-                summary.judge(engine.quality, engine.amplitudes_uv)
-            state = "running" if playback.past_priming else state
-            news, status = with_status and (state, engine.bad_channels, playback.gaps), None
-            if news and (t >= due or news != said):
-                due, said = math.floor(t + 0.01) + 0.99, news
-                status = messages.status(
-                    state,
-                    t,
-                    engine,
-                    stream=playback.header.name,
-                    gaps=playback.gaps,
-                    dropped_samples=playback.lost,
-                    measured_sfreq=playback.selection.sfreq,
-                    warnings=playback.warnings(),
-                )
-            yield Step(items, status)
-            bar.update(playback.given / playback.selection.sfreq - bar.n)
-    yield Step(list(markers), None)
+    sheets.append(nothing := engine.sheet(np.zeros((0, len(engine.head.channels)))))
+    yield step(None)
+    yield Step(nothing, [(0, marker) for marker in markers], None)
     _conclude(playback, summary, job.name)
+
+
+class _Statuses:
+    """The `status` message once a second, and whenever it says something else."""
+
+    def __init__(self, playback: Playback) -> None:
+        self._playback, self._state, self._due = playback, "priming", 0.0
+        self._said: object = None
+
+    def news(self, t: float) -> dict[str, Any] | None:
+        playback, engine = self._playback, self._playback.engine
+        self._state = "running" if playback.past_priming else self._state
+        facts = self._state, engine.bad_channels, playback.gaps
+        if t < self._due and facts == self._said:
+            return None
+        self._due, self._said = math.floor(t + 0.01) + 0.99, facts
+        return messages.status(
+            self._state,
+            t,
+            engine,
+            stream=playback.header.name,
+            gaps=playback.gaps,
+            dropped_samples=playback.lost,
+            measured_sfreq=playback.selection.sfreq,
+            warnings=playback.warnings(),
+        )
 
 
 def _conclude(playback: Playback, summary: Summary, name: str) -> None:

@@ -12,6 +12,7 @@ from alcmv_stream.errors import InputError
 from alcmv_stream.inverse.baseline import Baseline
 from alcmv_stream.inverse.frame import Frame, Stage
 from alcmv_stream.inverse.reporter import Reporter
+from alcmv_stream.inverse.sheet import Sheet
 from alcmv_stream.inverse.upkeep import Upkeep
 from alcmv_stream.inverse.whitening import InUse
 from alcmv_stream.numerics.cleaning import HIGH, LOW
@@ -63,21 +64,25 @@ class Pipeline:
 
         `times` gives each sample's time; by default they count in seconds from the first sample.
         """
-        samples, updates = self._checked(samples, times), list[Update]()
-        signals, given = self._cleaner.signals, self._raw_seen
-        self._raw_seen += len(samples)
+        return self.sheet(samples, times).updates()
+
+    def sheet(self, samples: Any, times: Any = None) -> Sheet:
+        """The same updates as one array, which is quicker to send or to write."""
+        samples, signals, first = self._checked(samples, times), self._cleaner.signals, self._done
+        sheet = self._reporter.blank(self._times(len(samples), times))
         for verdict_due in self._cleaner.take(samples):  # decimate, filter, and flag artifacts
             while ready := (signals.seen - self._done) // self.cy:
                 if self._window.paused:
                     self._upkeep.attend()  # prime the inverse, learn the noise, and notice a change of source
                 if n := self._window.slide(signals.rings, ready):  # the covariance, and Miller's update
                     self._method.locate(n, self.keep_maps * self.map_every)  # peaks, orientations (AORI) and weights
-                    updates += self._report(self._times(n, times, given))  # time courses, regions, feedback, decisions
+                    self._report(sheet, (self._done - first) // self.cy, n)  # time courses, regions, feedback
                     if not self._works_ahead:
                         self._cleaner.health.work()
             if verdict_due:
                 self._review_electrodes()
-        return updates
+        early = len(self.head.channels) - first  # nothing is said before k samples
+        return sheet.without_first((early - 1) // self.cy) if early > 0 else sheet
 
     def work_ahead(self) -> None:
         """Take a step of the periodic work now, while nobody waits. `process` then leaves those steps to this."""
@@ -144,26 +149,24 @@ class Pipeline:
             raise InputError(f"Expected samples as real numbers in volts, but got {array.dtype}.")
         if times is not None and len(times) != len(array):
             raise InputError(f"Expected one time for each of {len(array)} samples, but got {len(times)}.")
-        return array
+        return np.ascontiguousarray(array, float)
 
-    def _times(self, n: int, times: Any, given: int) -> list[float]:
-        """Of the newest raw sample in each of the next `n` updates. `times` begins at the raw sample `given`."""
-        step, done = self.cy * self._timing.factor, self._done * self._timing.factor
-        newest = range(done + step - 1, done + n * step, step)
+    def _times(self, n: int, times: Any) -> list[float]:
+        """Count `n` more raw samples. Gives the time of the newest one in each update that they complete."""
+        step, given = self.cy * self._timing.factor, self._raw_seen
+        self._raw_seen += n
+        newest = range(step - 1 - given % step, n, step)
         if times is None:
-            return [i / self._timing.raw_sfreq + self._lost for i in newest]
-        return [float(times[i - given]) for i in newest]
+            return [(given + i) / self._timing.raw_sfreq + self._lost for i in newest]
+        return [float(times[i]) for i in newest]
 
-    def _report(self, times: list[float]) -> list[Update]:
-        first, k = self._done, len(self.head.channels)
-        updates = self._reporter.updates(first, times, self.keep_maps * self.map_every, self.trusted)
-        self._done += len(times) * self.cy
-        self.primed = self._reporter.primed
-        for b, update in enumerate(updates if self.stages else ()):
+    def _report(self, sheet: Sheet, start: int, n: int) -> None:
+        first, self._done = self._done, self._done + n * self.cy
+        self.primed = self._reporter.report(sheet, start, n, self.keep_maps * self.map_every, self.trusted)
+        for b, update in enumerate(sheet.updates(start + n)[start:] if self.stages else ()):
             frame = self._frame(b, first + b * self.cy)
             for stage in self.stages:
                 stage(update, frame)
-        return updates[(k - first - 1) // self.cy :] if first < k else updates  # nothing is said before k samples
 
     def _frame(self, b: int, first: int) -> Frame:
         signals, window, start = self._cleaner.signals, self._window, first % self._timing.capacity

@@ -40,7 +40,7 @@ def _beamformer() -> tuple[Window, Alcmv]:
 def _window() -> None:
     window, _ = _beamformer()
     signals = Cleaner(_toy(), window.timing, Settings()).signals
-    signals.take(np.eye(window.timing.cy, 8))
+    signals.take(np.eye(window.timing.cy, 8), 0, window.timing.cy)
     window.slide(signals.rings, 1)
 
 
@@ -56,7 +56,8 @@ def warm_the_rest() -> None:
     """What the `PARTS` leave."""
     window, method = _beamformer()
     beamform(method.beamformer, window.batch.matrices, method.search.fits, 0, method.found)
-    Reporter(_toy(), window, method, Chance(2.0)).updates(0, [0.0], 0, True)
+    reporter = Reporter(_toy(), window, method, Chance(2.0))
+    reporter.report(reporter.blank([]), 0, 0, 0, True)
 
 
 def warm_all(method: str) -> None:

@@ -61,7 +61,12 @@ def sources(update: "Update", t_sent: float) -> Fields:
 
 def of_update(update: "Update", t_sent: float) -> list[tuple[str, Fields]]:
     """The topic and the fields of each message that one update gives."""
-    messages = [("sources", sources(update, t_sent))]
+    return [("sources", sources(update, t_sent)), *of_stages(update)]
+
+
+def of_stages(update: "Update") -> list[tuple[str, Fields]]:
+    """Those that follow its `sources`."""
+    messages: list[tuple[str, Fields]] = []
     if update.regions is not None:
         regions = [
             {"name": region.name, "power": float(region.power), "moment_nam": region.moment_nam.tolist()}

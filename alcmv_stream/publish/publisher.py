@@ -35,7 +35,7 @@ class Publisher:
             self.close()
             raise
         self.address = addresses.from_here(self.bound)
-        self._stamp, self._frame = wire.Numbering().stamp, wire.Encoder().frame
+        self.numbering, self._frame = wire.Numbering(), wire.Encoder().frame
         self._kept: dict[str, dict[str, Any]] = {}
         self._named: set[bytes] = set()
         if keys is None and not addresses.is_private(self.bound):
@@ -46,7 +46,11 @@ class Publisher:
             )
 
     def send(self, topic: str, message: dict[str, Any]) -> None:
-        self._socket.send(self._frame(topic, self._stamp(topic, message)))
+        self.send_frame(self._frame(topic, self.numbering.stamp(topic, message)))
+
+    def send_frame(self, frame: bytes | memoryview) -> None:
+        """A message that is packed already, with its `seq` from `numbering`."""
+        self._socket.send(frame)
 
     def keep(self, topic: str, message: dict[str, Any]) -> None:
         """Send a message now, and again to each new subscriber."""

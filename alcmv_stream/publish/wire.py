@@ -35,10 +35,14 @@ class Numbering:
     def __init__(self) -> None:
         self._counts = dict.fromkeys(TOPICS, 0)
 
-    def stamp(self, topic: str, message: dict[str, Any]) -> dict[str, Any]:
+    def take(self, topic: str) -> int:
+        """The topic's next `seq`."""
         seq = self._counts[topic]
         self._counts[topic] = seq + 1
-        return {"v": VERSION, "seq": seq, **message}
+        return seq
+
+    def stamp(self, topic: str, message: dict[str, Any]) -> dict[str, Any]:
+        return {"v": VERSION, "seq": self.take(topic), **message}
 
 
 class Encoder:

@@ -42,10 +42,9 @@ class Leaders:
         self.end = 0.0
 
     def add(self, step: Step) -> None:
-        updates, rows = step.updates, step.rows
-        times = np.array([update.t for update in updates])
+        times, rows = np.array(step.sheet.times), step.rows
         self.end = float(times.max(initial=self.end))
-        kept = np.array([trusted(update) for update in updates], bool)[rows.update]
+        kept = trusted(step.sheet)[rows.update]
         table = np.empty(kept.sum(), self._spool.dtype)
         for name in self._spool.dtype.names or ():
             table[name] = (times[rows.update] if name == "t" else getattr(rows, name))[kept]

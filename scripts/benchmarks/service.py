@@ -28,8 +28,8 @@ from alcmv_stream.acquire.electrodes import select
 from alcmv_stream.acquire.files import open_recording
 from alcmv_stream.acquire.lsl import library
 from alcmv_stream.acquire.lsl.outlet import eeg_outlet
+from alcmv_stream.acquire.scaler import Scaler
 from alcmv_stream.acquire.stream import Header
-from alcmv_stream.acquire.units import Scaler
 from alcmv_stream.results import Array
 from alcmv_stream.simulate.eeg import scene
 from benchmarks.engine import GRIDS, head_of

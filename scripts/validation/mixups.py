@@ -14,7 +14,7 @@ import numpy as np
 from alcmv_stream import HeadModel, Settings
 from alcmv_stream.acquire.electrodes import select
 from alcmv_stream.acquire.files import open_recording
-from alcmv_stream.acquire.units import Scaler
+from alcmv_stream.acquire.scaler import Scaler
 from alcmv_stream.clean.cap_fit import CapFit
 from alcmv_stream.results import Array
 from pages import percent, table

@@ -6,8 +6,9 @@ from scipy import signal
 
 from alcmv_stream.acquire.electrodes import select
 from alcmv_stream.acquire.header import parse_header
+from alcmv_stream.acquire.scaler import Scaler
 from alcmv_stream.acquire.stream import Header
-from alcmv_stream.acquire.units import VOLTS, Scaler, volts_per
+from alcmv_stream.acquire.units import VOLTS, volts_per
 from alcmv_stream.settings.model import Settings
 from tests.support.devices import DEVICES
 from tests.support.recordings import CAP_8

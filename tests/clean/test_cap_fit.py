@@ -66,7 +66,7 @@ def test_likeness_is_the_partial_correlation_whatever_the_reference():
 @pytest.mark.parametrize("words", GROSS)
 def test_a_gross_mixup_is_named_before_the_window_is_full(samples, words):
     session = session_for(**ALWAYS)
-    updates = session.process(Chunk(GROSS[words](samples[:1000]), np.arange(1000) / 250))
+    updates = session.process(Chunk(GROSS[words](samples[:1000]), np.arange(1000) / 250)).updates()
     late = [update for update in updates if update.t > 1.9]
     assert words in session.misfit
     assert session.misfit in session.warnings()
@@ -79,7 +79,7 @@ def test_trust_returns_when_the_leads_are_put_right(samples):
     session, times = session_for(**ALWAYS), np.arange(len(samples)) / 250
     session.process(Chunk(swapped(samples, "F3", "O2")[:1500], times[:1500]))
     assert "leads of F3 and O2 seem to be swapped" in session.misfit
-    last = session.process(Chunk(samples[1500:], times[1500:]))[-1]
+    last = session.process(Chunk(samples[1500:], times[1500:])).updates()[-1]
     assert (session.misfit, last.sources[0].significant, last.feedback.reward) == (None, True, True)
 
 

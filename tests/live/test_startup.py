@@ -1,8 +1,11 @@
 import importlib
 import pkgutil
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
-from numba.core.dispatcher import Dispatcher
+from numba.core.registry import CPUDispatcher
 
 from alcmv_stream import Engine, Settings, numerics
 from alcmv_stream.inverse.methods import METHODS
@@ -16,7 +19,7 @@ def versions():
     modules = (
         importlib.import_module(f"{numerics.__name__}.{m.name}") for m in pkgutil.iter_modules(numerics.__path__)
     )
-    return {name: len(f.signatures) for m in modules for name, f in vars(m).items() if isinstance(f, Dispatcher)}
+    return {name: len(f.signatures) for m in modules for name, f in vars(m).items() if type(f) is CPUDispatcher}
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -32,3 +35,14 @@ def test_nothing_is_left_to_compile_once_a_stream_is_attached(head, method):
     assert engine.process(samples[3001:])[-1].sources
     assert engine.baseline
     assert versions() == before
+
+
+def test_a_new_process_has_every_kernel_of_the_live_service_before_it_attaches():
+    """In this process, other tests have loaded them. Only the dipole methods use `explained`."""
+    code = (
+        "from tests.live.test_startup import *\n"
+        "with compiling(Settings()): pass\n"
+        "print(*(name for name, n in versions().items() if not n), versions()['scale'])"
+    )
+    found = subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    assert found.stdout.split() == ["explained", "2"], found.stderr

@@ -52,7 +52,7 @@ def hold(root, settings, volts, commands=None, person="P1", header=HEADER):
         conductor.attach(session.engine, header, SFREQ)
         while conductor.course.phase != "end":
             chunk = Chunk(1e6 * volts(PIECE, conductor, update), CLOCK + (sent + np.arange(PIECE)) / SFREQ)
-            update = [update, *session.process(chunk)][-1]
+            update = [update, *session.process(chunk).updates()][-1]
             keeper.recorder.write(chunk)
             sent += PIECE
             commands.get(sent / SFREQ, lambda conductor: None)(conductor)

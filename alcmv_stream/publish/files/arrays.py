@@ -36,7 +36,7 @@ class _Tables:
             self._blank[name] = {"<f8": np.nan, "<i4": -1, "?": False}[kind]
 
     def add(self, step: Step) -> None:
-        updates, cy = step.updates, self._cy
+        updates, cy = step.sheet.made, self._cy  # only those can have regions, feedback or a decision
         self._extend("", self._fields, self._sources(step))
 
         regions = [(update.t, update.regions) for update in updates if update.regions]
@@ -57,12 +57,13 @@ class _Tables:
             self._extend("decision_", fields, [(d.t, [d.probabilities[c] for c in classes]) for d in decisions])
 
     def _sources(self, step: Step) -> Array:
-        table, rows = self._blank.repeat(len(step.updates)), step.rows
+        sheet, rows = step.sheet, step.rows
+        table = self._blank.repeat(len(sheet.times))
         for name, _, *per_source in self._fields:
             if per_source:
                 table[name][rows.update, rows.rank] = getattr(rows, name)
             else:
-                table[name] = [getattr(update, name) for update in step.updates]
+                table[name] = sheet.times if name == "t" else getattr(sheet, name)
         return table
 
     def _extend(self, prefix: str, fields: Sequence[tuple[Any, ...]], rows: Sequence[Any] | Array) -> None:

@@ -80,12 +80,13 @@ class Frames:
         self._index, self._frame = 0, MeanMap(n_voxels)
 
     def add(self, step: Step) -> None:
-        for update in step.updates:
-            if (index := round(update.t / self._step)) > self._index:
+        indices = np.maximum.accumulate(np.maximum(np.rint(np.array(step.sheet.times) / self._step), self._index))
+        counted = trusted(step.sheet)
+        for index in np.unique(indices).astype(int).tolist():
+            if index > self._index:
                 self.finish()
                 self._index, self._frame = index, MeanMap(self._n_voxels)
-            if trusted(update):
-                self._frame.add(update)
+            self._frame.add(step.sheet, counted & (indices == index))
 
     def finish(self) -> None:
         self._put(self._index, self._frame.scores.astype(np.float32))

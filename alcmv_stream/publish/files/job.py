@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from alcmv_stream.acquire.stream import Marker
+from alcmv_stream.inverse.sheet import Sheet
 from alcmv_stream.pipeline.pipeline import Pipeline
 from alcmv_stream.publish.files.rows import Rows, rows_of
 from alcmv_stream.publish.files.summary import Summary
-from alcmv_stream.results import Update
 from alcmv_stream.settings.model import Settings
 
 
@@ -19,16 +19,13 @@ from alcmv_stream.settings.model import Settings
 class Step:
     """A short piece of the recording."""
 
-    items: Sequence[Update | Marker]  # in time order
+    sheet: Sheet
+    markers: Sequence[tuple[int, Marker]]  # each with the number of the sheet's updates that come before it
     status: dict[str, Any] | None  # the `status` message at its end, if that has news and a format wants it
 
     @functools.cached_property
-    def updates(self) -> list[Update]:
-        return [item for item in self.items if isinstance(item, Update)]
-
-    @functools.cached_property
     def rows(self) -> Rows:
-        return rows_of(self.updates)
+        return rows_of(self.sheet)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """`.jsonl`: the messages of the live service, one a line."""
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -7,7 +8,6 @@ from typing import Any
 
 from alcmv_stream.publish import messages, wire
 from alcmv_stream.publish.files.job import Format, Job, Sink, Step
-from alcmv_stream.results import Update
 
 
 @contextmanager
@@ -20,12 +20,12 @@ def _write(drafts: Sequence[Path], job: Job) -> Iterator[Sink]:
 
         def add(step: Step) -> None:
             nonlocal channels
-            for item in step.items:
-                if isinstance(item, Update):
-                    for topic, message in messages.of_update(item, item.t):
-                        put(topic, message)
-                else:
-                    put("marker", messages.marker(item))
+            markers = deque(step.markers)
+            for b, update in enumerate([*step.sheet.updates(), None]):
+                while markers and markers[0][0] <= b:
+                    put("marker", messages.marker(markers.popleft()[1]))
+                for topic, message in messages.of_update(update, update.t) if update else ():
+                    put(topic, message)
             if step.status:
                 now = [name for name in job.engine.head.channels if name not in step.status["bad_channels"]]
                 if now != channels:

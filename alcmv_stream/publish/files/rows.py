@@ -1,11 +1,12 @@
-"""Updates as arrays, so that the writers work on columns and not on one source at a time."""
+"""The sources of a sheet as columns, without its empty rows."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from alcmv_stream.results import Array, Update
+from alcmv_stream.inverse.sheet import Sheet
+from alcmv_stream.numerics.courses import MOMENT, ORIENTATION, POSITION, RADIUS, SCORE, SIGNIFICANT, VOXEL
+from alcmv_stream.results import Array
 
 
 class Rows(NamedTuple):
@@ -26,22 +27,17 @@ class Rows(NamedTuple):
         return np.sqrt(np.square(self.moment_nam).mean(axis=1))
 
 
-def rows_of(updates: Sequence[Update]) -> Rows:
-    sources = [source for update in updates for source in update.sources]
-    counts = np.array([len(update.sources) for update in updates], int)
-    owner = np.repeat(np.arange(len(updates)), counts)
+def rows_of(sheet: Sheet) -> Rows:
+    update, rank = np.nonzero(sheet.numbers[:, :, VOXEL] >= 0)
+    rows = sheet.numbers[update, rank]
     return Rows(
-        update=owner,
-        rank=np.arange(len(sources)) - (counts.cumsum() - counts)[owner],
-        voxel=np.array([source.voxel for source in sources], int),
-        score=np.array([source.score for source in sources], float),
-        significant=np.array([source.significant for source in sources], bool),
-        radius_mm=np.array([source.radius_mm for source in sources], float),
-        mni_mm=_stacked([source.mni_mm for source in sources], 3),
-        orientation=_stacked([source.orientation for source in sources], 3),
-        moment_nam=_stacked([source.moment_nam for source in sources], 1),
+        update=update,
+        rank=rank,
+        voxel=rows[:, VOXEL].astype(int),
+        score=rows[:, SCORE],
+        significant=rows[:, SIGNIFICANT] > 0,
+        radius_mm=rows[:, RADIUS],
+        mni_mm=rows[:, POSITION:ORIENTATION],
+        orientation=rows[:, ORIENTATION:MOMENT],
+        moment_nam=rows[:, MOMENT:],
     )
-
-
-def _stacked(vectors: Sequence[Array], width_if_none: int) -> Array:
-    return np.concatenate(vectors).reshape(len(vectors), -1) if vectors else np.zeros((0, width_if_none))

@@ -1,6 +1,5 @@
 """Running sums over a whole recording: mean maps, and how each electrode fared."""
 
-from bisect import bisect_right
 from collections import Counter
 from collections.abc import Sequence
 
@@ -9,16 +8,17 @@ import numpy as np
 from alcmv_stream.acquire.stream import Marker
 from alcmv_stream.clean.quality import Quality, complaint
 from alcmv_stream.errors import InputError
-from alcmv_stream.results import Array, Update
+from alcmv_stream.inverse.sheet import Sheet
+from alcmv_stream.results import Array
 
 MAX_EVENT_TYPES = 12
 EVENT_SECONDS = 1.0  # how long an event lasts when the file gives it no more than an instant
 _INSTANT = 0.1  # seconds
 
 
-def trusted(update: Update) -> bool:
-    """Whether an update counts towards a map."""
-    return update.warm and not update.artifact and bool(update.sources)
+def trusted(sheet: Sheet) -> Array:
+    """Whether each update counts towards a map."""
+    return sheet.warm & ~sheet.artifact & sheet.has_sources
 
 
 class MeanMap:
@@ -33,12 +33,14 @@ class MeanMap:
         self._scores[:] = 0
         self._inverse_threshold = 0.0
 
-    def add(self, update: Update) -> None:
-        self.count += 1
-        self._inverse_threshold += 1 / update.threshold
-        if update.activity is not None:
-            self.n_maps += 1
-            self._scores += update.activity
+    def add(self, sheet: Sheet, chosen: Array) -> None:
+        """`chosen` says which of its updates."""
+        self.count += int(np.count_nonzero(chosen))
+        self._inverse_threshold += float((1 / sheet.threshold[chosen]).sum())
+        for b, scores in sheet.maps.items():
+            if chosen[b]:
+                self.n_maps += 1
+                self._scores += scores
 
     @property
     def scores(self) -> Array:
@@ -56,13 +58,12 @@ class EventMap(MeanMap):
     def __init__(self, n_voxels: int, events: Sequence[Marker]) -> None:
         super().__init__(n_voxels)
         self.n_events = len(events)
-        self._starts = [event.t for event in events]
+        self._starts = np.array([event.t for event in events])
         ends = [event.t + (event.duration if event.duration > _INSTANT else EVENT_SECONDS) for event in events]
-        self._ends = np.maximum.accumulate(ends).tolist()
+        self._ends = np.maximum.accumulate([-np.inf, *ends])
 
-    def covers(self, t: float) -> bool:
-        begun = bisect_right(self._starts, t)
-        return begun > 0 and t < self._ends[begun - 1]
+    def covers(self, times: Array) -> Array:
+        return times < self._ends[np.searchsorted(self._starts, times, side="right")]
 
 
 class Summary:
@@ -93,17 +94,16 @@ class Summary:
         for each in (self.mean, *self.events.values()):
             each.clear()
 
-    def add(self, update: Update) -> None:
-        self.updates += 1
-        self.with_sources += bool(update.sources)
-        self.warm += update.warm
-        self.artifacts += update.artifact
-        if trusted(update):
-            self.findings += any(source.significant for source in update.sources)
-            self.mean.add(update)
-            for event in self.events.values():
-                if event.covers(update.t - self._window / 2):
-                    event.add(update)
+    def add(self, sheet: Sheet) -> None:
+        self.updates += len(sheet.times)
+        self.with_sources += int(sheet.has_sources.sum())
+        self.warm += int(sheet.warm.sum())
+        self.artifacts += int(sheet.artifact.sum())
+        counted = trusted(sheet)
+        self.findings += int((counted & sheet.has_finding).sum())
+        self.mean.add(sheet, counted)
+        for event in self.events.values():
+            event.add(sheet, counted & event.covers(np.array(sheet.times) - self._window / 2))
 
     def judge(self, qualities: Sequence[Quality], amplitudes_uv: tuple[float, float]) -> None:
         """Take in one assessment of the electrodes, and of muscle and eye activity."""

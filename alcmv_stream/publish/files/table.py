@@ -1,5 +1,6 @@
 """`.csv`: one row for each source of each update, for a spreadsheet."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -7,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from alcmv_stream.inverse.sheet import joined
 from alcmv_stream.numerics.leadfield import LeadField
 from alcmv_stream.publish.files.job import Format, Job, Sink, Step
-from alcmv_stream.results import Update
+from alcmv_stream.publish.files.rows import rows_of
 
 VERSION = 1
 COLUMNS = (
@@ -17,6 +19,7 @@ COLUMNS = (
     *("orientation_x", "orientation_y", "orientation_z", "moment_nam", "rms_nam", "marker", "version"),
     "radius_mm",
 )
+_UPDATE = "%.6f,%d,%d,%.5g"
 # The update's cells, the rank, the voxel's cells, the source's numbers, the marker and the radius.
 _SOURCE = f"%s,%d,%s,%.6g,%d,%.6g,%.6g,%.6g,%.6g,%.6g,%s,{VERSION},%.6g\r\n"
 _NO_SOURCE = f"%s{',' * 14}%s,{VERSION},\r\n"
@@ -32,17 +35,14 @@ def _quoted(name: str) -> str:
     return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',"\r\n') else text
 
 
-def _markers(step: Step, waiting: list[str]) -> dict[int, str]:
-    """The labels of the markers just before each of the step's updates. Those after the last stay `waiting`."""
-    found, n = {}, 0
-    for item in step.items:
-        if isinstance(item, Update):
-            if waiting:
-                found[n] = " | ".join(waiting)
-                waiting.clear()
-            n += 1
-        else:
-            waiting.append(item.label)
+def _labels(step: Step, waiting: list[str]) -> list[str]:
+    """Those of the markers just before each of the step's updates. Those after the last stay `waiting`."""
+    n, before = len(step.sheet.times), defaultdict(list, {0: waiting.copy()})
+    for b, marker in step.markers:
+        before[b].append(marker.label)
+    waiting[:], found = before.pop(n, ()), [""] * n
+    for b, labels in before.items():
+        found[b] = " | ".join(labels)
     return found
 
 
@@ -56,11 +56,10 @@ class _Lines:
         self._waiting: list[str] = []
 
     def of(self, step: Step) -> str:
-        updates, rows = step.updates, step.rows
-        starts = [f"{u.t:.6f},{u.warm:d},{u.artifact:d},{u.threshold:.5g}" for u in updates]
-        markers = [""] * len(updates)
-        for n, labels in _markers(step, self._waiting).items():
-            markers[n] = _quoted(labels)
+        sheet, rows = step.sheet, step.rows
+        shared = zip(sheet.times, sheet.warm.tolist(), sheet.artifact.tolist(), sheet.threshold.tolist(), strict=True)
+        starts = list(map(_UPDATE.__mod__, shared))
+        markers = [labels and _quoted(labels) for labels in _labels(step, self._waiting)]
         owners = rows.update.tolist()
         numbers = rows.score, rows.significant, *rows.orientation.T, rows.moment_nam[:, -1], rows.rms_nam
         cells = zip(
@@ -73,20 +72,20 @@ class _Lines:
             strict=True,
         )
         lines = list(map(_SOURCE.__mod__, cells))
-        for n in reversed([n for n, update in enumerate(updates) if not update.sources]):
+        for n in reversed(np.flatnonzero(~sheet.has_sources).tolist()):
             lines.insert(int(np.searchsorted(rows.update, n)), _NO_SOURCE % (starts[n], markers[n]))
         return "".join(lines)
 
 
 def columns_of(steps: Sequence[Step], head: LeadField) -> dict[str, Any]:
     """The table in memory, at full precision, without `version` and without the updates that have no source."""
-    whole = Step([item for step in steps for item in step.items], None)
-    updates, rows, markers = whole.updates, whole.rows, _markers(whole, [])
-    shared = [np.array([getattr(update, name) for update in updates])[rows.update] for name in COLUMNS[:4]]
+    sheet, waiting = joined([step.sheet for step in steps]), list[str]()
+    rows, markers = rows_of(sheet), [labels for step in steps for labels in _labels(step, waiting)]
+    shared = [each[rows.update] for each in (np.array(sheet.times), sheet.warm, sheet.artifact, sheet.threshold)]
     regions = [head.regions[voxel] for voxel in rows.voxel.tolist()]
     where = rows.rank + 1, rows.voxel, *rows.mni_mm.T, regions
     what = rows.score, rows.significant, *rows.orientation.T, rows.moment_nam[:, -1], rows.rms_nam
-    cells = *shared, *where, *what, [markers.get(n, "") for n in rows.update.tolist()], rows.radius_mm
+    cells = *shared, *where, *what, [markers[n] for n in rows.update.tolist()], rows.radius_mm
     return dict(zip((name for name in COLUMNS if name != "version"), cells, strict=True))
 
 
