@@ -63,7 +63,7 @@ class PeakSearch:
             halves=halves,
             offsets=offsets,
             rows=rows,
-            tile=aligned_zeros(rows.shape[1] + 1, LANES),
+            tile=aligned_zeros(1, rows.shape[1] + 1, LANES),
             positions=places.positions,
             neighbours=neighbours,
             landmarks=np.array(np.arange(n_voxels) if self._whole else places.landmarks(LANDMARKS_MM), np.uint32),

@@ -13,7 +13,6 @@ from pylsl import local_clock
 from alcmv_stream.acquire.lsl.outlet import eeg_outlet, push_on_time
 from alcmv_stream.acquire.presets import PRESETS
 from alcmv_stream.acquire.stream import Header
-from alcmv_stream.head.model import HeadModel
 from alcmv_stream.live.extension import Extension
 from alcmv_stream.live.service import Service
 from alcmv_stream.publish import messages
@@ -21,9 +20,6 @@ from alcmv_stream.publish.publisher import Publisher
 from alcmv_stream.publish.values import Outputs
 from alcmv_stream.results import Array
 from alcmv_stream.settings.model import Settings
-from alcmv_stream.simulate.person import Person
-from alcmv_stream.simulate.spheres import wrong_head
-from alcmv_stream.simulate.tour import Tour
 from alcmv_stream.threads import beside
 
 if TYPE_CHECKING:
@@ -59,6 +55,12 @@ class _Sitter(Extension):
         self._told = math.inf
 
     def prepare(self) -> None:
+        # These take a second to load, in which other processes are compiling by now.
+        from alcmv_stream.head.model import HeadModel
+        from alcmv_stream.simulate.person import Person
+        from alcmv_stream.simulate.spheres import wrong_head
+        from alcmv_stream.simulate.tour import Tour
+
         settings = self._settings
         self._head = HeadModel.template(CAP, grid=settings.grid)
         self._tour = Tour(wrong_head(self._head), SFREQ, settings.band, max(5.0, 2.5 * settings.window), Person)

@@ -72,8 +72,10 @@ def compiling(settings: Settings) -> Iterator[None]:
         helpers = []
         if not is_cached(miller.slide):
             log.info("Compiling for this processor. This happens once, and takes about ten seconds.")
-            for part in warmup.PARTS if (os.cpu_count() or 1) > 1 and can_cache(miller.slide) else ():
-                helper = subprocess.Popen([sys.executable, "-m", warmup.__name__, part], stderr=subprocess.DEVNULL)
+            parts, n_helpers = list(warmup.PARTS), min((os.cpu_count() or 1) - 1, len(warmup.PARTS))
+            for i in range(n_helpers if can_cache(miller.slide) else 0):
+                command = [sys.executable, "-m", warmup.__name__, *parts[i::n_helpers]]
+                helper = subprocess.Popen(command, stderr=subprocess.DEVNULL)
                 helpers.append(stack.enter_context(helper))
                 stack.callback(helper.kill)
         yield

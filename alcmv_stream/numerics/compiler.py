@@ -9,17 +9,26 @@ import gc
 from collections.abc import Callable
 from typing import Any
 
+from llvmlite import binding as llvm
 from numba import types, version_info
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.registry import CPUDispatcher
 
-_NEWEST_TRIED = (0, 68)
+_TRIED = (0, 62) <= version_info.short <= (0, 68)
+_NEEDLESS = ("inline_closure_likes", "inline_overloads", "nopython_rewrites")  # for closures and array expressions
 
 
 class _KernelLibrary(JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        """Unrolled loops take a third longer to compile, and run no faster."""
+        tuning = llvm.create_pipeline_tuning_options(speed_level=3)
+        tuning.loop_vectorization, tuning.slp_vectorization, tuning.loop_unrolling = True, False, False
+        builder = llvm.create_pass_builder(self._codegen._tm, tuning)
+        builder.getModulePassManager().run(self._final_module, builder)
 
 
 class _PartLibrary(_KernelLibrary):
@@ -46,8 +55,15 @@ class _PartLibrary(_KernelLibrary):
 class KernelCompiler(Compiler):
     library = _KernelLibrary
 
+    def define_pipelines(self) -> Any:
+        pipelines = super().define_pipelines()
+        if _TRIED:
+            pipelines[0].passes[:] = [each for each in pipelines[0].passes if each[0].name() not in _NEEDLESS]
+            pipelines[0].finalize()
+        return pipelines
+
     def compile_extra(self, function: Callable[..., Any]) -> Any:
-        if version_info.short <= _NEWEST_TRIED:
+        if _TRIED:
             self.state.library = self.library(self.state.targetctx.codegen(), function.__qualname__)
             self.state.library.enable_object_caching()
         collecting = gc.isenabled()

@@ -11,6 +11,8 @@ Climbs go in rounds: each asks for the scores that it lacks, and those are compu
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from alcmv_stream.numerics.jit import inline, kernel, part
 from alcmv_stream.numerics.simd import LANES, prefetch, store, transpose
 from alcmv_stream.numerics.tiles import PRIOR, halve, quadratic_form, score, standardize
@@ -29,7 +31,7 @@ class Terrain(NamedTuple):
     halves: Array  # (2, padded rank, padded rank): M and N⁻¹, as `quadratic_form` takes them
     offsets: Array  # (n_backgrounds, n_voxels)
     rows: Array  # (n_voxels, width), as in `numerics.tiles`
-    tile: Array  # work space (width + 1, LANES): some rows, and then their scores
+    tile: Array  # work space (1, width + 1, LANES): some rows, and then their scores
     positions: Array  # (n_voxels, 3), mm
     neighbours: Array  # (n_voxels, 26), nearest first
     landmarks: Array  # every voxel, where the peaks are taken from whole maps
@@ -73,11 +75,11 @@ def _score_asked(now: Any, marks: Array, asked: Array, rows: Array, tile: Array,
             for lane in range(min(LANES, n_stale - first)):
                 marks[asked[first + lane]].noise = now.noise
                 for i in range(standards, standards + PRIOR):
-                    rows[asked[first + lane], i] = tile[i, lane]
+                    rows[asked[first + lane], i] = tile[0, i, lane]
         a = quadratic_form(tile, 0, halves[0])
         store(tile, width * LANES, score(tile, standards * LANES, a, now.adaptive_filter > 0))
         for lane in range(LANES):
-            marks[asked[first + lane]].score = tile[width, lane]
+            marks[asked[first + lane]].score = tile[0, width, lane]
 
 
 @inline
@@ -105,7 +107,7 @@ def _climb(now: Any, marks: Array, lists: Array, neighbours: Array, n_climbers: 
     """Move each climber on to its summit, or to where another has been. Returns how many must wait for a round."""
     asked, waiting = lists[ASKED], 0
     for i in range(n_climbers):
-        here = lists[CLIMBERS, i]
+        here = np.int64(lists[CLIMBERS, i])  # as what `_way_up` gives, so that it is compiled once
         while marks[here].climbed != now.first_round:
             up = _way_up(now, marks, asked, neighbours, here)
             if up < 0:

@@ -1,13 +1,16 @@
 """Running the kernels on a toy head, which compiles them or loads them from the cache.
 
-`python -m alcmv_stream.pipeline.warmup PART` does one of the `PARTS`, so that processes can share the compiling.
+`python -m alcmv_stream.pipeline.warmup PART...` does those of the `PARTS`, so that processes can share the work.
 """
 
+import gc
+import os
 import sys
 
 import numpy as np
 
 from alcmv_stream.clean.cleaner import Cleaner
+from alcmv_stream.clean.signals import Signals
 from alcmv_stream.inverse.alcmv import Alcmv
 from alcmv_stream.inverse.noise import Noise
 from alcmv_stream.inverse.reporter import Reporter
@@ -15,6 +18,7 @@ from alcmv_stream.inverse.threshold import Chance
 from alcmv_stream.inverse.voxels import Voxels
 from alcmv_stream.inverse.whitening import whiten
 from alcmv_stream.inverse.window import Window
+from alcmv_stream.numerics.background import fit_background
 from alcmv_stream.numerics.lcmv import beamform
 from alcmv_stream.numerics.leadfield import LeadField
 from alcmv_stream.pipeline.pipeline import Pipeline
@@ -37,11 +41,12 @@ def _beamformer() -> tuple[Window, Alcmv]:
     return window, Alcmv(Voxels(noise.whitening.of_gain(head.gain), head.places, np.ones(32)), window, settings)
 
 
-def _window() -> None:
-    window, _ = _beamformer()
-    signals = Cleaner(_toy(), window.timing, Settings()).signals
-    signals.take(np.eye(window.timing.cy, 8), 0, window.timing.cy)
-    window.slide(signals.rings, 1)
+def _signals() -> Signals:
+    return Cleaner(_toy(), timing_for(8, _SFREQ, Settings()), Settings()).signals
+
+
+def _clean() -> None:
+    _signals().take(np.eye(8), 0, 0)
 
 
 def _search() -> None:
@@ -49,13 +54,15 @@ def _search() -> None:
     method.search.find(window.batch.matrices, 0, method.found.voxels, method.found.maps, 1)
 
 
-PARTS = {"window": _window, "search": _search}
+PARTS = {"clean": _clean, "search": _search}
 
 
 def warm_the_rest() -> None:
     """What the `PARTS` leave."""
     window, method = _beamformer()
+    window.slide(_signals().rings, 0)
     beamform(method.beamformer, window.batch.matrices, method.search.fits, 0, method.found)
+    fit_background(window.batch.matrices, window.batch.steps, 0, window.noise.shapes, np.ones(1), method.search.fits)
     reporter = Reporter(_toy(), window, method, Chance(2.0))
     reporter.report(reporter.blank([]), 0, 0, 0, True)
 
@@ -66,4 +73,7 @@ def warm_all(method: str) -> None:
 
 
 if __name__ == "__main__":
-    PARTS[sys.argv[1]]()
+    gc.disable()
+    for name in sys.argv[1:]:
+        PARTS[name]()
+    os._exit(0)  # the start waits for this process, and tidying up takes a third of a second
