@@ -13,10 +13,12 @@ import numpy as np
 
 from alcmv_stream.clean.filters import MAINS
 from alcmv_stream.numerics.cleaning import LARGEST
-from alcmv_stream.numerics.jit import one_thread
+from alcmv_stream.numerics.fellows import compare
+from alcmv_stream.numerics.jit import direct, one_thread
 from alcmv_stream.results import Array
 
 _FELLOWS = 8
+_COMPARE = direct(compare)
 # In power, against the median electrode's own noise
 _NOISY, _FLAT, _DUPLICATE = 36.0, 0.02, 0.01
 _ROUNDING = 1e-10  # of the median power: differences below it are no signal
@@ -73,7 +75,7 @@ class Examination:
         k = samples.shape[1]
         self._samples, self._sfreq = samples, sfreq
         self._found = Findings(np.full(k, "good", "U9"), np.zeros(k), np.zeros(k), np.zeros(k), np.zeros((k, k)))
-        self.steps = [self._detrend, self._measure, self._find_fellows, self._compare, self._find_railed]
+        self.steps = [self._detrend, self._measure, self._compare, self._find_railed]
 
     def step(self) -> None:
         with one_thread(len(self._found.states)):
@@ -86,56 +88,56 @@ class Examination:
 
     def _detrend(self) -> None:
         samples, (states, lost, _, _, covariance) = self._samples, self._found
-        known = np.abs(samples) < LARGEST
-        rows = np.asarray(known.any(axis=1) & samples.any(axis=1))  # a lost sample is no electrode's fault
-        if np.count_nonzero(rows) < max(len(samples) / 2, 8):
-            states[:], self.steps = "flat" if known.all() else "missing", []
-            return
-        if not (rows.all() and known.all()):
-            lost[:] = 1 - known[rows].mean(axis=0)
-            known &= rows[:, None]
-            kept = np.where(known, samples, 0.0)
-            self._samples = samples = np.where(known, samples, kept.sum(axis=0) / np.maximum(known.sum(axis=0), 1))
+        if not (np.abs(samples).max(initial=0) < LARGEST and samples.any(axis=1).all() and len(samples) >= 8):
+            if not self._patch():
+                return
+            samples = self._samples
         self._x = samples - samples[0]
         basis, n_drift = _nuisance(len(samples), self._sfreq)
         fit = basis @ self._x
-        self._rest, self._hum = self._x - basis.T @ fit, fit[n_drift:]
-        covariance[:] = self._rest.T @ self._rest / len(samples)
-        self._live = (covariance.diagonal() > (1e-13 * samples[0]) ** 2) & (lost < 0.5)
-        states[~self._live] = "flat"
-        if np.count_nonzero(self._live) < 4:
+        rest = self._x - basis.T @ fit
+        self._parts = np.concatenate([rest, fit[n_drift:]])  # the second is the hum
+        np.multiply(rest.T @ rest, 1 / len(samples), out=covariance)
+        self._live = live = (covariance.diagonal() > (1e-13 * samples[0]) ** 2) & (lost < 0.5)
+        self._some = slice(None) if (n_live := np.count_nonzero(live)) == len(live) else live
+        if n_live < len(live):
+            states[~live] = "flat"
+        if n_live < 4:
             self.steps = [self._find_railed]
 
-    def _measure(self) -> None:
-        for out, parts in ((self._found.power, self._rest), (self._found.mains, self._hum)):
-            own = parts[:, self._live]
-            own -= median(own)[:, None]
-            out[self._live] = np.einsum("nk,nk->k", own, own) / len(self._rest)
+    def _patch(self) -> bool:
+        """Put each electrode's mean in place of what is missing. False if too little is there to judge by."""
+        samples, known = self._samples, np.abs(self._samples) < LARGEST
+        rows = np.asarray(known.any(axis=1) & samples.any(axis=1))  # a lost sample is no electrode's fault
+        if np.count_nonzero(rows) < max(len(samples) / 2, 8):
+            self._found.states[:], self.steps = "flat" if known.all() else "missing", []
+            return False
+        self._found.lost[:] = 1 - known[rows].mean(axis=0)
+        known &= rows[:, None]
+        kept = np.where(known, samples, 0.0)
+        self._samples = np.where(known, samples, kept.sum(axis=0) / np.maximum(known.sum(axis=0), 1))
+        return True
 
-    def _find_fellows(self) -> None:
-        """From the powers of the differences between electrodes, set up each one's regression on its fellows."""
-        self._covariance = covariance = self._found.covariance[self._live][:, self._live]
-        level, k = covariance.diagonal(), len(covariance)
-        apart, m = np.maximum(level[:, None] + level - 2 * covariance, 0), min(_FELLOWS, k - 1)
-        fellows = np.argsort(apart - np.eye(k), axis=1)[:, 1 : m + 1]
-        to_own = apart[np.arange(k)[:, None], fellows]
-        self._nearest = to_own[:, 0]
-        between = apart.take(fellows[:, :, None] * k + fellows[:, None, :])
-        self._gram = (to_own[:, :, None] + to_own[:, None, :] - between) / 2
-        self._gram.reshape(k, -1)[:, :: m + 1] += 1e-12 * to_own[:, -1:] + 1e-200
+    def _measure(self) -> None:
+        own, n = self._parts[:, self._some], len(self._samples)
+        own -= median(own)[:, None]
+        for out, part in ((self._found.power, own[:n]), (self._found.mains, own[n:])):
+            out[self._some] = np.einsum("nk,nk->k", part, part) / n
 
     def _compare(self) -> None:
-        covariance, level, k = self._covariance, self._covariance.diagonal(), len(self._covariance)
-        own = 1 / np.abs(np.linalg.solve(self._gram, np.ones((*self._gram.shape[:2], 1))).sum(axis=(1, 2)))
-        usual, typical, middle = median(np.array([own, self._found.power[self._live], level])).tolist()
+        covariance = np.ascontiguousarray(self._found.covariance[self._some][:, self._some])
+        size, powers = min(_FELLOWS + 1, k := len(covariance)), np.empty((5, k))
+        _COMPARE(covariance, np.empty(size, np.int64), np.empty((size, size)), powers)
+        powers[-1] = self._found.power[self._some]
+        own, nearest, level, unshared, _ = powers
+        usual, _, middle, _, typical = median(powers).tolist()
         rounding = _ROUNDING * max(typical, 1e-4 * middle)
-        states = np.full(k, "good", "U9")
+        states = self._found.states[self._some]
         states[own > max(_NOISY * usual, 2.25 * typical)] = "noisy"
-        states[self._nearest <= max(_DUPLICATE * usual, rounding)] = "duplicate"
+        states[nearest <= max(_DUPLICATE * usual, rounding)] = "duplicate"
         # An electrode that died before the recording was average-referenced equals the average.
-        shared = covariance.sum(axis=1) / k
-        states[np.minimum(level, (level - 2 * shared + shared.sum() / k) / 3) < _FLAT * usual] = "flat"
-        self._found.states[self._live] = states
+        states[np.minimum(level, unshared / 3) < _FLAT * usual] = "flat"
+        self._found.states[self._some] = states
 
     def _find_railed(self) -> None:
         self._found.states[_railed(self._samples, self._x, self._live)] = "railed"
@@ -145,7 +147,7 @@ class Examination:
 def _railed(samples: Array, x: Array, live: Array) -> Array:
     """Stuck at the edge of its own range for a fifth of the time, or stuck far beyond every other's."""
     stuck = x[1:] == x[:-1]
-    if live.all() and stuck.sum(axis=0).max() < 0.2 * len(stuck):
+    if live.all() and (np.ones(len(stuck)) @ stuck).max() < 0.2 * len(stuck):
         return ~live
     offset = np.abs(samples[0])
     railed = ~live & (offset > max(offset[live].max(initial=0), 1e-3) if live.any() else False)

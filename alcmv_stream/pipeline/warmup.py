@@ -10,6 +10,7 @@ import sys
 import numpy as np
 
 from alcmv_stream.clean.cleaner import Cleaner
+from alcmv_stream.clean.quality import assess
 from alcmv_stream.clean.signals import Signals
 from alcmv_stream.inverse.alcmv import Alcmv
 from alcmv_stream.inverse.noise import Noise
@@ -47,6 +48,7 @@ def _signals() -> Signals:
 
 def _clean() -> None:
     _signals().take(np.eye(8), 0, 0)
+    assess(np.random.default_rng(0).standard_normal((50, 8)), _SFREQ)
 
 
 def _search() -> None:
