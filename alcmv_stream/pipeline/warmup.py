@@ -71,6 +71,7 @@ def warm_the_rest() -> None:
 
 def warm_all(method: str) -> None:
     settings = Settings.model_validate({"method": method, "noise": "blend"})
+    _clean()
     Pipeline(_toy(), _SFREQ, settings).process(np.random.default_rng(0).standard_normal((20, 8)))
 
 
