@@ -80,19 +80,25 @@ class AdaptiveNoise(Noise):
         return AdaptiveNoise(whitening, *self._made_from)
 
     def use(self, electrodes: InUse) -> None:
-        """A failing electrode's noise must not outlast it, so its share of the guards becomes what the others imply."""
         if self._learnt:
-            known = electrodes
-            if (electrodes.good & ~self.electrodes.good).any():
-                known = InUse(self.whitening, electrodes.good & self.electrodes.good)
+            self.mend()
+            self._kept, self.torn = electrodes.good & self.electrodes.good, True
+            if (electrodes.good & ~self._kept).any():
                 self._learnt = min(self._learnt, self._window)  # so that the returning one is soon learnt
-            against = known.invert(self._expected)
-            fill = self._expected @ against
-            sizes = self._terms[:4].reshape(4, -1) @ against.ravel() / known.rank
-            unknown = sizes[:, None, None] * (self._expected - fill @ self._expected)
-            self._terms[:4] = fill @ self._terms[:4] @ fill.T + unknown
         self.electrodes = electrodes
         self._become(self.covariance, electrodes.invert(self.covariance))
+
+    def mend(self) -> None:
+        """A failing electrode's noise must not outlast it, so its share of the guards becomes what the others imply."""
+        if not self.torn:
+            return
+        self.torn, same = False, (self._kept == self.electrodes.good).all()
+        known = self.electrodes if same else InUse(self.whitening, self._kept)
+        against = known.invert(self._expected)
+        fill = self._expected @ against
+        sizes = self._terms[:4].reshape(4, -1) @ against.ravel() / known.rank
+        unknown = sizes[:, None, None] * (self._expected - fill @ self._expected)
+        self._terms[:4] = fill @ self._terms[:4] @ fill.T + unknown
 
     def loading(self, level: float, share: float, independent: float) -> float:
         return share * level * max(_FEW * self.electrodes.rank / independent, 1.0)
@@ -101,6 +107,7 @@ class AdaptiveNoise(Noise):
         return share * np.vdot(self.inverse, covariance) / self.electrodes.rank * self.covariance
 
     def learn(self, guards: Array, variance: float, held: int) -> None:
+        self.mend()
         if n := guards.shape[1]:
             whitened = guards @ self.electrodes.whitener.T
             scatters = whitened.transpose(0, 2, 1) @ whitened

@@ -35,11 +35,10 @@ class Change:
     def watch(self, scatter: Array, count: int) -> None:
         """Take the strongest pattern of a window of `count` whitened samples, if it is a source."""
         noise = self._noise
-        relative = noise.inverse @ scatter
-        strongest = _strongest(relative)
+        strongest, total = _strongest(noise.inverse, scatter)
         power = float(strongest @ scatter @ strongest)
         strength = power / (float(strongest @ noise.covariance @ strongest) + 1e-300)
-        strong = strength * (noise.electrodes.rank - 1) > STRONG * (relative.trace() - strength)
+        strong = strength * (noise.electrodes.rank - 1) > STRONG * (total - strength)
         self._watched = strongest * (count / power) ** 0.5 if strong else None
 
     def suspects(self, recent: Array) -> bool:
@@ -57,10 +56,9 @@ class Change:
         if np.vdot(noise.inverse, new) < RIVAL * strength:
             return False
         allowed = old + _LOADING * strength * noise.covariance
-        novelty = noise.electrodes.invert(allowed) @ new
-        if novelty.trace() < NEW:
+        of_new, novelty = _strongest(noise.electrodes.solve(allowed, recent.T), recent.T)
+        if novelty < NEW * n:
             return False
-        of_new = _strongest(novelty)
         pattern = new @ of_new
         power, image = of_new @ pattern, noise.inverse @ pattern
         if power < NEW * (of_new @ allowed @ of_new) or pattern @ image < RIVAL * strength * power:
@@ -81,10 +79,14 @@ def _one_electrode(old: Array, new: Array, noise: Noise) -> bool:
     return bool(((new @ images) ** 2 > _ALIKE * (new @ across @ new) * (electrodes * images).sum(axis=0)).any())
 
 
-def _strongest(matrix: Array) -> Array:
-    """Roughly the leading eigenvector, by power iteration. Where none stands out, it does not matter."""
-    matrix = matrix / (matrix.trace() + 1e-300)
-    vector = matrix[:, matrix.diagonal().argmax()]
+def _strongest(left: Array, right: Array) -> tuple[Array, float]:
+    """Roughly the leading eigenvector of left·rightᵀ, by power iteration, and its trace.
+
+    Where none stands out, it does not matter.
+    """
+    diagonal = np.einsum("ij,ij->i", left, right)
+    left = left / ((trace := float(diagonal.sum())) + 1e-300)
+    vector = left @ right[diagonal.argmax()]
     for _ in range(4):
-        vector = matrix @ vector
-    return vector
+        vector = left @ (vector @ right)
+    return vector, trace

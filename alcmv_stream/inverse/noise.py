@@ -21,6 +21,7 @@ class Noise:
     """
 
     learns = False
+    torn = False  # the electrodes have changed, and `mend` is due
     guarded = np.zeros(2, bool)  # whether there is a guard band above the band, and one below it
 
     def __init__(self, whitening: Whitening, mixes: bool) -> None:
@@ -42,6 +43,9 @@ class Noise:
         # The logarithms of the diagonals of the backgrounds' inverses
         self.shapes = np.log(self.inverse.diagonal() / self.backgrounds.diagonal(axis1=1, axis2=2) + 1e-300)
         self.edition += 1
+
+    def mend(self) -> None:
+        """Fit what was learnt to the electrodes now in use. `learn` does that first, if need be."""
 
     def loading(self, level: float, share: float, independent: float) -> float:
         """What a setting of `share` means for a window with that `quiet_level` and that many independent samples."""

@@ -15,7 +15,7 @@ from alcmv_stream.settings.model import Settings
 
 LANDMARKS_MM = 12.0  # apart
 _FOLLOWED = 5  # peaks, even where fewer are published: a new source's landmarks may score far below its summit
-_HAUNTS = 20  # for each of those peaks
+_HAUNTS, _WAVE = 20, 6  # for each of those peaks: the haunts, and the climbs that start at once
 
 
 class PeakSearch:
@@ -37,7 +37,6 @@ class PeakSearch:
             whole=self._whole,
             separation=float(settings.separation),
             turns=max(2 * timing.review // timing.cy, 1) if timing.review < timing.length else 1,  # for all landmarks
-            steady=min(timing.length // 2, 3 * timing.review),  # with fewer samples, the map changes quickly
             followed=followed,
             most_haunts=0 if self._whole else min(_HAUNTS * followed, n_voxels),
             noise=0,  # counts the changes of B
@@ -45,7 +44,10 @@ class PeakSearch:
             scanned=-2,  # the number of that scan's update
             round=1,  # counts the rounds of all climbs
             first_round=1,  # of this update
+            wave=_WAVE * followed,
+            held_back=False,  # the last wave left starts that were high enough
             n_asked=0,
+            n_starts=0,
             n_summits=0,
             n_haunts=0,
             n_peaks=0,

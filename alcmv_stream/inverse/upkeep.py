@@ -21,7 +21,9 @@ class Upkeep:
         self._window, self._rings = window, rings
         self._change = Change(window.noise, timing) if follows else None
         self._renewal = timing.review * (8 if self._rank > DENSE else 4)  # samples between renewals of the noise
+        self._band = LEVEL_BAND ** (2 if self._rank > DENSE and window.noise.learns else 1)
         self._chores: deque[Callable[[], None]] = deque()
+        self._dropping = 0  # after a change was confirmed, the sample from which the window is to be kept
         # The samples at which each last happened
         self._reviewed = self._learnt = self._summed = self._changed = 0
 
@@ -30,9 +32,12 @@ class Upkeep:
         window, now, review = self._window, self._window.counters[0], self._window.timing.review
         seen, learns = int(now["seen"]), window.noise.learns
         with one_thread(self._rank):
-            if seen // review > self._reviewed // review:
+            spread, looked = self._rank > _SPREAD and now["recursive"], False
+            if seen // review > self._reviewed // review and not self._dropping:
                 self._reviewed = seen
-                self._follow(seen)
+                looked = self._follow(seen)
+            if self._dropping and not (spread and looked):
+                self._drop(seen)
             level = float(now["level"])
             moved = not now["lowest"] < level < now["highest"]
             if now["stale"] or (moved and not (learns and 1 / _FAR < level < _FAR)):
@@ -40,12 +45,12 @@ class Upkeep:
                 self._start_afresh()
             else:
                 self._plan(seen, moved)
-                for _ in range(1 if self._rank > _SPREAD and now["recursive"] else len(self._chores)):
+                for _ in range((0 if looked else 1) if spread else len(self._chores)):
                     if self._chores:
                         self._chores.popleft()()
         if moved:
-            now["lowest"], now["highest"] = level / LEVEL_BAND, level * LEVEL_BAND
-        now["pause"] = seen if self._chores else (seen // review + 1) * review
+            now["lowest"], now["highest"] = level / self._band, level * self._band
+        now["pause"] = seen if self._chores or self._dropping else (seen // review + 1) * review
 
     def _start_afresh(self) -> None:
         window = self._window
@@ -64,7 +69,8 @@ class Upkeep:
 
     def _learning(self) -> tuple[Callable[[], None], ...]:
         window = self._window
-        return self._learn, window.renew_noise, window.noise.adopt, window.prime_courses, self._watch
+        steps = self._learn, window.renew_noise, window.noise.adopt, window.prime_courses, self._watch
+        return (window.noise.mend, *steps) if window.noise.torn else steps
 
     def _plan(self, seen: int, moved: bool) -> None:
         window, chores = self._window, self._chores
@@ -92,18 +98,24 @@ class Upkeep:
         if self._change:
             self._change.watch(self._window.state.scatter, self._window.count)
 
-    def _follow(self, seen: int) -> None:
+    def _follow(self, seen: int) -> bool:
+        """Look for a change. Returns whether that took a close look."""
         window, change, now = self._window, self._change, self._window.counters[0]
         if change is None or now["stale"] or now["count"] < 3 * (n := change.n_recent):
-            return
+            return False
         if now["outdated"] and seen - self._changed >= window.timing.length - n:
             now["outdated"] = 0
         if not change.watching or len(slots := window.held_slots(n)) < n:
-            return
-        recent = window.state.ring.take(slots, axis=0)
-        if change.suspects(recent):
-            guards = self._rings.signals[HIGH : LOW + 1].take(slots, axis=1)
-            if change.confirms(window.state.scatter, window.count, recent, guards):
-                now["outdated"] += window.count - n
-                window.keep_newest(n)
-                self._changed = seen
+            return False
+        if not change.suspects(recent := window.state.ring.take(slots, axis=0)):
+            return False
+        guards = self._rings.signals[HIGH : LOW + 1].take(slots, axis=1)
+        if change.confirms(window.state.scatter, window.count, recent, guards):
+            self._dropping = seen - n
+        return True
+
+    def _drop(self, seen: int) -> None:
+        window, before = self._window, self._window.count
+        window.keep_newest(seen - self._dropping)
+        window.counters["outdated"] += before - window.count
+        self._changed, self._dropping = seen, 0

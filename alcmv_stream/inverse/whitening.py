@@ -96,3 +96,14 @@ class InUse:
             images = inverse @ self.lost
             inverse -= images @ np.linalg.solve(self.lost.T @ images, images.T)
         return inverse
+
+    def solve(self, covariance: Array, columns: Array) -> Array:
+        """That inverse times a few columns, for a third of the work."""
+        n_lost = self.lost.shape[1]
+        _, images, failed = lapack.dposv(covariance.T, np.hstack([self.lost, columns]) if n_lost else columns, lower=True)
+        if failed:
+            return self.invert(covariance) @ columns
+        if n_lost:
+            seen = self.lost.T @ images
+            return images[:, n_lost:] - images[:, :n_lost] @ np.linalg.solve(seen[:, :n_lost], seen[:, n_lost:])
+        return images

@@ -3,6 +3,7 @@
 Maps are smooth and change slowly, and their summits keep returning to the same voxels. So every update scores the
 haunts, which are the voxels that were summits most recently, and the next few landmarks, which cover the brain
 coarsely. It climbs from those that are nearly as high as the last peaks, and from any voxel that rivals the best one.
+When the map has changed and many are that high, the highest go first, and the peaks that they find rule out the rest.
 
 A climb ends only where all neighbours are lower, so each published peak is a true local maximum of the present map.
 Climbs go in rounds: each asks for the scores that it lacks, and those are computed together, a voxel per vector lane.
@@ -41,7 +42,7 @@ class Terrain(NamedTuple):
     lists: Array  # of voxels: one row for each of the names below
 
 
-ASKED, CLIMBERS, SUMMITS, HAUNTS, PEAKS = range(5)
+ASKED, STARTS, CLIMBERS, SUMMITS, HAUNTS, PEAKS = range(6)
 
 
 @inline
@@ -165,13 +166,12 @@ def _ask(now: Any, marks: Array, asked: Array, voxels: Array, start: int, stop: 
 
 
 @part
-def _heights(now: Any, marks: Array, peaks: Array) -> tuple[float, float]:
-    """The scores above which to climb, in the first round and in later ones, from what the last peaks have now."""
-    lowest, best = math.inf, 0.0
+def _floor(now: Any, marks: Array, peaks: Array) -> float:
+    """The score above which to climb, from what the peaks have now."""
+    lowest = math.inf
     for i in range(now.n_peaks):
-        lowest, best = min(lowest, marks[peaks[i]].score), max(best, marks[peaks[i]].score)
-    rival = max(best - _RIVAL * abs(best - 1), 0.0) if now.n_peaks else math.inf
-    return _NEARLY * lowest if now.n_peaks == now.followed else 0.0, rival
+        lowest = min(lowest, marks[peaks[i]].score)
+    return _NEARLY * lowest if now.n_peaks == now.followed else 0.0
 
 
 @part
@@ -181,6 +181,20 @@ def _join(marks: Array, voxels: Array, n: int, floor: float, climbers: Array, n_
         climbers[n_climbers] = voxels[i]
         n_climbers += marks[voxels[i]].score > floor
     return n_climbers
+
+
+@part
+def _wave(now: Any, marks: Array, lists: Array, floor: float, best: float) -> int:
+    """Make climbers of the highest starts above `floor`. Returns how many."""
+    starts, climbers, n = lists[STARTS], lists[CLIMBERS], 0
+    for i in range(now.n_starts):
+        starts[n] = starts[i]
+        n += marks[starts[i]].climbed != now.first_round
+    now.n_starts, now.held_back = n, False
+    for _ in range(0 if now.whole or _join(marks, starts, n, floor, climbers, 0) <= now.wave else 8):
+        middle, now.held_back = (floor + best) / 2, True
+        floor, best = (middle, best) if _join(marks, starts, n, middle, climbers, 0) >= now.wave else (floor, middle)
+    return _join(marks, starts, n, floor, climbers, 0)
 
 
 @kernel
@@ -201,10 +215,9 @@ def find_peaks(
             halve(halves[0], matrices[b, 0])
             _ask(now, marks, asked, peaks, 0, now.n_peaks, 1)
             _ask(now, marks, asked, lists[HAUNTS], 0, now.n_haunts, 1)
-            # All landmarks have their turn when the map may be another one altogether.
-            turns = now.turns if now.n_peaks and steps[b].count >= now.steady else 1
+            turns = now.turns if now.n_peaks else 1
             _ask(now, marks, asked, landmarks, steps[b].number % turns, len(landmarks), turns)
-        n_climbers, floor, rival, scale, offset = 0, 0.0, 0.0, fits[b].scale, offsets[fits[b].background]
+        n_climbers, floor, best, scale, offset = 0, 0.0, 0.0, fits[b].scale, offsets[fits[b].background]
         while True:
             if not now.whole:
                 _score_asked(now, marks, asked, rows, tile, halves)
@@ -212,19 +225,22 @@ def find_peaks(
                 mark = marks[asked[i]]
                 value = maps[b, asked[i]] if now.whole else scale * mark.score + offset[asked[i]]
                 mark.score = value if 0 < value < math.inf else 0.0
-            first = now.round == now.first_round
-            if first:
-                floor, rival = _heights(now, marks, peaks)
-            n_climbers = _join(marks, asked, now.n_asked, floor if first else rival, lists[CLIMBERS], n_climbers)
+                best = max(best, mark.score)
+            if now.round == now.first_round:
+                floor, now.n_starts = _floor(now, marks, peaks), _join(marks, asked, now.n_asked, 0.0, lists[STARTS], 0)
+                n_climbers = _wave(now, marks, lists, floor, best)
+            else:
+                rival = max(best - _RIVAL * abs(best - 1), 0.0)
+                n_climbers = _join(marks, asked, now.n_asked, rival, lists[CLIMBERS], n_climbers)
             now.round, now.n_asked = now.round + 1, 0
             n_climbers = _climb(now, marks, lists, neighbours, n_climbers)
             if n_climbers == 0:
                 now.n_peaks = _choose(now, marks, positions, lists[SUMMITS], peaks)
-                lowest, _ = _heights(now, marks, peaks)
-                if lowest >= _NEARLY * floor:
+                lower = _floor(now, marks, peaks)
+                if not now.held_back and lower >= _NEARLY * floor:
                     break
-                floor = lowest  # a peak has gone, and the next lies below those that were climbed from
-                n_climbers = _join(marks, lists[HAUNTS], now.n_haunts, floor, lists[CLIMBERS], 0)
+                floor = lower  # starts were held back, or a peak has gone and the next lies below them all
+                n_climbers = _wave(now, marks, lists, floor, best)
         _remember(now, marks, lists)
         for i in range(found.shape[1]):
             found[b, i] = peaks[i] if i < now.n_peaks else -1
