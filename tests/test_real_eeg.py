@@ -74,3 +74,10 @@ def test_the_simulated_person_has_the_levels_of_the_real_ones():
     for measure in (realism.levels, realism.blinks):
         real, made = (np.median(list(map(measure, group)), axis=0) for group in realism.both(DATA))
         assert np.abs(np.log(made / real)).max() < np.log(1.7)
+
+
+@pytest.mark.parametrize("amplifier", [USUAL, jumps.DENSE], ids=["24", "64"])
+def test_resting_eeg_seldom_shortens_the_window(people, amplifier):
+    often, spans = np.array([jumps.drops(path, amplifier) for path in people]).T
+    assert np.median(often) <= 5
+    assert np.median(spans) >= 1.9

@@ -12,6 +12,7 @@ from alcmv_stream.results import Array
 RECENT = 0.2  # seconds that are compared with the rest of the window, and are kept after a change
 RECENT_INDEPENDENT = 4.0  # samples that they hold at least, which takes longer in a narrow band
 STRONG = 7.0  # times the mean of the other patterns' power: the old pattern was a source
+_CAP, _DENSER = 23, 0.75  # beyond these dimensions the other patterns are ever fainter, and STRONG grows by this power
 FADED, GONE = 0.7, 0.2  # of its old power, at most: with the new pattern mixed in, and without
 NEW = 6.0  # times the power that the old window allows it, at least
 RIVAL = 0.5  # of the old pattern's power that the new one has, at least
@@ -38,7 +39,8 @@ class Change:
         strongest, total = _strongest(noise.inverse, scatter)
         power = float(strongest @ scatter @ strongest)
         strength = power / (float(strongest @ noise.covariance @ strongest) + 1e-300)
-        strong = strength * (noise.electrodes.rank - 1) > STRONG * (total - strength)
+        rank = noise.electrodes.rank
+        strong = strength * (rank - 1) > STRONG * max(rank / _CAP, 1.0) ** _DENSER * (total - strength)
         self._watched = strongest * (count / power) ** 0.5 if strong else None
 
     def suspects(self, recent: Array) -> bool:

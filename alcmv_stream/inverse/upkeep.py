@@ -21,7 +21,6 @@ class Upkeep:
         self._window, self._rings = window, rings
         self._change = Change(window.noise, timing) if follows else None
         self._renewal = timing.review * (8 if self._rank > DENSE else 4)  # samples between renewals of the noise
-        self._band = LEVEL_BAND ** (2 if self._rank > DENSE and window.noise.learns else 1)
         self._chores: deque[Callable[[], None]] = deque()
         self._dropping = 0  # after a change was confirmed, the sample from which the window is to be kept
         # The samples at which each last happened
@@ -49,7 +48,7 @@ class Upkeep:
                     if self._chores:
                         self._chores.popleft()()
         if moved:
-            now["lowest"], now["highest"] = level / self._band, level * self._band
+            now["lowest"], now["highest"] = level / LEVEL_BAND, level * LEVEL_BAND
         now["pause"] = seen if self._chores or self._dropping else (seen // review + 1) * review
 
     def _start_afresh(self) -> None:

@@ -5,16 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from alcmv_stream import Engine
+from alcmv_stream import Engine, HeadModel
 from alcmv_stream.results import Array
 from pages import table
-from validation.people import GROUPS, USUAL, across, read, runs
+from validation.people import GROUPS, USUAL, Amplifier, across, read, runs
 from validation.planted import LEAD_IN, NEAR, STAY, Dipoles, settled, tracked
 from validation.resting import START
-from validation.trials import model
 
 HOLD = 0.25  # seconds that the strongest source must stay: a lucky flicker is not following
-WINDOWS: dict[str, dict[str, Any]] = {"The default": {}, "`fixed_window = true`": {"fixed_window": True}}
+DENSE = Amplifier(64)
+WINDOWS: dict[str, dict[str, Any]] = {
+    "The default": {},
+    "`fixed_window = true`": {"fixed_window": True},
+    "The default with 64 electrodes": {"amplifier": DENSE},
+}
 
 
 def delays(path: Path, snr: float, **settings: Any) -> Array:
@@ -33,10 +37,10 @@ def steady_error(path: Path, snr: float, **settings: Any) -> float:
     return float(np.median(planted.errors(settled(track))))
 
 
-def drops(path: Path) -> tuple[float, float]:
+def drops(path: Path, amplifier: Amplifier = USUAL) -> tuple[float, float]:
     """With no dipole: how often a minute the window falls under half its length, and its mean length in seconds."""
-    recording = read(path, USUAL)
-    engine = Engine(model(), recording.sfreq)
+    recording = read(path, amplifier)
+    engine = Engine(HeadModel.template(recording.channels), recording.sfreq)
     spans = []
     for chunk in np.array_split(recording.samples, len(recording.samples) // 8):
         engine.process(chunk)
@@ -63,8 +67,10 @@ def measure(data: Path) -> dict[str, str]:
                         across((steady_error(path, snr, **settings) for path in paths), np.max, "mm", 1),
                     ]
                 )
-        often, spans = zip(*map(drops, paths), strict=True)
-        calm.append([group, across(often, np.max, "a minute", 1), across(spans, np.min, "s", 2)])
+        for amplifier in (USUAL, DENSE):
+            often, spans = zip(*(drops(path, amplifier) for path in paths), strict=True)
+            cells = across(often, np.max, "a minute", 1), across(spans, np.min, "s", 2)
+            calm.append([f"{amplifier.electrodes} electrodes, {group.lower()}", *cells])
     return {
         "following": table(["Window", "Time to follow", "Nine jumps in ten within", "Median error once settled"], rows),
         "calm": table(["With no dipole", "The window falls under 1 s", "Its mean length"], calm),
