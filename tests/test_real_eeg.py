@@ -78,6 +78,8 @@ def test_the_simulated_person_has_the_levels_of_the_real_ones():
 
 @pytest.mark.parametrize("amplifier", [USUAL, jumps.DENSE], ids=["24", "64"])
 def test_resting_eeg_seldom_shortens_the_window(people, amplifier):
-    often, spans = np.array([jumps.drops(path, amplifier) for path in people]).T
-    assert np.median(often) <= 5
-    assert np.median(spans) >= 1.9
+    """Artifacts and returning electrodes shorten the fixed window too."""
+    more = [np.subtract(jumps.drops(path, amplifier), jumps.drops(path, amplifier, fixed=True)) for path in people]
+    often, seconds = np.median(more, axis=0)
+    assert often <= 5
+    assert seconds >= -0.15

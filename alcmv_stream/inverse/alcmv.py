@@ -6,10 +6,11 @@ from alcmv_stream.inverse.method import Method
 from alcmv_stream.inverse.search import PeakSearch
 from alcmv_stream.inverse.voxels import Voxels
 from alcmv_stream.inverse.window import Window
-from alcmv_stream.numerics.background import fit_background
+from alcmv_stream.numerics.background import Windows, fit_background
 from alcmv_stream.numerics.blocks import orthonormal
 from alcmv_stream.numerics.jit import direct
-from alcmv_stream.numerics.lcmv import Beamformer, beamform
+from alcmv_stream.numerics.lcmv import Beamformer, Found, beamform
+from alcmv_stream.numerics.miller import Batch
 from alcmv_stream.results import Array
 from alcmv_stream.settings.model import Settings
 
@@ -53,7 +54,6 @@ class Alcmv(Method):
         n_stronger = min(rank // 3, 8) if indexed and settings.separation else 0
         self.beamformer = Beamformer(
             gain=gain,
-            noise_inverse=np.eye(rank),
             priors=size * priors,
             offsets=offsets,
             standardized=indexed,
@@ -62,12 +62,20 @@ class Alcmv(Method):
             stronger=np.zeros((2, n_stronger + 1, 2, rank)),
         )
         self._fit, self._beamform, self._edition = direct(fit_background), direct(beamform), 0
+        self._windows = self.search.windows(self.batch.matrices)
 
     def locate(self, n_updates: int, map_every: int) -> None:
-        noise, search, found, matrices = self.noise, self.search, self.found, self.batch.matrices
+        self.find(self.batch, self.fit(n_updates), n_updates, self.found, map_every)
+
+    def fit(self, n_updates: int) -> Windows:
+        """Match the batch's windows with the noise model. `find` needs nothing else that changes."""
+        noise, windows = self.noise, self._windows
         if self._edition != noise.edition and self.beamformer.standardized:
-            self._edition, self.beamformer.noise_inverse[:] = noise.edition, noise.inverse
-            search.standardize(noise.inverse)
-        self._fit(matrices, self.batch.steps, n_updates, noise.shapes, self._tops, search.fits)
-        search.find(matrices, n_updates, found.voxels, found.maps, map_every)
-        self._beamform(self.beamformer, matrices, search.fits, n_updates, found)
+            self._edition = noise.edition
+            self.search.standardize(noise.inverse)
+        self._fit(windows.matrices, self.batch.steps, n_updates, noise.shapes, self._tops, windows.fits)
+        return windows
+
+    def find(self, batch: Batch, windows: Windows, n_updates: int, found: Found, map_every: int) -> None:
+        self.search.find(batch, windows, n_updates, found, map_every)
+        self._beamform(self.beamformer, windows, n_updates, found)

@@ -19,14 +19,17 @@ class Method(ABC):
     caution = 1.0  # on the threshold against real background, for a method that strays more often than others
 
     def __init__(self, voxels: Voxels, window: Window, settings: Settings) -> None:
-        shape, (n_voxels, _, rank) = (window.size, settings.top), voxels.gain.shape
         self.voxels, self.batch, self.noise, self.settings = voxels, window.batch, window.noise, settings
-        self.found = Found(
+        self.found = self.nothing_found(window.size)
+
+    def nothing_found(self, n_updates: int) -> Found:
+        shape, (n_voxels, _, rank) = (n_updates, self.settings.top), self.voxels.gain.shape
+        return Found(
             voxels=np.full(shape, -1, np.int64),
             scores=np.zeros(shape),
             orientations=np.zeros((*shape, 3)),
             weights=np.zeros((*shape, rank)),
-            maps=np.zeros((window.size, n_voxels), np.float32),
+            maps=np.zeros((n_updates, n_voxels), np.float32),
         )
 
     @staticmethod

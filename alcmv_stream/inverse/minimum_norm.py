@@ -75,7 +75,7 @@ class _FixedFilters(Method):
             scales = fits["scale"] / self._sizes[fits["background"]]
             passed = self._inverse @ matrices[:n_updates, 2] @ self._inverse * scales[:, None, None]
             beyond = passed - self._backgrounds[fits["background"]]
-            self.search.find(beyond[:, None], n_updates, found.voxels, found.maps, map_every)
+            self.search.find(self.batch, self.search.windows(beyond[:, None]), n_updates, found, map_every)
             found.scores[:n_updates] = self._describe(passed, beyond)
         if self.witness:
             self.witness.locate(n_updates, map_every=0)

@@ -1,5 +1,7 @@
 """From what a method has found to a sheet: sources in order, each with its verdict, radius and time course."""
 
+import copy
+
 import numpy as np
 
 from alcmv_stream.inverse import radius
@@ -9,6 +11,7 @@ from alcmv_stream.inverse.threshold import Chance
 from alcmv_stream.inverse.window import Window
 from alcmv_stream.numerics.courses import MOMENT, Sites, time_courses
 from alcmv_stream.numerics.jit import direct
+from alcmv_stream.numerics.lcmv import Found
 from alcmv_stream.numerics.leadfield import LeadField
 from alcmv_stream.numerics.records import record
 from alcmv_stream.results import Array
@@ -16,7 +19,7 @@ from alcmv_stream.results import Array
 
 class Reporter:
     def __init__(self, head: LeadField, window: Window, method: Method, chance: Chance) -> None:
-        self._steps, self._ring, self._found = window.batch.steps, window.state.ring, method.found
+        self._batch = method.found, window.batch.steps, window.state.ring
         self._courses, self._regions = direct(time_courses), head.regions
         self._shape = method.settings.top, MOMENT + window.timing.cy
         self._sites = Sites(
@@ -43,12 +46,16 @@ class Reporter:
 
         Returns whether the last one had a covariance.
         """
-        primed: bool = self._courses(
-            self._sites, self._found, self._steps, self._ring, trusted, sheet.numbers, start, n
-        )
-        for b in range(n if map_every else 0):
-            count, _, _, _, number = self._steps.item(b)
-            if number % map_every == 0:
-                scores = self._found.maps[b]
-                sheet.maps[start + b] = np.maximum(scores, 0) if count else np.zeros_like(scores)
+        found, steps, ring = self._batch
+        primed: bool = self._courses(self._sites, found, steps, ring, trusted, sheet.numbers, start, n)
+        if map_every:
+            for b in np.flatnonzero(steps["number"][:n] % map_every == 0).tolist():
+                scores = found.maps[b]
+                sheet.maps[start + b] = np.maximum(scores, 0) if steps["count"][b] else np.zeros_like(scores)
         return primed
+
+    def reading(self, found: Found, steps: Array, ring: Array) -> "Reporter":
+        """One that reports from another batch, and goes on from the same signs. It ignores any later `use`."""
+        other = copy.copy(self)
+        other._batch, other._sites = (found, steps, ring), self._sites._replace(figures=self._sites.figures.copy())
+        return other

@@ -3,7 +3,10 @@
 import numpy as np
 
 from alcmv_stream.inverse.window import Window
+from alcmv_stream.numerics.background import Windows
 from alcmv_stream.numerics.jit import direct
+from alcmv_stream.numerics.lcmv import Found
+from alcmv_stream.numerics.miller import Batch
 from alcmv_stream.numerics.peaks import PEAKS, Terrain, find_peaks
 from alcmv_stream.numerics.places import Places
 from alcmv_stream.numerics.records import record, records
@@ -28,7 +31,7 @@ class PeakSearch:
     def __init__(self, columns: Array, places: Places, window: Window, settings: Settings, beamformer: bool) -> None:
         (n_voxels, _, rank), timing = columns.shape, window.timing
         self._batch, self._find, self._scan_maps = window.batch, direct(find_peaks), direct(scan_maps)
-        self.fits = records(window.size, scale=float, background=int)
+        self.fits, self.noises = records(window.size, scale=float, background=int, noise=int), np.eye(rank)[None].copy()
         smooth = settings.separation > 0 and settings.ranking == "index"
         self._whole = not (smooth and n_voxels > 2000 and places.spacing < 0.6 * LANDMARKS_MM)
         followed = settings.top if self._whole else max(settings.top, _FOLLOWED)
@@ -39,8 +42,8 @@ class PeakSearch:
             turns=max(2 * timing.review // timing.cy, 1) if timing.review < timing.length else 1,  # for all landmarks
             followed=followed,
             most_haunts=0 if self._whole else min(_HAUNTS * followed, n_voxels),
-            noise=0,  # counts the changes of B
-            scanned_noise=0,  # that count at the last scan
+            noise=0,  # the number of the one in `halves`
+            scanned_noise=0,  # that number at the last scan
             scanned=-2,  # the number of that scan's update
             round=1,  # counts the rounds of all climbs
             first_round=1,  # of this update
@@ -58,7 +61,12 @@ class PeakSearch:
         rows, halves = rows_of(columns), np.zeros((2, padded(rank), padded(rank)), np.float32)
         tiles, offsets = tile(rows), np.zeros((1, n_voxels), np.float32)
         self.scan = Scan(
-            counters, halves, offsets, tiles, aligned_zeros(len(tiles), 6, LANES), aligned_zeros(tiles[:, 0].size)
+            counters=counters,
+            halves=halves.copy(),
+            offsets=offsets,
+            tiles=tiles,
+            sums=aligned_zeros(len(tiles), 6, LANES),
+            scores=aligned_zeros(tiles[:, 0].size),
         )
         self.terrain = Terrain(
             counters=counters,
@@ -72,30 +80,32 @@ class PeakSearch:
             marks=marks,
             lists=np.zeros((PEAKS + 1, n_voxels + LANES), np.uint32),
         )
-        self._half = np.triu(np.ones((rank, rank))) - np.eye(rank) / 2
 
     def weigh(self, priors: Array, offsets: Array) -> None:
         """A voxel's score is its prior times its scaled index, plus its offset for the update's background."""
-        column, offsets = 3 * padded(len(self._half)) + PRIOR, offsets.astype(np.float32)
+        column, offsets = 3 * len(self.terrain.halves[0]) + PRIOR, offsets.astype(np.float32)
         self.terrain, self.scan = self.terrain._replace(offsets=offsets), self.scan._replace(offsets=offsets)
         self.terrain.rows[:, column], self.scan.tiles[:, column] = priors, tile(priors[:, None])[:, 0]
 
     def standardize(self, metric: Array) -> None:
         """From now on, B = L·metric·Lᵀ. At first, B = I."""
-        rank = len(metric)
-        self.terrain.counters["noise"] += 1
-        self.terrain.halves[1, :rank, :rank] = metric * self._half
+        self.noises[0], self.fits["noise"] = metric, self.fits["noise"][0] + 1
 
-    def find(self, matrices: Array, n_updates: int, voxels: Array, maps: Array, map_every: int) -> None:
-        """The peaks for each M = `matrices[b, 0]`, under `fits`."""
+    def windows(self, matrices: Array) -> Windows:
+        """Each M = `matrices[b, 0]`, under `fits`."""
+        return Windows(matrices, self.fits, self.noises)
+
+    def find(self, batch: Batch, windows: Windows, n_updates: int, found: Found, map_every: int) -> None:
+        """Fill the `voxels`, and the `maps` that are asked for."""
         if every := 1 if self._whole else map_every:
-            self._scan_maps(self.scan, self._batch, matrices, self.fits, n_updates, maps, every)
-        self._find(self.terrain, self._batch.steps, matrices, self.fits, n_updates, voxels, maps)
+            self._scan_maps(self.scan, batch, windows, n_updates, found.maps, every)
+        self._find(self.terrain, batch.steps, windows, n_updates, found.voxels, found.maps)
 
     def map_of(self, matrix: Array) -> Array:
         """Every voxel's score for this M, unscaled and without an offset. For use before the first update."""
         scores = np.zeros((1, len(self.terrain.rows)), np.float32)
-        self._batch.steps["count"][0], self._batch.steps["n_terms"][0], self.fits[0] = 1, -1, (1.0, 0)
-        self._scan_maps(self.scan, self._batch, np.ascontiguousarray(matrix)[None, None], self.fits, 1, scores, 1)
+        self._batch.steps["count"][0], self._batch.steps["n_terms"][0] = 1, -1
+        self.fits["scale"][0], self.fits["background"][0] = 1.0, 0
+        self._scan_maps(self.scan, self._batch, self.windows(np.ascontiguousarray(matrix)[None, None]), 1, scores, 1)
         self.scan.counters["scanned"] = -2
         return scores[0].astype(float)

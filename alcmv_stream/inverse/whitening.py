@@ -100,7 +100,9 @@ class InUse:
     def solve(self, covariance: Array, columns: Array) -> Array:
         """That inverse times a few columns, for a third of the work."""
         n_lost = self.lost.shape[1]
-        _, images, failed = lapack.dposv(covariance.T, np.hstack([self.lost, columns]) if n_lost else columns, lower=True)
+        _, images, failed = lapack.dposv(
+            covariance.T, np.hstack([self.lost, columns]) if n_lost else columns, lower=True
+        )
         if failed:
             return self.invert(covariance) @ columns
         if n_lost:

@@ -1,9 +1,18 @@
 """How strong the background is in each window, and which of a few backgrounds it is."""
 
 import math
+from typing import NamedTuple
 
 from alcmv_stream.numerics.jit import kernel
 from alcmv_stream.results import Array
+
+
+class Windows(NamedTuple):
+    """What the search and the beamformer read of a batch of updates."""
+
+    matrices: Array  # (size, any, rank, rank): M, and for a beamformer then the inverse for the time courses
+    fits: Array  # records: the `scale`, the `background`, and the number of the `noise`, which is 0 for B = I
+    noises: Array  # (any, rank, rank): a ring of N⁻¹, by that number
 
 
 @kernel

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from alcmv_stream.numerics.aori import smallest_eigenvector
+from alcmv_stream.numerics.background import Windows
 from alcmv_stream.numerics.dense import add, dot, multiply, multiply_three
 from alcmv_stream.numerics.jit import kernel, part
 from alcmv_stream.results import Array
@@ -23,7 +24,6 @@ class Found(NamedTuple):
 
 class Beamformer(NamedTuple):
     gain: Array  # (n_voxels, 3, rank): the whitened lead field
-    noise_inverse: Array  # (rank, rank)
     priors: Array  # (n_voxels,)
     offsets: Array  # (n_backgrounds, n_voxels)
     standardized: bool  # False ranks by raw output, as the paper does
@@ -89,12 +89,13 @@ def _unblocked(pairs: Array, n: int) -> float:
 
 
 @kernel
-def beamform(beamformer: Beamformer, matrices: Array, fits: Array, n_updates: int, found: Found) -> None:
+def beamform(beamformer: Beamformer, windows: Windows, n_updates: int, found: Found) -> None:
     """The score, orientation and weights of the `found` voxels, which come highest first.
 
     A later peak keeps only the score that is left when its filter must block the stronger ones. A side lobe has none.
     """
     blocks, images, stronger = beamformer.blocks, beamformer.images, beamformer.stronger
+    matrices, fits, noises = windows
     for b in range(n_updates):
         n = 0  # of the stronger sources
         for s in range(found.voxels.shape[1]):
@@ -103,7 +104,7 @@ def beamform(beamformer: Beamformer, matrices: Array, fits: Array, n_updates: in
                 break
             gain = beamformer.gain[voxel]
             for side in range(2):
-                metric = beamformer.noise_inverse if side else matrices[b, 0]
+                metric = noises[fits[b].noise % len(noises)] if side else matrices[b, 0]
                 multiply_three(images[side], metric, gain)
                 multiply_three(blocks[side], gain, images[side])
             if not beamformer.standardized:

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from alcmv_stream.numerics.background import Windows
 from alcmv_stream.numerics.jit import inline, kernel, part
 from alcmv_stream.numerics.simd import LANES, prefetch, store, transpose
 from alcmv_stream.numerics.tiles import PRIOR, halve, quadratic_form, score, standardize
@@ -198,21 +199,22 @@ def _wave(now: Any, marks: Array, lists: Array, floor: float, best: float) -> in
 
 
 @kernel
-def find_peaks(
-    terrain: Terrain, steps: Array, matrices: Array, fits: Array, n_updates: int, found: Array, maps: Array
-) -> None:
+def find_peaks(terrain: Terrain, steps: Array, windows: Windows, n_updates: int, found: Array, maps: Array) -> None:
     """Fill `found` (size, top) with each update's highest peaks, and -1 where there are fewer.
 
-    `matrices[b, 0]` is M, and `fits[b]` has its `scale` and `background`. A search of `whole` maps reads `maps`.
+    A search of `whole` maps reads `maps`.
     """
     counters, halves, offsets, rows, tile, positions, neighbours, landmarks, marks, lists = terrain
-    now, asked, peaks = counters[0], lists[ASKED], lists[PEAKS]
+    now, asked, peaks, (matrices, fits, noises) = counters[0], lists[ASKED], lists[PEAKS], windows
     for b in range(n_updates):
         now.first_round, now.n_summits = now.round, 0
         if now.whole or steps[b].count == 0:
             now.n_peaks = 0
         if steps[b].count > 0:
             halve(halves[0], matrices[b, 0])
+            if now.noise != fits[b].noise:
+                now.noise = fits[b].noise
+                halve(halves[1], noises[now.noise % len(noises)])
             _ask(now, marks, asked, peaks, 0, now.n_peaks, 1)
             _ask(now, marks, asked, lists[HAUNTS], 0, now.n_haunts, 1)
             turns = now.turns if now.n_peaks else 1

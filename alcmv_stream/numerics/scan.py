@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from alcmv_stream.numerics.background import Windows
 from alcmv_stream.numerics.jit import kernel, part
 from alcmv_stream.numerics.miller import Batch
 from alcmv_stream.numerics.simd import LANES, spread, store
@@ -24,7 +25,7 @@ class Scan(NamedTuple):
     """`inverse.search.PeakSearch` makes it, and names the counters."""
 
     counters: Array
-    halves: Array  # (2, padded rank, padded rank): M and N⁻¹, as `quadratic_form` takes them
+    halves: Array  # work space (2, padded rank, padded rank): M and N⁻¹, as `quadratic_form` takes them
     offsets: Array  # (n_backgrounds, n_voxels)
     tiles: Array  # (n_tiles, width, LANES)
     sums: Array  # (n_tiles, 6, LANES): A, as of the last scan
@@ -44,13 +45,13 @@ def add_terms(tiles: Array, at: int, terms: Array, signs: Array, n_terms: int, a
 
 
 @kernel
-def scan_maps(scan: Scan, batch: Batch, matrices: Array, fits: Array, n_updates: int, maps: Array, every: int) -> None:
+def scan_maps(scan: Scan, batch: Batch, windows: Windows, n_updates: int, maps: Array, every: int) -> None:
     """Fill `maps` for the steps whose number is a multiple of `every`.
 
-    `matrices[b, 0]` is M, and `fits[b]` has its `scale` and `background`. A map that follows straight on another is
-    made from Miller's terms, where the batch has them.
+    A map that follows straight on another is made from Miller's terms, where the batch has them.
     """
     now, tiles, of_window, of_noise = scan.counters[0], scan.tiles, scan.halves[0], scan.halves[1]
+    matrices, fits, noises = windows
     for b in range(n_updates):
         step, terms, signs = batch.steps[b], batch.terms[b], batch.signs[b]
         if step.count == 0 or step.number % every:
@@ -59,9 +60,12 @@ def scan_maps(scan: Scan, batch: Batch, matrices: Array, fits: Array, n_updates:
         for j in range(max(step.n_terms, 0), len(signs)):
             signs[j] = 0
         halve(of_window, matrices[b, 0])
+        renewed = now.scanned_noise != fits[b].noise
+        if renewed:
+            halve(of_noise, noises[fits[b].noise % len(noises)])
         for t in range(len(tiles)):
             at = t * tiles.shape[1] * LANES
-            if now.scanned_noise != now.noise:
+            if renewed:
                 standardize(tiles, at, of_noise)
             if carried:
                 a = add_terms(tiles, at, terms, signs, step.n_terms, fetch(scan.sums, t * BLOCK))
@@ -69,7 +73,7 @@ def scan_maps(scan: Scan, batch: Batch, matrices: Array, fits: Array, n_updates:
                 a = quadratic_form(tiles, at, of_window)
             keep(scan.sums, t * BLOCK, a)
             store(scan.scores, t * LANES, score(tiles, at + len(of_window) * ROW, a, now.adaptive_filter > 0))
-        now.scanned, now.scanned_noise = step.number, now.noise
+        now.scanned, now.scanned_noise = step.number, fits[b].noise
         scale, offsets = fits[b].scale, scan.offsets[fits[b].background]
         for voxel in range(len(offsets)):
             maps[b, voxel] = scale * scan.scores[voxel] + offsets[voxel]

@@ -9,8 +9,6 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from alcmv_stream.engine.baselines import baseline_from_recording, save_baseline
 from alcmv_stream.engine.playback import Playback
 from alcmv_stream.errors import InputError, printable
@@ -120,13 +118,15 @@ def steps_of(playback: Playback, job: Job, kinds: Sequence[Format]) -> Iterator[
             if status or rested or len(sheets) == _PIECES or sum(len(each.maps) for each in sheets) > _MAPS:
                 yield step(status)
                 bar.update(playback.given / playback.selection.sfreq - bar.n)
+            if not (statuses or resting):  # both speak of the newest update
+                engine.run_ahead()
             if rested:
                 resting = False
                 if playback.duration - playback.given / playback.selection.sfreq > 2 * engine.settings.window:
                     summary.restart_maps(t)
-    sheets.append(nothing := engine.sheet(np.zeros((0, len(engine.head.channels)))))
+    sheets.append(engine.catch_up())
     yield step(None)
-    yield Step(nothing, [(0, marker) for marker in markers], None)
+    yield Step(engine.catch_up(), [(0, marker) for marker in markers], None)
     _conclude(playback, summary, job.name)
 
 

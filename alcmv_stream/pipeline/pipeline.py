@@ -9,6 +9,7 @@ from alcmv_stream import limits
 from alcmv_stream.clean.cleaner import Cleaner
 from alcmv_stream.clean.quality import Quality
 from alcmv_stream.errors import InputError
+from alcmv_stream.inverse.alcmv import Alcmv
 from alcmv_stream.inverse.baseline import Baseline
 from alcmv_stream.inverse.frame import Frame, Stage
 from alcmv_stream.inverse.reporter import Reporter
@@ -20,6 +21,7 @@ from alcmv_stream.numerics.flags import SILENT, USABLE
 from alcmv_stream.numerics.jit import one_thread
 from alcmv_stream.numerics.leadfield import LeadField
 from alcmv_stream.pipeline.assembly import OLD_BASELINE, assemble, settled
+from alcmv_stream.pipeline.backlog import Backlog
 from alcmv_stream.pipeline.rest import Collector
 from alcmv_stream.pipeline.timing import timing_for
 from alcmv_stream.results import Array, Update
@@ -53,6 +55,7 @@ class Pipeline:
         self._lost, self._after_gap, self._works_ahead = 0.0, False, False
         self.primed = False  # the newest update had a covariance
         self._collector: Collector | None = None
+        self._backlog: Backlog | None = None
         if baseline is None and isinstance(settings.baseline, float):
             self._collector = Collector(head.channels, self.sfreq, settings.band, timing.retract)
         with one_thread():
@@ -69,20 +72,41 @@ class Pipeline:
     def sheet(self, samples: Any, times: Any = None) -> Sheet:
         """The same updates as one array, which is quicker to send or to write."""
         samples, signals, first = self._checked(samples, times), self._cleaner.signals, self._done
-        sheet = self._reporter.blank(self._times(len(samples), times))
+        sheet, backlog = self._reporter.blank(self._times(len(samples), times)), self._backlog
         for verdict_due in self._cleaner.take(samples):  # decimate, filter, and flag artifacts
             while ready := (signals.seen - self._done) // self.cy:
                 if self._window.paused:
                     self._upkeep.attend()  # prime the inverse, learn the noise, and notice a change of source
                 if n := self._window.slide(signals.rings, ready):  # the covariance, and Miller's update
-                    self._method.locate(n, self.keep_maps * self.map_every)  # peaks, orientations (AORI) and weights
-                    self._report(sheet, (self._done - first) // self.cy, n)  # time courses, regions, feedback
+                    start, map_every = (self._done - first) // self.cy, self.keep_maps * self.map_every
+                    if backlog:
+                        backlog.add(sheet.times[start : start + n], map_every, self.trusted)
+                    else:
+                        self._method.locate(n, map_every)  # peaks, orientations (AORI) and weights
+                        self._report(sheet, start, n, map_every)  # time courses, regions, feedback
+                    self._done += n * self.cy
                     if not self._works_ahead:
                         self._cleaner.health.work()
             if verdict_due:
                 self._review_electrodes()
+        if backlog:
+            return backlog.take()
         early = len(self.head.channels) - first  # nothing is said before k samples
         return sheet.without_first((early - 1) // self.cy) if early > 0 else sheet
+
+    def run_ahead(self) -> None:
+        """From now on, let a second thread find the sources, if the settings allow it. That changes no result.
+
+        `sheet` then gives its updates some seconds of signal late, and `catch_up` gives the last ones.
+        """
+        free = not (self._backlog or self.stages or self._collector) and self._done >= len(self.head.channels)
+        if free and isinstance(self._method, Alcmv):
+            self._backlog = Backlog(self._window, self._method, self._reporter)
+
+    def catch_up(self) -> Sheet:
+        """The updates that are still due after `run_ahead`, which ends here."""
+        backlog, self._backlog = self._backlog, None
+        return backlog.finish() if backlog else self._reporter.blank([])
 
     def work_ahead(self) -> None:
         """Take a step of the periodic work now, while nobody waits. `process` then leaves those steps to this."""
@@ -160,11 +184,10 @@ class Pipeline:
             return [(given + i) / self._timing.raw_sfreq + self._lost for i in newest]
         return [float(times[i]) for i in newest]
 
-    def _report(self, sheet: Sheet, start: int, n: int) -> None:
-        first, self._done = self._done, self._done + n * self.cy
-        self.primed = self._reporter.report(sheet, start, n, self.keep_maps * self.map_every, self.trusted)
+    def _report(self, sheet: Sheet, start: int, n: int, map_every: int) -> None:
+        self.primed = self._reporter.report(sheet, start, n, map_every, self.trusted)
         for b, update in enumerate(sheet.updates(start + n)[start:] if self.stages else ()):
-            frame = self._frame(b, first + b * self.cy)
+            frame = self._frame(b, self._done + b * self.cy)
             for stage in self.stages:
                 stage(update, frame)
 
@@ -216,6 +239,8 @@ class Pipeline:
         window, good = self._window, self._cleaner.good.copy()
         with one_thread(len(good)):
             window.use(InUse(window.noise.whitening, good), self._cleaner.signals.band)
+        if self._backlog:
+            self._backlog.hand_over()
         self._reporter.use(good)
 
     def _measure_against(self, baseline: Baseline | None) -> None:

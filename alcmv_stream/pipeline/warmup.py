@@ -19,7 +19,6 @@ from alcmv_stream.inverse.threshold import Chance
 from alcmv_stream.inverse.voxels import Voxels
 from alcmv_stream.inverse.whitening import whiten
 from alcmv_stream.inverse.window import Window
-from alcmv_stream.numerics.background import fit_background
 from alcmv_stream.numerics.lcmv import beamform
 from alcmv_stream.numerics.leadfield import LeadField
 from alcmv_stream.pipeline.pipeline import Pipeline
@@ -53,7 +52,7 @@ def _clean() -> None:
 
 def _search() -> None:
     window, method = _beamformer()
-    method.search.find(window.batch.matrices, 0, method.found.voxels, method.found.maps, 1)
+    method.search.find(window.batch, method.search.windows(window.batch.matrices), 0, method.found, 1)
 
 
 PARTS = {"clean": _clean, "search": _search}
@@ -63,8 +62,7 @@ def warm_the_rest() -> None:
     """What the `PARTS` leave."""
     window, method = _beamformer()
     window.slide(_signals().rings, 0)
-    beamform(method.beamformer, window.batch.matrices, method.search.fits, 0, method.found)
-    fit_background(window.batch.matrices, window.batch.steps, 0, window.noise.shapes, np.ones(1), method.search.fits)
+    beamform(method.beamformer, method.fit(0), 0, method.found)
     reporter = Reporter(_toy(), window, method, Chance(2.0))
     reporter.report(reporter.blank([]), 0, 0, 0, True)
 

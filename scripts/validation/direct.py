@@ -51,6 +51,6 @@ def direct(engine: Any, samples: Array) -> Direct:
     orientations /= np.linalg.norm(orientations, axis=1, keepdims=True)
     patterns = np.einsum("vc,vcr->vr", orientations, gain)
     weights = patterns @ course / np.einsum("vr,vr->v", patterns @ course, patterns)[:, None]
-    scale, background = method.search.fits[0].item()
+    scale, background, _ = method.search.fits[0].item()
     scores = scale * method.beamformer.priors / values[:, 0] + method.beamformer.offsets[background]
     return Direct(scores, orientations, values[:, 1] > 1.01 * values[:, 0], 1e9 * weights @ basis)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from alcmv_stream import Engine, HeadModel
+from alcmv_stream import Engine, HeadModel, Settings
 from alcmv_stream.results import Array
 from pages import table
 from validation.people import GROUPS, USUAL, Amplifier, across, read, runs
@@ -37,10 +37,10 @@ def steady_error(path: Path, snr: float, **settings: Any) -> float:
     return float(np.median(planted.errors(settled(track))))
 
 
-def drops(path: Path, amplifier: Amplifier = USUAL) -> tuple[float, float]:
+def drops(path: Path, amplifier: Amplifier = USUAL, fixed: bool = False) -> tuple[float, float]:
     """With no dipole: how often a minute the window falls under half its length, and its mean length in seconds."""
     recording = read(path, amplifier)
-    engine = Engine(HeadModel.template(recording.channels), recording.sfreq)
+    engine = Engine(HeadModel.template(recording.channels), recording.sfreq, Settings(fixed_window=fixed))
     spans = []
     for chunk in np.array_split(recording.samples, len(recording.samples) // 8):
         engine.process(chunk)
@@ -70,8 +70,11 @@ def measure(data: Path) -> dict[str, str]:
         for amplifier in (USUAL, DENSE):
             often, spans = zip(*(drops(path, amplifier) for path in paths), strict=True)
             cells = across(often, np.max, "a minute", 1), across(spans, np.min, "s", 2)
-            calm.append([f"{amplifier.electrodes} electrodes, {group.lower()}", *cells])
+            anyway = across((drops(path, amplifier, fixed=True)[0] for path in paths), np.max, "a minute", 1)
+            calm.append([f"{amplifier.electrodes} electrodes, {group.lower()}", cells[0], anyway, cells[1]])
     return {
         "following": table(["Window", "Time to follow", "Nine jumps in ten within", "Median error once settled"], rows),
-        "calm": table(["With no dipole", "The window falls under 1 s", "Its mean length"], calm),
+        "calm": table(
+            ["With no dipole", "The window falls under 1 s", "The fixed window does", "Its mean length"], calm
+        ),
     }

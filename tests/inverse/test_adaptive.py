@@ -238,9 +238,10 @@ def test_the_search_agrees_with_the_exhaustive_scan_on_real_eeg(head, monkeypatc
     monkeypatch.setattr(search, "LANDMARKS_MM", 0.0)  # voxels as coarse as landmarks are all scored
     pairs = list(zip(searched, run(head, samples, 160)[100:], strict=True))
     assert np.mean([ours.sources[0].voxel == theirs.sources[0].voxel for ours, theirs in pairs]) >= 0.998
-    for rank, least in ((1, 0.95), (2, 0.9)):
+    for rank, least in ((1, 0.97), (2, 0.94), (3, 0.9), (4, 0.9)):
         places = [[[s.voxel for s in update.sources[rank : rank + 1]] for update in pair] for pair in pairs]
         assert np.mean([ours == theirs for ours, theirs in places]) >= least
+    assert np.mean([len(ours.sources) < len(theirs.sources) for ours, theirs in pairs]) <= 0.005
     claims = [[{s.voxel for s in update.sources if s.significant} for update in pair] for pair in pairs]
     assert np.mean([ours == theirs for ours, theirs in claims]) >= 0.98
     assert_same(mapped, searched)

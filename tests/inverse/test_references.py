@@ -79,7 +79,7 @@ def filtered_run(head, **settings):
 
 def assert_map(engine, update, power, of_background):
     """The map is this power, to scale, less that of a background through the same filters."""
-    noise, (_, row) = engine._window.noise, engine._method._fits[0].item()
+    noise, row = engine._window.noise, engine._method._fits["background"][0]
     back = noise.whitening.inverse
     background = of_background(back @ np.linalg.cholesky(noise.backgrounds[row]))
     shown = update.activity > 0
