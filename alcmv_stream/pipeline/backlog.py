@@ -42,7 +42,9 @@ class _Pile:
 class Backlog:
     def __init__(self, window: Window, method: Alcmv, reporter: Reporter) -> None:
         self._window, self._method, self._reporter = window, method, reporter
-        each = window.batch.matrices[0].nbytes + method.found.maps[0].nbytes
+        each = (
+            window.batch.matrices[0].nbytes + method.found.maps[0].nbytes + window.state.ring[: window.timing.cy].nbytes
+        )
         self._size = max(min(_BYTES // each, _MOST), window.size)
         self._piles = deque(_Pile(window, method, self._size) for _ in range(_PILES))  # the first is being filled
         self._times: list[float] = []  # of the updates in that one
