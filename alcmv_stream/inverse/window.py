@@ -24,7 +24,7 @@ def recursion_pays(rank: int, cy: int) -> bool:
 
 def voxel_recursion_pays(rank: int, cy: int) -> bool:
     """Whether carrying the terms through to a voxel is much cheaper than scoring it afresh."""
-    return 10 * padded(2 * cy) <= 2 * padded(rank) if cy == 1 else 10 * padded(2 * cy) <= rank
+    return (5 if cy == 1 else 10) * padded(2 * cy) <= rank
 
 
 class Window:

@@ -27,6 +27,7 @@ class _KernelLibrary(JITCodeLibrary):
         """Unrolled loops take a third longer to compile, and run no faster."""
         tuning = llvm.create_pipeline_tuning_options(speed_level=3)
         tuning.loop_vectorization, tuning.slp_vectorization, tuning.loop_unrolling = True, False, False
+        tuning.loop_interleaving = False
         builder = llvm.create_pass_builder(self._codegen._tm, tuning)
         builder.getModulePassManager().run(self._final_module, builder)
 

@@ -2,7 +2,7 @@
 
 from alcmv_stream.numerics.jit import kernel
 from alcmv_stream.numerics.simd import LANES, fill, store
-from alcmv_stream.numerics.tiles import outer, project_four
+from alcmv_stream.numerics.tiles import outer, project_three
 from alcmv_stream.results import Array
 
 _RIDGE = 2e-5  # above float32's rounding: a voxel that the others already span then explains nothing
@@ -12,14 +12,14 @@ _RIDGE = 2e-5  # above float32's rounding: a voxel that the others already span 
 def explained(tiles: Array, vectors: Array, n_taken: int, out: Array) -> None:
     """`tiles` hold orthonormal Q. `vectors` are `n_taken` orthonormal rows U, then rows F that are orthogonal to U.
 
-    Both counts are multiples of 4. out = trace(B⁻¹·A), with B = I - (Q·Uᵀ)(Q·Uᵀ)ᵀ and A = (Q·Fᵀ)(Q·Fᵀ)ᵀ.
+    Both counts are multiples of 3. out = trace(B⁻¹·A), with B = I - (Q·Uᵀ)(Q·Uᵀ)ᵀ and A = (Q·Fᵀ)(Q·Fᵀ)ᵀ.
     """
     rank = vectors.shape[1]
     zero, one = fill(0.0), fill(1 + _RIDGE)
     for t in range(len(tiles)):
         a, b = (zero, zero, zero, zero, zero, zero), (one, one, one, zero, zero, zero)
-        for j in range(0, len(vectors), 4):
-            for p in project_four(tiles, t * tiles.shape[1] * LANES, vectors, j * rank, rank, 0):
+        for j in range(0, len(vectors), 3):
+            for p in project_three(tiles, t * tiles.shape[1] * LANES, vectors, j * rank, rank, 0):
                 if j < n_taken:
                     b = outer(b, p, (zero - p[0], zero - p[1], zero - p[2]))
                 else:

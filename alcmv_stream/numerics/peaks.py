@@ -67,8 +67,7 @@ def _score_asked(now: Any, marks: Array, asked: Array, rows: Array, tile: Array,
     for i in range(n, n + -n % LANES):
         asked[i] = asked[n - 1]
     for first in range(0, n, LANES):
-        for column in range(0, width, LANES):
-            transpose(rows, asked, first, column, tile)
+        transpose(rows, asked, first, tile)
         for i in range(first + LANES, min(first + 2 * LANES, n)):
             for column in range(0, min(width, _AHEAD), _LINE):
                 prefetch(rows, asked[i] * width + column)

@@ -13,7 +13,7 @@ from alcmv_stream.numerics.tiles import (
     halve,
     keep,
     outer,
-    project_four,
+    project_three,
     quadratic_form,
     score,
     standardize,
@@ -36,9 +36,9 @@ class Scan(NamedTuple):
 def add_terms(tiles: Array, at: int, terms: Array, signs: Array, n_terms: int, a: Any) -> Any:
     """Carry Miller's update through to a tile: as M gains sign·u·uᵀ, A gains sign·(L·u)(L·u)ᵀ."""
     rank = terms.shape[1]
-    for j in range(0, n_terms, 4):
-        products = project_four(tiles, at, terms, j * rank, rank, 0)
-        for i in range(4):
+    for j in range(0, n_terms, 3):
+        products = project_three(tiles, at, terms, j * rank, rank, 0)
+        for i in range(3):
             p, sign = products[i], spread(signs, j + i)
             a = outer(a, p, (sign * p[0], sign * p[1], sign * p[2]))
     return a

@@ -5,7 +5,7 @@ vector type a kernel holds a dozen sums in registers. LLVM lowers it to whatever
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ def _lanes() -> int:
 
 
 LANES = _lanes()
-_IR = ir.VectorType(ir.FloatType(), LANES)
+_IR, _QUAD = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(ir.FloatType(), 4)
 _INT = ir.IntType(32)
 
 
@@ -95,31 +95,51 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return (types.void(array, types.intp, VECTOR), build) if _is_floats(array) else None
 
 
+def _shuffled(builder: Any, a: Any, b: Any, picks: Iterable[int]) -> Any:
+    order = list(picks)
+    return builder.shuffle_vector(a, b, ir.VectorType(_INT, len(order))(order))
+
+
+def _within_quads(builder: Any, a: Any, b: Any, of_a: tuple[int, int], interleave: bool) -> Any:
+    """The same two of each four lanes from `a` and from `b`. Shuffles that leave their four lanes are slow."""
+    (i, j), other = of_a, LANES
+    picks = (i, i + other, j, j + other) if interleave else (i, j, i + other, j + other)
+    return _shuffled(builder, a, b, (quad + pick for quad in range(0, LANES, 4) for pick in picks))
+
+
+def _columns(builder: Any, quads: list[Any]) -> Iterator[Any]:
+    """From four numbers for each lane to four vectors."""
+    vectors, halves = [], ((0, 1), (2, 3))
+    for i in range(4):
+        joined = quads[i::4]
+        while len(joined) > 1:
+            pairs = zip(joined[::2], joined[1::2], strict=True)
+            joined = [_shuffled(builder, a, b, range(2 * a.type.count)) for a, b in pairs]
+        vectors += joined
+    for half in halves:
+        first, second = (_within_quads(builder, vectors[j], vectors[j + 1], half, interleave=True) for j in (0, 2))
+        for quarter in halves:
+            yield _within_quads(builder, first, second, quarter, interleave=False)
+
+
 @intrinsic
-def transpose(_: Any, table: Any, rows: Any, first: Any, column: Any, out: Any) -> Any:
-    """Make each of `rows[first : first + LANES]` of a table a lane: its vector from `column` on goes down `out`."""
+def transpose(_: Any, table: Any, rows: Any, first: Any, out: Any) -> Any:
+    """Make each of `rows[first : first + LANES]` of a table a lane of `out`. Its width is a multiple of four."""
 
     def build(context: Any, builder: Any, _: Any, args: Any) -> None:
-        def vector_at(kind: Any, array: Any, index: Any) -> Any:
-            return builder.bitcast(_address(context, builder, kind, array, index), _IR.as_pointer())
-
         width = builder.extract_value(context.make_array(table)(context, builder, args[0]).shape, 1)
-        vectors, index, half = [], width.type, LANES // 2
+        starts, index = [], width.type
         for lane in range(LANES):
             row = builder.load(_address(context, builder, rows, args[1], builder.add(args[2], index(lane))))
-            start = builder.add(builder.mul(builder.zext(row, index), width), args[3])
-            vectors.append(builder.load(vector_at(table, args[0], start), align=4))
-        riffles = [
-            ir.VectorType(_INT, LANES)([start + i // 2 + i % 2 * LANES for i in range(LANES)]) for start in (0, half)
-        ]
-        for _round in range(LANES.bit_length() - 1):
-            vectors = [builder.shuffle_vector(*vectors[i::half], riffle) for i in range(half) for riffle in riffles]
-        for i, vector in enumerate(vectors):
-            start = builder.mul(builder.add(args[3], index(i)), index(LANES))
-            builder.store(vector, vector_at(out, args[4], start), align=4)
+            starts.append(_address(context, builder, table, args[0], builder.mul(builder.zext(row, index), width)))
+        vectors = builder.bitcast(_address(context, builder, out, args[3], index(0)), _IR.as_pointer())
+        with cgutils.for_range_slice(builder, index(0), width, index(4)) as (column, _count):
+            addresses = [builder.bitcast(builder.gep(start, [column]), _QUAD.as_pointer()) for start in starts]
+            for i, vector in enumerate(_columns(builder, [builder.load(each, align=4) for each in addresses])):
+                builder.store(vector, builder.gep(vectors, [builder.add(column, index(i))]), align=4)
 
     fitting = _is_floats(table) and _is_floats(out) and rows.dtype == types.uint32
-    return (types.void(table, rows, types.intp, types.intp, out), build) if fitting else None
+    return (types.void(table, rows, types.intp, out), build) if fitting else None
 
 
 @intrinsic

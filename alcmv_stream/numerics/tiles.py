@@ -22,8 +22,8 @@ _RIDGE = 1e-6  # of B's trace: a direction that no electrode in use sees must no
 
 
 def padded(n: int) -> int:
-    """Vectors are taken four at a time."""
-    return n + -n % 4
+    """Vectors are taken three at a time. With four, the sums would not fit the 16 registers of AVX2."""
+    return n + -n % 3
 
 
 def rows_of(columns: Array) -> Array:
@@ -58,17 +58,16 @@ def _step(p: Any, row: Any, u: Any) -> Any:
 
 
 @inline
-def project_four(tiles: Array, at: int, vectors: Array, u: int, rank: int, first: int) -> Any:
-    """L·v for the four vectors from flat index `u` on, whose entries before `first` are zero."""
+def project_three(tiles: Array, at: int, vectors: Array, u: int, rank: int, first: int) -> Any:
+    """L·v for the three vectors from flat index `u` on, whose entries before `first` are zero."""
     zero = fill(0.0)
-    p = q = r = s = (zero, zero, zero)
+    p = q = r = (zero, zero, zero)
     for i in range(first, rank):
         row = _row(tiles, at + i * ROW)
         p = _step(p, row, spread(vectors, u + i))
         q = _step(q, row, spread(vectors, u + rank + i))
         r = _step(r, row, spread(vectors, u + 2 * rank + i))
-        s = _step(s, row, spread(vectors, u + 3 * rank + i))
-    return p, q, r, s
+    return p, q, r
 
 
 @inline
@@ -109,9 +108,9 @@ def quadratic_form(tiles: Array, at: int, half: Array) -> Any:
     """L·M·Lᵀ afresh, for the tile at a flat index."""
     rank, zero = len(half), fill(0.0)
     x = y = z = (zero, zero, zero)  # the columns of L·H·Lᵀ
-    for j in range(0, rank, 4):
-        products = project_four(tiles, at, half, j * rank, rank, j)
-        for i in range(4):
+    for j in range(0, rank, 3):
+        products = project_three(tiles, at, half, j * rank, rank, j)
+        for i in range(3):
             row, p = _row(tiles, at + (j + i) * ROW), products[i]
             x, y, z = _step(x, row, p[0]), _step(y, row, p[1]), _step(z, row, p[2])
     return x[0] + x[0], y[1] + y[1], z[2] + z[2], x[1] + y[0], x[2] + z[0], y[2] + z[1]
