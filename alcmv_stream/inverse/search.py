@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from alcmv_stream.inverse.window import Window
+from alcmv_stream.inverse.window import DENSE, Window
 from alcmv_stream.numerics.background import Windows
 from alcmv_stream.numerics.jit import direct
 from alcmv_stream.numerics.lcmv import Found
@@ -35,9 +35,12 @@ class PeakSearch:
         smooth = settings.separation > 0 and settings.ranking == "index"
         self._whole = not (smooth and n_voxels > 2000 and places.spacing < 0.6 * LANDMARKS_MM)
         followed = settings.top if self._whole else max(settings.top, _FOLLOWED)
+        # In between, the updates that start afresh would stand out too far.
+        carries = beamformer and window.batch.signs.size > 0 and (timing.cy == 1 or rank > DENSE) and not self._whole
         counters = record(
             adaptive_filter=beamformer,
             whole=self._whole,
+            carries=carries,
             separation=float(settings.separation),
             turns=max(2 * timing.review // timing.cy, 1) if timing.review < timing.length else 1,  # for all landmarks
             followed=followed,
@@ -56,9 +59,9 @@ class PeakSearch:
             n_peaks=0,
         )
         neighbours = places.neighbours if settings.separation else np.zeros((n_voxels, 0), np.uint32)
-        marks = records(n_voxels, score=np.float32, up=np.uint32, asked=int, climbed=int, noise=int)
+        marks = records(n_voxels, score=np.float32, up=np.uint32, asked=int, climbed=int, noise=int, scored=int)
         marks["up"] = neighbours[:, 0] if settings.separation else np.arange(n_voxels)
-        rows, halves = rows_of(columns), np.zeros((2, padded(rank), padded(rank)), np.float32)
+        rows, halves = rows_of(columns, carries), np.zeros((2, padded(rank), padded(rank)), np.float32)
         tiles, offsets = tile(rows), np.zeros((1, n_voxels), np.float32)
         self.scan = Scan(
             counters=counters,
@@ -99,7 +102,7 @@ class PeakSearch:
         """Fill the `voxels`, and the `maps` that are asked for."""
         if every := 1 if self._whole else map_every:
             self._scan_maps(self.scan, batch, windows, n_updates, found.maps, every)
-        self._find(self.terrain, batch.steps, windows, n_updates, found.voxels, found.maps)
+        self._find(self.terrain, batch, windows, n_updates, found.voxels, found.maps)
 
     def map_of(self, matrix: Array) -> Array:
         """Every voxel's score for this M, unscaled and without an offset. For use before the first update."""

@@ -131,6 +131,8 @@ def slide(window: Sliding, batch: Batch, signals: Array, flags: Array, n_updates
         step.flag, step.number = now.flag, now.seen // now.cy
         step.warm = full and not now.stale and 4 * (now.count + now.outdated) >= now.length
         step.n_terms = -1 if now.n_terms > batch.signs.shape[1] else now.n_terms
+        for spare in range(max(step.n_terms, 0), batch.signs.shape[1]):
+            batch.signs[b, spare] = 0
         copy(batch.matrices[b, 0], 1.0, window.inverses[0])
         copy(batch.matrices[b, 1], 1.0, window.inverses[1])
         copy(batch.matrices[b, 2], 1 / now.unit, window.scatter)

@@ -16,8 +16,9 @@ import numpy as np
 
 from alcmv_stream.numerics.background import Windows
 from alcmv_stream.numerics.jit import inline, kernel, part
+from alcmv_stream.numerics.miller import Batch
 from alcmv_stream.numerics.simd import LANES, prefetch, store, transpose
-from alcmv_stream.numerics.tiles import PRIOR, halve, quadratic_form, score, standardize
+from alcmv_stream.numerics.tiles import SUMS, add_terms, fetch, halve, keep, quadratic_form, score, standardize
 from alcmv_stream.results import Array
 
 _NEARLY = 0.93  # of the lowest peak's score: haunts and landmarks above it are climbed from
@@ -38,7 +39,8 @@ class Terrain(NamedTuple):
     neighbours: Array  # (n_voxels, 26), nearest first
     landmarks: Array  # every voxel, where the peaks are taken from whole maps
     # A record for each voxel: its `score`, the round in which that was `asked` for, the update in which it was last
-    # `climbed` from, the neighbour that was the way `up` then or else itself, and the `noise` that its T is for.
+    # `climbed` from, the neighbour that was the way `up` then or else itself, the `noise` that its T is for, and the
+    # update in which it was last `scored`.
     marks: Array
     lists: Array  # of voxels: one row for each of the names below
 
@@ -57,30 +59,64 @@ def _known(now: Any, marks: Array, asked: Array, voxel: int) -> bool:
 
 
 @part
-def _score_asked(now: Any, marks: Array, asked: Array, rows: Array, tile: Array, halves: Array) -> None:
-    """Give each voxel that was asked for its prior times its index."""
-    n, n_stale, (_, width), standards = now.n_asked, 0, rows.shape, 3 * halves.shape[1]
-    for i in range(n):  # those whose T is out of date go first, so that few tiles hold any
+def _sort_asked(now: Any, marks: Array, asked: Array, carried: int) -> tuple[int, int]:
+    """Put first those whose T is out of date, and then others that were not scored in the update `carried`.
+
+    So few tiles hold any. Returns where each of the two kinds ends.
+    """
+    n, n_stale = now.n_asked, 0
+    for i in range(n):
         if marks[asked[i]].noise != now.noise:
             asked[i], asked[n_stale] = asked[n_stale], asked[i]
             n_stale += 1
+    n_fresh = n_stale if carried >= 0 else n
+    for i in range(n_fresh, n):
+        if marks[asked[i]].scored != carried:
+            asked[i], asked[n_fresh] = asked[n_fresh], asked[i]
+            n_fresh += 1
     for i in range(n, n + -n % LANES):
         asked[i] = asked[n - 1]
+    return n_stale, n_fresh
+
+
+@part
+def _put_back(rows: Array, asked: Array, first: int, tile: Array, start: int) -> None:
+    """Copy six numbers from each lane of a tile to its row."""
+    for lane in range(LANES):
+        row = rows[asked[first + lane]]
+        for i in range(6):
+            row[start + i] = tile[0, start + i, lane]
+
+
+@part
+def _score_asked(terrain: Terrain, batch: Batch, b: int) -> None:
+    """Give each voxel that was asked for its prior times its index.
+
+    Where rows have room for A, those of the last update only take Miller's terms.
+    """
+    now, marks, asked, rows, tile = terrain.counters[0], terrain.marks, terrain.lists[ASKED], terrain.rows, terrain.tile
+    step, n, (_, width), standards = batch.steps[b], now.n_asked, rows.shape, 3 * terrain.halves.shape[1]
+    n_stale, n_fresh = _sort_asked(now, marks, asked, step.number - 1 if now.carries and step.n_terms >= 0 else -1)
+    sums = (standards + SUMS) * LANES
     for first in range(0, n, LANES):
         transpose(rows, asked, first, tile)
         for i in range(first + LANES, min(first + 2 * LANES, n)):
             for column in range(0, min(width, _AHEAD), _LINE):
                 prefetch(rows, asked[i] * width + column)
         if first < n_stale:
-            standardize(tile, 0, halves[1])
-            for lane in range(min(LANES, n_stale - first)):
-                marks[asked[first + lane]].noise = now.noise
-                for i in range(standards, standards + PRIOR):
-                    rows[asked[first + lane], i] = tile[0, i, lane]
-        a = quadratic_form(tile, 0, halves[0])
+            standardize(tile, 0, terrain.halves[1])
+            _put_back(rows, asked, first, tile, standards)
+        if first < n_fresh:
+            a = quadratic_form(tile, 0, terrain.halves[0])
+        else:
+            a = add_terms(tile, 0, batch.terms[b], batch.signs[b], step.n_terms, fetch(tile, sums))
+        if now.carries:
+            keep(tile, sums, a)
+            _put_back(rows, asked, first, tile, standards + SUMS)
         store(tile, width * LANES, score(tile, standards * LANES, a, now.adaptive_filter > 0))
         for lane in range(LANES):
-            marks[asked[first + lane]].score = tile[0, width, lane]
+            mark = marks[asked[first + lane]]
+            mark.score, mark.noise, mark.scored = tile[0, width, lane], now.noise, step.number
 
 
 @inline
@@ -198,13 +234,13 @@ def _wave(now: Any, marks: Array, lists: Array, floor: float, best: float) -> in
 
 
 @kernel
-def find_peaks(terrain: Terrain, steps: Array, windows: Windows, n_updates: int, found: Array, maps: Array) -> None:
+def find_peaks(terrain: Terrain, batch: Batch, windows: Windows, n_updates: int, found: Array, maps: Array) -> None:
     """Fill `found` (size, top) with each update's highest peaks, and -1 where there are fewer.
 
     A search of `whole` maps reads `maps`.
     """
-    counters, halves, offsets, rows, tile, positions, neighbours, landmarks, marks, lists = terrain
-    now, asked, peaks, (matrices, fits, noises) = counters[0], lists[ASKED], lists[PEAKS], windows
+    counters, halves, offsets, _, _, positions, neighbours, landmarks, marks, lists = terrain
+    now, asked, peaks, steps, (matrices, fits, noises) = counters[0], lists[ASKED], lists[PEAKS], batch.steps, windows
     for b in range(n_updates):
         now.first_round, now.n_summits = now.round, 0
         if now.whole or steps[b].count == 0:
@@ -221,7 +257,9 @@ def find_peaks(terrain: Terrain, steps: Array, windows: Windows, n_updates: int,
         n_climbers, floor, best, scale, offset = 0, 0.0, 0.0, fits[b].scale, offsets[fits[b].background]
         while True:
             if not now.whole:
-                _score_asked(now, marks, asked, rows, tile, halves)
+                for i in range(now.n_asked):
+                    prefetch(offset, asked[i])
+                _score_asked(terrain, batch, b)
             for i in range(now.n_asked):
                 mark = marks[asked[i]]
                 value = maps[b, asked[i]] if now.whole else scale * mark.score + offset[asked[i]]

@@ -1,23 +1,12 @@
 """Whole maps: the score of every voxel, a tile at a time."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from alcmv_stream.numerics.background import Windows
-from alcmv_stream.numerics.jit import kernel, part
+from alcmv_stream.numerics.jit import kernel
 from alcmv_stream.numerics.miller import Batch
-from alcmv_stream.numerics.simd import LANES, spread, store
-from alcmv_stream.numerics.tiles import (
-    BLOCK,
-    ROW,
-    fetch,
-    halve,
-    keep,
-    outer,
-    project_three,
-    quadratic_form,
-    score,
-    standardize,
-)
+from alcmv_stream.numerics.simd import LANES, store
+from alcmv_stream.numerics.tiles import BLOCK, ROW, add_terms, fetch, halve, keep, quadratic_form, score, standardize
 from alcmv_stream.results import Array
 
 
@@ -30,18 +19,6 @@ class Scan(NamedTuple):
     tiles: Array  # (n_tiles, width, LANES)
     sums: Array  # (n_tiles, 6, LANES): A, as of the last scan
     scores: Array  # work space (n_tiles·LANES,)
-
-
-@part
-def add_terms(tiles: Array, at: int, terms: Array, signs: Array, n_terms: int, a: Any) -> Any:
-    """Carry Miller's update through to a tile: as M gains sign·u·uᵀ, A gains sign·(L·u)(L·u)ᵀ."""
-    rank = terms.shape[1]
-    for j in range(0, n_terms, 3):
-        products = project_three(tiles, at, terms, j * rank, rank, 0)
-        for i in range(3):
-            p, sign = products[i], spread(signs, j + i)
-            a = outer(a, p, (sign * p[0], sign * p[1], sign * p[2]))
-    return a
 
 
 @kernel
@@ -57,8 +34,6 @@ def scan_maps(scan: Scan, batch: Batch, windows: Windows, n_updates: int, maps: 
         if step.count == 0 or step.number % every:
             continue
         carried = now.adaptive_filter and step.n_terms >= 0 and step.number == now.scanned + 1
-        for j in range(max(step.n_terms, 0), len(signs)):
-            signs[j] = 0
         halve(of_window, matrices[b, 0])
         renewed = now.scanned_noise != fits[b].noise
         if renewed:

@@ -17,7 +17,7 @@ from alcmv_stream.results import Array
 
 ROW = 3 * LANES
 BLOCK = 6 * LANES  # one symmetric matrix for each voxel of a tile
-PRIOR = 6  # its place in a row, after the lead field
+PRIOR, SUMS = 6, 7  # the places in a row, after the lead field, of its prior and of any room for A
 _RIDGE = 1e-6  # of B's trace: a direction that no electrode in use sees must not divide by zero
 
 
@@ -26,11 +26,11 @@ def padded(n: int) -> int:
     return n + -n % 3
 
 
-def rows_of(columns: Array) -> Array:
-    """The rows for lead fields (n_voxels, 3, rank), with T = I and priors of 1."""
+def rows_of(columns: Array, room: bool = False) -> Array:
+    """The rows for lead fields (n_voxels, 3, rank), with T = I and priors of 1, and perhaps `room` for A."""
     n_voxels, _, rank = columns.shape
     end = 3 * padded(rank)
-    rows = aligned_zeros(n_voxels, (end + PRIOR) // LANES * LANES + LANES)
+    rows = aligned_zeros(n_voxels, -(-(end + SUMS + 6 * room) // 8) * 8)
     for axis in range(3):
         rows[:, axis : 3 * rank : 3], rows[:, end + axis] = columns[:, axis], 1
     rows[:, end + PRIOR] = 1
@@ -114,6 +114,18 @@ def quadratic_form(tiles: Array, at: int, half: Array) -> Any:
             row, p = _row(tiles, at + (j + i) * ROW), products[i]
             x, y, z = _step(x, row, p[0]), _step(y, row, p[1]), _step(z, row, p[2])
     return x[0] + x[0], y[1] + y[1], z[2] + z[2], x[1] + y[0], x[2] + z[0], y[2] + z[1]
+
+
+@part
+def add_terms(tiles: Array, at: int, terms: Array, signs: Array, n_terms: int, a: Any) -> Any:
+    """Carry Miller's update through to a tile: as M gains sign·u·uᵀ, A gains sign·(L·u)(L·u)ᵀ."""
+    rank = terms.shape[1]
+    for j in range(0, n_terms, 3):
+        products = project_three(tiles, at, terms, j * rank, rank, 0)
+        for i in range(3):
+            p, sign = products[i], spread(signs, j + i)
+            a = outer(a, p, (sign * p[0], sign * p[1], sign * p[2]))
+    return a
 
 
 @part
