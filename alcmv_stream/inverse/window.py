@@ -78,7 +78,7 @@ class Window:
             terms=np.zeros((size, n_terms, padded(rank)), np.float32),
             signs=np.zeros((size, n_terms), np.float32),
         )
-        self._identity = np.eye(rank)
+        self._identity, self._slots = np.eye(rank), np.tile(np.arange(timing.capacity), 2)
         self.loaded = [self._identity] * 2  # what the last priming added to scatter / unit, for each inverse
         self.paused, self._level = False, 1.0
         self._row = 0  # of the batch, where a paused update has left its terms
@@ -191,4 +191,5 @@ class Window:
 
     def _newest(self, n: int) -> Array:
         """The slots of the last `n` samples, oldest first."""
-        return np.arange(max((seen := self.seen) - n, 0), seen) % self.timing.capacity
+        end = (seen := self.seen) % self.timing.capacity + self.timing.capacity
+        return self._slots[end - min(n, seen) : end]

@@ -103,17 +103,29 @@ def halve(half: Array, matrix: Array) -> None:
         half[i, i] *= 0.5
 
 
+@inline
+def _both_ways(a: Any, p: Any, q: Any) -> Any:
+    """A + p·qᵀ + q·pᵀ, but with half of that on the diagonal."""
+    xx, yy, zz, xy, xz, yz = outer(a, p, q)
+    return xx, yy, zz, xy + p[1] * q[0], xz + p[2] * q[0], yz + p[2] * q[1]
+
+
 @part
 def quadratic_form(tiles: Array, at: int, half: Array) -> Any:
     """L·M·Lᵀ afresh, for the tile at a flat index."""
     rank, zero = len(half), fill(0.0)
-    x = y = z = (zero, zero, zero)  # the columns of L·H·Lᵀ
+    a = (zero, zero, zero, zero, zero, zero)
     for j in range(0, rank, 3):
-        products = project_three(tiles, at, half, j * rank, rank, j)
-        for i in range(3):
-            row, p = _row(tiles, at + (j + i) * ROW), products[i]
-            x, y, z = _step(x, row, p[0]), _step(y, row, p[1]), _step(z, row, p[2])
-    return x[0] + x[0], y[1] + y[1], z[2] + z[2], x[1] + y[0], x[2] + z[0], y[2] + z[1]
+        p, q, r = project_three(tiles, at, half, j * rank, rank, j)
+        a = _both_ways(a, _row(tiles, at + j * ROW), p)
+        a = _both_ways(a, _row(tiles, at + (j + 1) * ROW), q)
+        a = _both_ways(a, _row(tiles, at + (j + 2) * ROW), r)
+    return a[0] + a[0], a[1] + a[1], a[2] + a[2], a[3], a[4], a[5]
+
+
+@inline
+def _signed(a: Any, p: Any, sign: Any) -> Any:
+    return outer(a, p, (sign * p[0], sign * p[1], sign * p[2]))
 
 
 @part
@@ -121,10 +133,8 @@ def add_terms(tiles: Array, at: int, terms: Array, signs: Array, n_terms: int, a
     """Carry Miller's update through to a tile: as M gains sign·u·uᵀ, A gains sign·(L·u)(L·u)ᵀ."""
     rank = terms.shape[1]
     for j in range(0, n_terms, 3):
-        products = project_three(tiles, at, terms, j * rank, rank, 0)
-        for i in range(3):
-            p, sign = products[i], spread(signs, j + i)
-            a = outer(a, p, (sign * p[0], sign * p[1], sign * p[2]))
+        p, q, r = project_three(tiles, at, terms, j * rank, rank, 0)
+        a = _signed(_signed(_signed(a, p, spread(signs, j)), q, spread(signs, j + 1)), r, spread(signs, j + 2))
     return a
 
 
