@@ -22,19 +22,18 @@ _ARTIFACT = np.array([0.3, 3.0])  # of its power in the band: a pattern that has
 
 
 class Change:
-    """A cheap suspicion at every review, and a closer look only then."""
+    """The window watches the strongest source at every review. Only when that has faded is there a closer look."""
 
     def __init__(self, noise: Noise, timing: Timing) -> None:
         self.n_recent = round(max(RECENT * timing.sfreq, RECENT_INDEPENDENT / timing.independent))
         self._noise = noise
         self._watched: Array | None = None  # the filter for the strongest pattern, with an output power of 1
 
-    @property
-    def watching(self) -> bool:
-        return self._watched is not None
+    def watch(self, scatter: Array, count: int) -> Array | None:
+        """Take the strongest pattern of a window of `count` whitened samples, if it is a source.
 
-    def watch(self, scatter: Array, count: int) -> None:
-        """Take the strongest pattern of a window of `count` whitened samples, if it is a source."""
+        Returns the filter for `Window.watch`.
+        """
         noise = self._noise
         strongest, total = _strongest(noise.inverse, scatter)
         power = float(strongest @ scatter @ strongest)
@@ -42,11 +41,7 @@ class Change:
         rank = noise.electrodes.rank
         strong = strength * (rank - 1) > STRONG * max(rank / _CAP, 1.0) ** _DENSER * (total - strength)
         self._watched = strongest * (count / power) ** 0.5 if strong else None
-
-    def suspects(self, recent: Array) -> bool:
-        """Whether that pattern has faded in the newest samples (n, rank)."""
-        output = recent @ self._watched
-        return bool(output @ output < FADED * len(recent))
+        return None if self._watched is None else self._watched * FADED**-0.5
 
     def confirms(self, scatter: Array, count: int, recent: Array, guards: Array) -> bool:
         """Whether a new source has taken its place. `guards` (2, n, n_channels) is from the time of `recent`."""

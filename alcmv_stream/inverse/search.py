@@ -18,7 +18,7 @@ from alcmv_stream.settings.model import Settings
 
 LANDMARKS_MM = 12.0  # apart
 _FOLLOWED = 5  # peaks, even where fewer are published: a new source's landmarks may score far below its summit
-_HAUNTS, _WAVE = 20, 6  # for each of those peaks: the haunts, and the climbs that start at once
+_HAUNTS, _WAVE = 14, 6  # for each of those peaks: the haunts, and the climbs that start at once
 
 
 class PeakSearch:

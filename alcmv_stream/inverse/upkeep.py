@@ -11,6 +11,8 @@ from alcmv_stream.numerics.jit import one_thread
 LEVEL_BAND = 1.25  # a change of loading is not of low rank, so it waits until the level has moved by this factor
 _FAR = 4.0  # the factor from which a move of the level may have cost the scatter digits
 _SPREAD = 32  # dimensions from which chores are done one an update, so that no update takes long
+_BRIEF = 0.05  # seconds between updates, at most, for that: otherwise a change would be followed late
+_NEVER = 1 << 62
 
 
 class Upkeep:
@@ -23,19 +25,20 @@ class Upkeep:
         self._renewal = timing.review * (8 if self._rank > DENSE else 4)  # samples between renewals of the noise
         self._chores: deque[Callable[[], None]] = deque()
         self._dropping = 0  # after a change was confirmed, the sample from which the window is to be kept
-        # The samples at which each last happened
-        self._reviewed = self._learnt = self._summed = self._changed = 0
+        self._refilled = _NEVER  # the sample by which those that were dropped would have left the window anyway
+        self._learnt = self._summed = 0  # the samples at which each last happened
+        brief = timing.cy <= _BRIEF * timing.sfreq
+        self._spread = self._rank > _SPREAD and brief and bool(window.counters["recursive"][0])
 
     def attend(self) -> None:
         """Do what is due, between the window's taking an update's samples in and its finishing that update."""
-        window, now, review = self._window, self._window.counters[0], self._window.timing.review
-        seen, learns = int(now["seen"]), window.noise.learns
+        window, now = self._window, self._window.counters[0]
+        seen, learns = window.seen, window.noise.learns
         with one_thread(self._rank):
-            spread, looked = self._rank > _SPREAD and now["recursive"], False
-            if seen // review > self._reviewed // review and not self._dropping:
-                self._reviewed = seen
-                looked = self._follow(seen)
-            if self._dropping and not (spread and looked):
+            if seen >= self._refilled:
+                now["outdated"], self._refilled = 0, _NEVER
+            looked = bool(now["faded"]) and not self._dropping and self._follow(seen)
+            if self._dropping and not (self._spread and looked):
                 self._drop(seen)
             level = float(now["level"])
             moved = not now["lowest"] < level < now["highest"]
@@ -44,12 +47,13 @@ class Upkeep:
                 self._start_afresh()
             else:
                 self._plan(seen, moved)
-                for _ in range((0 if looked else 1) if spread else len(self._chores)):
+                for _ in range((0 if looked else 1) if self._spread else len(self._chores)):
                     if self._chores:
                         self._chores.popleft()()
         if moved:
             now["lowest"], now["highest"] = level / LEVEL_BAND, level * LEVEL_BAND
-        now["pause"] = seen if self._chores or self._dropping else (seen // review + 1) * review
+        due = (self._learnt // self._renewal + 1) * self._renewal if learns else self._summed + window.timing.length
+        now["pause"] = seen if self._chores or self._dropping else min(due, self._refilled)
 
     def _start_afresh(self) -> None:
         window = self._window
@@ -60,7 +64,7 @@ class Upkeep:
         window.prime()
         if window.noise.learns:
             self._chores.extend(self._learning())
-        at_once = self._rank <= _SPREAD or not self._learnt  # the first update must already have a noise model
+        at_once = not self._spread or not self._learnt  # the first update must already have a noise model
         while self._chores and at_once:
             self._chores.popleft()()
         if self._chores or not window.noise.learns:
@@ -94,27 +98,22 @@ class Upkeep:
         window.teach_noise(self._rings.signals[HIGH : LOW + 1].take(slots, axis=1))
 
     def _watch(self) -> None:
-        if self._change:
-            self._change.watch(self._window.state.scatter, self._window.count)
+        if change := self._change:
+            self._window.watch(change.watch(self._window.state.scatter, self._window.count), change.n_recent)
 
     def _follow(self, seen: int) -> bool:
-        """Look for a change. Returns whether that took a close look."""
-        window, change, now = self._window, self._change, self._window.counters[0]
-        if change is None or now["stale"] or now["count"] < 3 * (n := change.n_recent):
+        """The strongest source has faded: see whether another has begun. Returns whether that could be done."""
+        window, change = self._window, self._change
+        if change is None or window.counters["stale"][0]:
             return False
-        if now["outdated"] and seen - self._changed >= window.timing.length - n:
-            now["outdated"] = 0
-        if not change.watching or len(slots := window.held_slots(n)) < n:
-            return False
-        if not change.suspects(recent := window.state.ring.take(slots, axis=0)):
-            return False
-        guards = self._rings.signals[HIGH : LOW + 1].take(slots, axis=1)
+        slots = window.held_slots(change.n_recent)
+        recent, guards = window.state.ring.take(slots, axis=0), self._rings.signals[HIGH : LOW + 1].take(slots, axis=1)
         if change.confirms(window.state.scatter, window.count, recent, guards):
-            self._dropping = seen - n
+            self._dropping = seen - change.n_recent
         return True
 
     def _drop(self, seen: int) -> None:
         window, before = self._window, self._window.count
         window.keep_newest(seen - self._dropping)
         window.counters["outdated"] += before - window.count
-        self._changed, self._dropping = seen, 0
+        self._refilled, self._dropping = self._dropping + window.timing.length, 0

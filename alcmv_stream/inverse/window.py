@@ -51,6 +51,10 @@ class Window:
             start=0,  # the first since the window was last emptied
             count=0,  # that the covariance holds
             outdated=0,  # that were dropped at a change, and would otherwise still be held
+            review=timing.review,
+            look=0,  # the sample at which the watched source is next looked at
+            recent=0,  # the samples that it is looked for in; none while no source is watched
+            faded=False,  # so it was found in this update
             pause=0,  # the sample at which the next chore is due
             n_terms=0,  # by which the first inverse changed in this update; -1 if it was primed
             flag=0,  # the worst of this update's samples
@@ -69,6 +73,7 @@ class Window:
             mean=np.zeros(rank),
             scatter=np.zeros((rank, rank)),
             inverses=np.zeros((2, rank, rank)),
+            watched=np.zeros(rank),
             work=np.zeros((2, rank)),
         )
         self.size = size = int(np.clip(_BATCH_BYTES // (32 * rank**2), 1, _LARGEST_BATCH))
@@ -131,6 +136,10 @@ class Window:
 
     def renew_noise(self) -> None:
         self.noise.renew(self.state.inverses[0], self._level)
+
+    def watch(self, weights: Array | None, n: int) -> None:
+        """At each review, pause if this filter's output has a power below 1 over the last `n` samples."""
+        self.state.watched[:], self.counters["recent"] = (0, 0) if weights is None else (weights, n)
 
     def use(self, electrodes: InUse, samples: Array) -> None:
         """Go on with other electrodes, and the same ring of samples."""

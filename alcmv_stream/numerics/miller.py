@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 from alcmv_stream.numerics.cleaning import BAND
-from alcmv_stream.numerics.dense import add_outer, copy, multiply
+from alcmv_stream.numerics.dense import add_outer, copy, dot, multiply
 from alcmv_stream.numerics.flags import ARTIFACT, SILENT, USABLE
 from alcmv_stream.numerics.jit import kernel, part
 from alcmv_stream.results import Array
@@ -28,6 +28,7 @@ class Sliding(NamedTuple):
     mean: Array  # (rank,)
     scatter: Array  # (rank, rank): the sum of (x - mean)(x - mean)ᵀ over the held samples
     inverses: Array  # (2, rank, rank): of scatter / unit with the loading for the scan, and for the time courses
+    watched: Array  # (rank,): a filter whose output has a power above 1 while the strongest source lasts
     work: Array  # (2, rank)
 
 
@@ -70,12 +71,22 @@ def covariance_update(scatter: Array, mean: Array, count: int, sample: Array, si
     add_outer(scatter, sign, x)
 
 
+@part
+def _faded(window: Sliding, seen: int, n: int) -> bool:
+    """Whether the last `n` samples are all held, and the watched source has faded in them."""
+    power = 0.0
+    for index in range(seen - n, seen):
+        slot = index % len(window.held)
+        power += dot(window.ring[slot], window.watched) ** 2 if window.held[slot] else math.inf
+    return power < n
+
+
 @kernel
 def slide(window: Sliding, batch: Batch, signals: Array, flags: Array, n_updates: int) -> int:
     """Move the window by cy samples of the band's ring, up to `n_updates` times. Returns how many it finished.
 
-    It pauses, with an update's samples taken in, when the inverses must be primed, the level has moved, or a chore is
-    due. The next call finishes that update.
+    It pauses, with an update's samples taken in, when the inverses must be primed, the level has moved, the watched
+    source has faded, or a chore is due. The next call finishes that update.
     """
     now, held, capacity, rank = window.counters[0], window.held, len(window.held), len(window.mean)
     x, term = window.work[0], window.work[1]
@@ -121,7 +132,12 @@ def slide(window: Sliding, batch: Batch, signals: Array, flags: Array, n_updates
             now.level = 0.0
             for i in range(rank):
                 now.level += window.scatter[i, i] / (rank * now.unit)
-            if now.stale or not now.recursive or now.seen >= now.pause or not now.lowest < now.level < now.highest:
+            now.faded = False
+            if now.seen >= now.look:
+                now.look = (now.seen // now.review + 1) * now.review
+                now.faded = now.count >= 3 * now.recent and _faded(window, now.seen, now.recent)
+            due = now.faded or now.seen >= now.pause or not now.lowest < now.level < now.highest
+            if due or now.stale or not now.recursive:
                 now.paused = 1
                 return b
         if not ready:
