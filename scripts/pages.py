@@ -7,6 +7,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from llvmlite import binding
+
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 
 
@@ -51,4 +53,5 @@ def hardware() -> str:
     info = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", info.read_text(encoding="utf-8")) if info.exists() else None
     processor = named[1] if named else platform.processor()
+    processor += f" ({binding.get_host_cpu_name()})"
     return f"{processor}, {os.cpu_count()} cores, {platform.system()}, Python {platform.python_version()}"

@@ -35,7 +35,7 @@ class PeakSearch:
         smooth = settings.separation > 0 and settings.ranking == "index"
         self._whole = not (smooth and n_voxels > 2000 and places.spacing < 0.6 * LANDMARKS_MM)
         followed = settings.top if self._whole else max(settings.top, _FOLLOWED)
-        # In between, the updates that start afresh would stand out too far.
+        # With a few dozen electrodes at a larger cy it saves little, and each update after a priming would stand out.
         carries = beamformer and window.batch.signs.size > 0 and (timing.cy == 1 or rank > DENSE) and not self._whole
         counters = record(
             adaptive_filter=beamformer,

@@ -17,7 +17,7 @@ DENSE = Amplifier(64)
 WINDOWS: dict[str, dict[str, Any]] = {
     "The default": {},
     "`fixed_window = true`": {"fixed_window": True},
-    "The default with 64 electrodes": {"amplifier": DENSE},
+    "The default with 64 electrodes": {"amplifier": DENSE, "cy": None},
 }
 
 

@@ -176,6 +176,13 @@ def test_a_dense_cap_goes_on_giving_sources_with_fewer_samples_than_electrodes()
     assert delay([update for (update,), _ in rows], BACK) < 0.7
 
 
+def test_a_dense_cap_with_a_long_cy_drops_its_window_in_the_update_that_shows_the_change():
+    head = HeadModel.template(montage_names("biosemi64"), montage="biosemi64", grid=12)
+    engine = Engine(head, 250, Settings(cy=25))
+    spans = [[engine.process(chunk), engine.span][1] for chunk in np.split(jump(head, HAND, BACK), 80)]
+    assert min(spans[40:]) == pytest.approx(0.2)
+
+
 def test_the_threshold_and_the_radius_follow_the_samples_in_use(head):
     engine = Engine(head, 250)
     rows = [(engine.process(chunk), engine.span) for chunk in np.split(jump(head, HAND, BACK), 400)][150:]
@@ -248,3 +255,14 @@ def test_the_search_agrees_with_the_exhaustive_scan_on_real_eeg(head, monkeypatc
     for update in mapped:  # every published source is a true local maximum
         voxels = [source.voxel for source in update.sources]
         assert (update.activity[head.places.neighbours[voxels]].max(axis=1) <= update.activity[voxels]).all()
+
+
+@pytest.mark.parametrize(("montage", "cy"), [("biosemi32", 1), ("biosemi128", 5)])
+def test_scores_that_are_carried_by_millers_terms_find_the_same_peaks_as_fresh_ones(montage, cy):
+    head = HeadModel.template(montage_names(montage), montage=montage, grid=7)
+    samples, engines = jump(head, HAND, BACK)[400:1400], [Engine(head, 250, Settings(cy=cy)) for _ in range(2)]
+    counters = engines[1]._method.search.terrain.counters
+    assert counters["carries"]
+    counters["carries"] = False
+    carried, fresh = ([[s.voxel for s in update.sources] for update in each.process(samples)] for each in engines)
+    assert np.mean([ours == theirs for ours, theirs in zip(carried, fresh, strict=True)]) >= 0.98

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from alcmv_stream import Engine, Settings
 from alcmv_stream.inverse.dipoles import Problem
-from alcmv_stream.numerics import jit, tiles
+from alcmv_stream.numerics import jit, simd, tiles
 from alcmv_stream.simulate.eeg import scene
 from tests.support.signals import assert_same, run
 
@@ -21,13 +21,29 @@ def scan_a_tile(tile, half, out):
 
 
 @pytest.mark.skipif(platform.machine().lower() not in ("x86_64", "amd64"), reason="reads x86 assembly")
-def test_the_scan_is_made_of_vector_instructions():
+def test_the_scan_is_made_of_vector_instructions_and_keeps_its_sums_in_registers():
     fresh = numba.njit(**jit._OPTIONS)(scan_a_tile)  # code from the cache cannot be inspected
-    fresh(tiles.tile(tiles.rows_of(np.ones((1, 3, 4)))), np.ones((4, 4), np.float32), np.zeros(tiles.BLOCK, np.float32))
+    fresh(tiles.tile(tiles.rows_of(np.ones((1, 3, 4)))), np.ones((6, 6), np.float32), np.zeros(tiles.BLOCK, np.float32))
     code = fresh.inspect_asm(fresh.signatures[0])
     packed, single = (len(re.findall(rf"\bv?(?:fn?m(?:add|sub)\d*|mul|div|sqrt){kind}s\b", code)) for kind in "ps")
     assert packed > 20
     assert single == 0
+    loops = re.findall(r"^(\.?LBB\w+):$((?:\n\t.*)+?)\n\tj\w+\t\1$", code, re.MULTILINE)
+    if sums := [body for _, body in loops if body.count("vfmadd") >= 9]:  # where the processor can fuse them
+        assert not any("(%rsp" in body for body in sums)
+
+
+@numba.njit(**jit._OPTIONS)
+def gather(rows, chosen, first, out):
+    simd.transpose(rows, chosen, first, out)
+
+
+@given(st.integers(0, 1000), st.integers(1, 30))
+def test_any_rows_become_the_lanes_of_a_tile(seed, quads):
+    rng = np.random.default_rng(seed)
+    rows, chosen = rng.random((50, 4 * quads), np.float32), rng.integers(0, 50, 3 + simd.LANES, np.uint32)
+    gather(rows, chosen, 3, out := np.zeros((4 * quads, simd.LANES), np.float32))
+    np.testing.assert_array_equal(out, rows[chosen[3:]].T)
 
 
 def test_the_setting_for_threads_changes_nothing(head):
