@@ -11,6 +11,7 @@ from alcmv_stream.numerics.blocks import orthonormal
 from alcmv_stream.numerics.jit import direct
 from alcmv_stream.numerics.lcmv import Beamformer, Found, beamform
 from alcmv_stream.numerics.miller import Batch
+from alcmv_stream.numerics.tiles import padded
 from alcmv_stream.results import Array
 from alcmv_stream.settings.model import Settings
 
@@ -50,7 +51,7 @@ class Alcmv(Method):
         elif indexed and not self.noise.learns:
             offsets = 1 - priors[None]
         self.search.weigh(priors, offsets)
-        rank = gain.shape[2]
+        rank, top = gain.shape[2], self.found.voxels.shape[1]
         n_stronger = min(rank // 3, 8) if indexed and settings.separation else 0
         self.beamformer = Beamformer(
             gain=gain,
@@ -58,7 +59,8 @@ class Alcmv(Method):
             offsets=offsets,
             standardized=indexed,
             blocks=np.zeros((2, 3, 3)),
-            images=np.zeros((2, 3, rank)),
+            images=np.zeros((3, 3 * top, rank)),
+            patterns=np.zeros((2, padded(top), rank)),
             stronger=np.zeros((2, n_stronger + 1, 2, rank)),
         )
         self._fit, self._beamform, self._edition = direct(fit_background), direct(beamform), 0

@@ -74,7 +74,8 @@ class Window:
             scatter=np.zeros((rank, rank)),
             inverses=np.zeros((2, rank, rank)),
             watched=np.zeros(rank),
-            work=np.zeros((2, rank)),
+            work=np.zeros((2, padded(2 * cy), rank)),
+            signs=np.zeros(padded(2 * cy)),
         )
         self.size = size = int(np.clip(_BATCH_BYTES // (32 * rank**2), 1, _LARGEST_BATCH))
         self.batch = miller.Batch(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from alcmv_stream.numerics.aori import smallest_eigenvector
 from alcmv_stream.numerics.background import Windows
-from alcmv_stream.numerics.dense import add, dot, multiply, multiply_three
+from alcmv_stream.numerics.dense import add, copy, dot, multiply_each
 from alcmv_stream.numerics.jit import kernel, part
 from alcmv_stream.results import Array
 
@@ -28,7 +28,8 @@ class Beamformer(NamedTuple):
     offsets: Array  # (n_backgrounds, n_voxels)
     standardized: bool  # False ranks by raw output, as the paper does
     blocks: Array  # work space (2, 3, 3): A and B
-    images: Array  # work space (2, 3, rank): the lead field under M and under N⁻¹
+    images: Array  # work space (3, 3·top, rank): the sources' lead fields under M, under N⁻¹, and as they are
+    patterns: Array  # work space (2, top or the next multiple of three, rank): l, and R⁻¹·l
     stronger: Array  # work space (2, n + 1, 2, rank), for the n sources whose side lobes are discounted
 
 
@@ -61,12 +62,12 @@ def aori(a: Array, b: Array, orientation: Array) -> None:
 
 
 @part
-def lcmv_weights(inverse: Array, pattern: Array, weights: Array) -> None:
-    """w = R⁻¹·l / (lᵀ·R⁻¹·l), equation 1, for the pattern l = Lᵀη."""
-    multiply(weights, inverse, pattern)
-    response = dot(weights, pattern)
-    for i in range(len(weights)):
-        weights[i] /= response
+def lcmv_weights(inverse: Array, work: Array, n: int, weights: Array) -> None:
+    """w = R⁻¹·l / (lᵀ·R⁻¹·l), equation 1, for the first `n` patterns l = Lᵀη in `work[0]`."""
+    patterns, images = work[0], work[1]
+    multiply_each(images, inverse, patterns[: n + -n % 3])
+    for s in range(n):
+        copy(weights[s : s + 1], 1 / dot(images[s], patterns[s]), images[s : s + 1])
 
 
 @part
@@ -97,28 +98,30 @@ def beamform(beamformer: Beamformer, windows: Windows, n_updates: int, found: Fo
     blocks, images, stronger = beamformer.blocks, beamformer.images, beamformer.stronger
     matrices, fits, noises = windows
     for b in range(n_updates):
-        n = 0  # of the stronger sources
-        for s in range(found.voxels.shape[1]):
-            voxel, orientation = found.voxels[b, s], found.orientations[b, s]
-            if voxel < 0:
-                break
-            gain = beamformer.gain[voxel]
+        n_found = n = 0  # n counts the stronger sources
+        while n_found < found.voxels.shape[1] and found.voxels[b, n_found] >= 0:
+            copy(images[2][3 * n_found : 3 * n_found + 3], 1.0, beamformer.gain[found.voxels[b, n_found]])
+            n_found += 1
+        for side in range(2):
+            metric = noises[fits[b].noise % len(noises)] if side else matrices[b, 0]
+            multiply_each(images[side], metric, images[2][: 3 * n_found])
+        for s in range(n_found):
+            voxel, orientation, at = found.voxels[b, s], found.orientations[b, s], 3 * s
             for side in range(2):
-                metric = noises[fits[b].noise % len(noises)] if side else matrices[b, 0]
-                multiply_three(images[side], metric, gain)
-                multiply_three(blocks[side], gain, images[side])
+                multiply_each(blocks[side], images[2][at : at + 3], images[side][at : at + 3])
             if not beamformer.standardized:
                 for i in range(9):
                     blocks[1, i // 3, i % 3] = i % 4 == 0
             aori(blocks[0], blocks[1], orientation)
 
             x, y, z = orientation[0], orientation[1], orientation[2]
-            for side in range(2):
-                for i in range(gain.shape[1]):
-                    stronger[side, n, 0, i] = x * gain[0, i] + y * gain[1, i] + z * gain[2, i]
-                    stronger[side, n, 1, i] = x * images[side, 0, i] + y * images[side, 1, i] + z * images[side, 2, i]
-            pattern = stronger[0, n, 0]
-            lcmv_weights(matrices[b, 1], pattern, found.weights[b, s])
+            pattern = beamformer.patterns[0, s]
+            for side in range(3):
+                out = pattern if side == 2 else stronger[side, n, 1]
+                for i in range(len(out)):
+                    out[i] = x * images[side, at, i] + y * images[side, at + 1, i] + z * images[side, at + 2, i]
+            for i in range(len(pattern)):
+                stronger[0, n, 0, i] = stronger[1, n, 0, i] = pattern[i]
             index = (dot(pattern, stronger[1, n, 1]) if beamformer.standardized else 1.0) / dot(
                 pattern, stronger[0, n, 1]
             )
@@ -129,3 +132,4 @@ def beamform(beamformer: Beamformer, windows: Windows, n_updates: int, found: Fo
             found.scores[b, s] = score = score + beamformer.offsets[fits[b].background, voxel]
             if share > 0 and score > _NOTABLE and n + 1 < stronger.shape[1]:
                 n += 1
+        lcmv_weights(matrices[b, 1], beamformer.patterns, n_found, found.weights[b])

@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 from alcmv_stream.numerics.cleaning import BAND
-from alcmv_stream.numerics.dense import add_outer, copy, dot, multiply
+from alcmv_stream.numerics.dense import add, add_outers, copy, dot, multiply, multiply_each
 from alcmv_stream.numerics.flags import ARTIFACT, SILENT, USABLE
 from alcmv_stream.numerics.jit import kernel, part
 from alcmv_stream.results import Array
@@ -29,7 +29,8 @@ class Sliding(NamedTuple):
     scatter: Array  # (rank, rank): the sum of (x - mean)(x - mean)ᵀ over the held samples
     inverses: Array  # (2, rank, rank): of scatter / unit with the loading for the scan, and for the time courses
     watched: Array  # (rank,): a filter whose output has a power above 1 while the strongest source lasts
-    work: Array  # (2, rank)
+    work: Array  # (2, 2·cy or the next multiple of three, rank): an update's changes x, and Miller's terms for them
+    signs: Array  # of those changes
 
 
 class Batch(NamedTuple):
@@ -42,33 +43,55 @@ class Batch(NamedTuple):
 
 
 @part
-def miller_update(inverse: Array, x: Array, sign: float, term: Array) -> bool:
-    """Turn C⁻¹ into (C + E)⁻¹ = C⁻¹ - v·C⁻¹·E·C⁻¹ (equation 7), for E = sign·x·xᵀ.
+def miller_update(inverse: Array, unit: float, signs: Array, x: Array, terms: Array) -> bool:
+    """For each row of `x`, turn C⁻¹ into (C + E)⁻¹ = C⁻¹ - v·C⁻¹·E·C⁻¹ (equation 7), for E = sign·x·xᵀ / unit.
 
-    That is C⁻¹ - sign·term·termᵀ. Returns False, and changes nothing, if precision would be lost.
+    That is C⁻¹ - sign·term·termᵀ. A term is corrected for the earlier ones, so that C⁻¹ itself is written only once.
+    Returns False, and leaves C⁻¹ as it is, if precision would be lost.
     """
-    multiply(term, inverse, x)
-    denominator = 1.0  # of v = 1 / (1 + trace(C⁻¹·E)), equation 13
-    for i in range(len(x)):
-        denominator += sign * x[i] * term[i]
-    if not denominator > _DENOMINATOR:
-        return False
-    for i in range(len(x)):
-        term[i] /= math.sqrt(denominator)
-    add_outer(inverse, -sign, term)
+    multiply_each(terms, inverse, x)
+    for t in range(len(x)):
+        term = terms[t]
+        for earlier in range(t):
+            add(term, -signs[earlier] * dot(terms[earlier], x[t]), terms[earlier])
+        denominator = 1 + signs[t] * dot(x[t], term) / unit  # of v = 1 / (1 + trace(C⁻¹·E)), equation 13
+        if not denominator > _DENOMINATOR:
+            return False
+        scale = 1 / math.sqrt(denominator * unit)
+        for i in range(len(term)):
+            term[i] *= scale
+    add_outers(inverse, -1.0, signs, terms)
     return True
 
 
 @part
-def covariance_update(scatter: Array, mean: Array, count: int, sample: Array, sign: float, x: Array) -> None:
-    """Add a sample to `count` others, or with a sign of -1 remove it (equation 6). The change is sign·x·xᵀ."""
+def mean_update(mean: Array, count: int, sample: Array, sign: float, x: Array) -> None:
+    """Add a sample to `count` others, or with a sign of -1 remove it. The scatter changes by sign·x·xᵀ (equation 6)."""
     after = max(count + sign, 1.0)
-    weight = math.sqrt(count / after)
+    weight, share = math.sqrt(count / after), sign / after
     for i in range(len(x)):
         deviation = sample[i] - mean[i]
-        mean[i] += sign * deviation / after
+        mean[i] += share * deviation
         x[i] = weight * deviation
-    add_outer(scatter, sign, x)
+
+
+@part
+def _take_in(window: Sliding, batch: Batch, b: int, n: int) -> None:
+    """Bring the scatter and its inverses up to date with the first `n` changes, and leave the terms in the batch."""
+    now, signs, threes = window.counters[0], window.signs, n + -n % 3
+    x, terms = window.work[0][:threes], window.work[1][:threes]
+    for t in range(n, threes):
+        for i in range(x.shape[1]):
+            x[t, i] = 0
+    add_outers(window.scatter, 1.0, signs, x)
+    for which in range(1, -1, -1):
+        if now.recursive and not now.stale and not miller_update(window.inverses[which], now.unit, signs, x, terms):
+            now.stale = 1
+    now.n_terms = n if now.recursive and not now.stale else 0
+    for t in range(min(now.n_terms, batch.signs.shape[1])):
+        batch.signs[b, t] = -signs[t]
+        for i in range(x.shape[1]):
+            batch.terms[b, t, i] = terms[t, i]
 
 
 @part
@@ -89,12 +112,11 @@ def slide(window: Sliding, batch: Batch, signals: Array, flags: Array, n_updates
     source has faded, or a chore is due. The next call finishes that update.
     """
     now, held, capacity, rank = window.counters[0], window.held, len(window.held), len(window.mean)
-    x, term = window.work[0], window.work[1]
     for b in range(n_updates):
         step, resumed = batch.steps[b], now.paused
         now.paused = 0
         if not resumed:
-            now.flag, now.n_terms, scale = USABLE, 0, 1 / math.sqrt(now.unit)
+            now.flag, n = USABLE, 0
             for move in range(2 * now.cy):  # cy samples come, and then as many go
                 coming = move < now.cy
                 index = now.seen + move if coming else now.seen + move - now.cy - now.length
@@ -107,22 +129,11 @@ def slide(window: Sliding, batch: Batch, signals: Array, flags: Array, n_updates
                         for back in range(now.retract):  # it began some time before it was noticed
                             held[(index - 1 - back) % capacity] = False
                         now.stale = 1
-                if index < 0 or not held[slot]:
-                    continue
-                covariance_update(window.scatter, window.mean, now.count, window.ring[slot], sign, x)
-                now.count += 1 if coming else -1
-                if now.stale or not now.recursive:
-                    continue
-                for i in range(rank):
-                    x[i] *= scale
-                for which in range(1, -1, -1):
-                    if not miller_update(window.inverses[which], x, sign, term):
-                        now.stale = 1
-                if now.n_terms < batch.signs.shape[1]:
-                    batch.signs[b, now.n_terms] = -sign
-                    for i in range(rank):
-                        batch.terms[b, now.n_terms, i] = term[i]
-                now.n_terms += 1
+                if index >= 0 and held[slot]:
+                    mean_update(window.mean, now.count, window.ring[slot], sign, window.work[0, n])
+                    now.count += 1 if coming else -1
+                    window.signs[n], n = sign, n + 1
+            _take_in(window, batch, b, n)
             now.seen += now.cy
 
         full = now.seen - now.start >= now.length
