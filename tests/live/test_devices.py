@@ -15,8 +15,9 @@ _OFTEN = ("dsi-24", "eego", "openbci")
 def test_its_source_is_found(key):
     device = DEVICES[key]
     place = BACK if key in ("unicorn", "emotiv") else HAND
-    # Strong enough that a sparse cap finds it in whichever stretch of the signal the service happens to join.
-    with Amplifier(device=device, volts=volts_for(device, place, 8, snr=6)) as amplifier:
+    # Strong enough that a sparse cap finds it in whichever stretch of the signal the service happens to join,
+    # and long enough that its first window comes before the seam, where the signal starts again with a step.
+    with Amplifier(device=device, volts=volts_for(device, place, 30, snr=6)) as amplifier:
         if device.refusal:
             refused = cli("run", "--stream", amplifier.name, "--bind", free_address())
             assert (refused.returncode, device.refusal in refused.stderr) == (2, True)
