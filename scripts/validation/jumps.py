@@ -71,10 +71,10 @@ def measure(data: Path) -> dict[str, str]:
             often, spans = zip(*(drops(path, amplifier) for path in paths), strict=True)
             cells = across(often, np.max, "a minute", 1), across(spans, np.min, "s", 2)
             anyway = across((drops(path, amplifier, fixed=True)[0] for path in paths), np.max, "a minute", 1)
-            calm.append([f"{amplifier.electrodes} electrodes, {group.lower()}", cells[0], anyway, cells[1]])
+            calm.append([f"{amplifier.electrodes} electrodes, {group.lower()}", *cells, anyway])
     return {
         "following": table(["Window", "Time to follow", "Nine jumps in ten within", "Median error once settled"], rows),
         "calm": table(
-            ["With no dipole", "The window falls under 1 s", "The fixed window does", "Its mean length"], calm
+            ["With no dipole", "The window falls under 1 s", "Its mean length", "The fixed window falls"], calm
         ),
     }
