@@ -8,27 +8,26 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from alcmv_stream.api.contrast import contrast
-    from alcmv_stream.api.evoked import evoked
-    from alcmv_stream.api.localization import localize
     from alcmv_stream.engine.engine import Engine
+    from alcmv_stream.epochs.api import contrast, evoked
     from alcmv_stream.errors import InputError
-    from alcmv_stream.head.model import HeadModel
-    from alcmv_stream.publish.subscriber import Subscriber
-    from alcmv_stream.settings.model import Settings
+    from alcmv_stream.forward.head_model import HeadModel
+    from alcmv_stream.offline.api import localize
+    from alcmv_stream.service.subscriber import Subscriber
+    from alcmv_stream.settings import Settings
 
 __version__ = "0.1.0"
 __all__ = ["Engine", "HeadModel", "InputError", "Settings", "Subscriber", "contrast", "evoked", "localize"]
 
 _HOMES = {
     "Engine": "engine.engine",
-    "HeadModel": "head.model",
+    "HeadModel": "forward.head_model",
     "InputError": "errors",
-    "Settings": "settings.model",
-    "Subscriber": "publish.subscriber",
-    "contrast": "api.contrast",
-    "evoked": "api.evoked",
-    "localize": "api.localization",
+    "Settings": "settings",
+    "Subscriber": "service.subscriber",
+    "contrast": "epochs.api",
+    "evoked": "epochs.api",
+    "localize": "offline.api",
 }
 
 

@@ -15,7 +15,7 @@ os.environ["TQDM_DISABLE"] = "1"
 
 import numpy as np
 
-from alcmv_stream.acquire.lsl import library
+from alcmv_stream.io.lsl import library
 from benchmarks import engine
 from pages import DOCS, figure, hardware, percent, put, table
 
@@ -73,7 +73,8 @@ def latency(data: Path) -> str:
 def whole_service(data: Path) -> str:
     from benchmarks import service
 
-    path, endings = _runs(data)[0], (".csv", ".npz", ".jsonl")
+    path = _runs(data)[0]
+    endings = (".csv", ".npz", ".jsonl")
     first, share, memory = service.cost(15, path)
     speeds = service.localize_speeds(sorted(data.glob("eegmmidb/S001R*.edf"))[2:], endings)
     rows = [
@@ -142,7 +143,7 @@ if __name__ == "__main__":
     args = parser.parse_args()
     if not _runs(args.data):
         parser.error(f"{args.data} holds no eegmmidb/S001R04.edf. docs/validation.md lists the data.")
-    library.load()
+    library.load_liblsl()
     put(DOCS / "performance.md", "hardware", f"Measured on: {hardware()}.")
     for name in args.only:
         print(text := TABLES[name](args.data), "", sep="\n", flush=True)

@@ -12,17 +12,17 @@ from matplotlib.figure import Figure
 from nilearn import plotting
 
 from pages import DOCS, percent
-from validation.people import USUAL, Recording, read
-from validation.resting import untouched
-from validation.rivals import band_passed
-from validation.tracks import Track
+from validation.added_dipoles import track_unmodified_run
+from validation.mne_methods import band_passed
+from validation.people import DEFAULT_AMPLIFIER, PhysionetRun, read_run
+from validation.tracks import SourceTrack
 
 CREDIT = "PhysioNet EEG Motor Movement/Imagery Dataset (Schalk et al. 2004; Goldberger et al. 2000; ODC-By 1.0)"
 SHOWN = ("Fp1", "F7", "T7", "C3", "Cz", "P3", "O1", "O2")
 _APART = 130  # µV between traces
 
 
-def traces(axes: Any, recording: Recording, start: float, seconds: float = 4.0) -> None:
+def traces(axes: Any, recording: PhysionetRun, start: float, seconds: float = 4.0) -> None:
     samples = 1e6 * band_passed(recording.samples, recording.sfreq, (0.5, 70))
     samples = samples[round(start * recording.sfreq) : round((start + seconds) * recording.sfreq)]
     levels = -_APART * np.arange(len(SHOWN))
@@ -34,7 +34,7 @@ def traces(axes: Any, recording: Recording, start: float, seconds: float = 4.0) 
     axes.tick_params(axis="y", length=0)
 
 
-def sources(drawing: Figure, axes: Any, track: Track) -> None:
+def sources(drawing: Figure, axes: Any, track: SourceTrack) -> None:
     """A dot for each voxel that was ever the strongest source, whose area is the time for which it was."""
     places, counts = np.unique(track.mni_mm[track.region != ""], axis=0, return_counts=True)
     brain = plotting.plot_glass_brain(None, display_mode="xz", figure=drawing, axes=axes)
@@ -52,8 +52,8 @@ def main() -> None:
     if not path.is_file():
         parser.error(f"{path} does not exist. docs/validation.md lists the data.")
     drawing = Figure(figsize=(11, 3.9))
-    traces(drawing.add_axes((0.05, 0.19, 0.36, 0.71)), read(path, USUAL), start=20)
-    sources(drawing, drawing.add_axes((0.45, 0.1, 0.54, 0.8)), untouched(path))
+    traces(drawing.add_axes((0.05, 0.19, 0.36, 0.71)), read_run(path, DEFAULT_AMPLIFIER), start=20)
+    sources(drawing, drawing.add_axes((0.45, 0.1, 0.54, 0.8)), track_unmodified_run(path))
     note = f"One minute of person {args.person}, at default settings and with no MRI. Data: {CREDIT}."
     drawing.text(0.5, 0.015, note, ha="center", fontsize=8, color="#555")
     drawing.savefig(args.out, dpi=110)

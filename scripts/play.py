@@ -17,10 +17,11 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from alcmv_stream import Subscriber, processes
-from alcmv_stream.acquire.lsl import library
-from alcmv_stream.cli.signals import Interruption
+from alcmv_stream import Subscriber
+from alcmv_stream._utils import processes
+from alcmv_stream.cli.main import InterruptHandler
 from alcmv_stream.errors import InputError, ServiceError
+from alcmv_stream.io.lsl import library
 from alcmv_stream.viewer import launch
 
 CONFIG = Path(__file__).resolve().parents[1] / "configs" / "motor-imagery.toml"
@@ -42,37 +43,39 @@ def arguments() -> argparse.Namespace:
 
 
 def play(args: argparse.Namespace, stack: ExitStack) -> str:
-    launch.check_installed()
-    library.load()
+    launch.check_viewer_installed()
+    library.load_liblsl()
 
     from pylsl import local_clock
 
-    from alcmv_stream.acquire.lsl.outlet import marker_outlet
-    from alcmv_stream.acquire.stream import Marker
-    from alcmv_stream.game.board import ASSETS, PLAYER, ROLE, Board
-    from alcmv_stream.game.player import Player
-    from alcmv_stream.live.control import Control
-    from alcmv_stream.live.demo import amplifier
+    from alcmv_stream.game.starfall import ASSETS, PLAYER, ROLE, RoundRunner, SimulatedPlayer
+    from alcmv_stream.io.lsl.outlet import marker_outlet
+    from alcmv_stream.io.stream import Marker
+    from alcmv_stream.service.control import ControlServer
+    from alcmv_stream.service.demo import simulated_amplifier
     from game import screenshot
     from game.helm import Helm
 
     if args.screenshot:
         screenshot.browser()
-    markers, player, service = marker_outlet("starfall-cues"), None, None
+    markers = marker_outlet("starfall-cues")
+    player = None
+    service = None
     if args.simulate:
-        name, player = f"starfall-{uuid.uuid4().hex[:4]}", Player(args.autopilot, lifelike=False)
-        stack.enter_context(amplifier(name, player.volts))
+        name = f"starfall-{uuid.uuid4().hex[:4]}"
+        player = SimulatedPlayer(args.autopilot, lifelike=False)
+        stack.enter_context(simulated_amplifier(name, player.volts))
         flags = ["--stream", name, "--bind", args.connect, "--config", str(CONFIG), *args.service]
-        service = stack.enter_context(processes.running([sys.executable, "-m", "alcmv_stream", "run", *flags]))
+        service = stack.enter_context(processes.child_process([sys.executable, "-m", "alcmv_stream", "run", *flags]))
 
     def cue(label: str, seconds: float) -> None:
         markers.push_sample([label])
         if player:
-            player.marked(Marker(local_clock(), label, seconds))
+            player.on_marker(Marker(local_clock(), label, seconds))
 
     helm = Helm(stack.enter_context(Subscriber(args.connect, keys=args.keys)))
-    control = stack.enter_context(Control({PLAYER: ROLE}))
-    board = Board(control, cue, player)
+    control = stack.enter_context(ControlServer({PLAYER: ROLE}))
+    board = RoundRunner(control, cue, player)
     # SDL_VIDEODRIVER=dummy is how a script says that there is no screen.
     board.needs_page = not args.autopilot and os.environ.get("SDL_VIDEODRIVER") != "dummy"
     board.start(args.rounds, guided=args.cues)
@@ -80,13 +83,15 @@ def play(args: argparse.Namespace, stack: ExitStack) -> str:
     state = {"alone": True, "keys": ("optional" if args.autopilot else "needed") if player else ""}
     control.show(PLAYER, "game", state | {"screen": "cues" if args.cues else "play"})
     url = stack.enter_context(control.pages(args, args.connect, args.keys, assets=ASSETS, public=False))
-    launch.announce(args, control.url(PLAYER), "The game")
-    world, before, still = board.world, local_clock(), None
+    launch.announce_page(args, control.url(PLAYER), "The game")
+    world = board.world
+    before = local_clock()
+    still = None
     while not board.over:
         if service and service.poll() is not None:
             raise ServiceError("The service has ended; its reason is above.")
         time.sleep(0.02)
-        control.turn(now := local_clock())
+        control.on_tick(now := local_clock())
         board.turn(now, helm.read(min(now - before, 0.5), not world.side and world.clock > 1.5, not args.cues))
         before = now
         if world.side and (frame := board.frame())["fallen"] < 0.6:
@@ -101,7 +106,7 @@ def play(args: argparse.Namespace, stack: ExitStack) -> str:
 
 if __name__ == "__main__":
     try:
-        with suppress(KeyboardInterrupt), Interruption(), ExitStack() as opened:
+        with suppress(KeyboardInterrupt), InterruptHandler(), ExitStack() as opened:
             print(play(arguments(), opened))
     except (InputError, ServiceError) as error:
         print(f"error: {error}", file=sys.stderr)

@@ -16,26 +16,25 @@ import numpy as np
 import psutil
 
 from alcmv_stream import Engine, Settings
-from alcmv_stream.publish import messages
 from alcmv_stream.results import Array
-from alcmv_stream.simulate.faults import Faults
-from alcmv_stream.simulate.tour import Tour
-from validation.direct import Filter, direct
-from validation.trials import SFREQ, model
+from alcmv_stream.service import messages
+from alcmv_stream.simulation.artifacts import FaultSimulator
+from alcmv_stream.simulation.eeg import MovingSource
+from validation.trials import SFREQ, ReferenceFilter, reference_beamformer, template_head
 
 STRETCH = 12  # seconds; each holds one fault or none, in its first half
 SETTINGS = Settings.model_validate({"regions": ["precentral-lh"], "feedback": {"protocol": "percentile"}})
 
 
-def spoil(samples: Array, faults: Faults, rng: np.random.Generator) -> str:
-    kind = str(rng.choice([*faults.passing, *faults.lasting, "mains", "level", "gap", "none"]))
+def spoil(samples: Array, faults: FaultSimulator, rng: np.random.Generator) -> str:
+    kind = str(rng.choice([*faults.transient, *faults.persistent, "mains", "level", "gap", "none"]))
     start = int(rng.integers(len(samples) // 6))
     stretch = samples[start : start + int(rng.integers(250, 1000))]
-    if kind in faults.passing:
-        fault, seconds = faults.passing[kind]
+    if kind in faults.transient:
+        fault, seconds = faults.transient[kind]
         fault(stretch[: round(seconds * SFREQ)])
-    elif kind in faults.lasting:
-        faults.lasting[kind](stretch, int(rng.integers(samples.shape[1])))
+    elif kind in faults.persistent:
+        faults.persistent[kind](stretch, int(rng.integers(samples.shape[1])))
     elif kind == "mains":
         faults.mains(stretch, rng.choice([50, 60]))
     elif kind == "level":
@@ -53,8 +52,9 @@ def difference(engine: Engine, samples: Array) -> tuple[float, float]:
     """After these clean samples: the relative errors of the time courses and of the map, against a fresh fit."""
     engine.keep_maps = True
     engine.process(samples[: -engine.cy])
-    (update,), window = engine.process(samples[-engine.cy :]), Filter(engine)(samples)[-500:]
-    fresh = direct(engine, window)
+    (update,) = engine.process(samples[-engine.cy :])
+    window = ReferenceFilter(engine)(samples)[-500:]
+    fresh = reference_beamformer(engine, window)
     courses = np.array([window @ fresh.weights[source.voxel] for source in update.sources])
     errors = np.abs([source.moment_nam for source in update.sources]) - np.abs(courses[:, -engine.cy :])
     whole = np.abs(update.activity - fresh.scores).max() / fresh.scores.max()
@@ -62,10 +62,17 @@ def difference(engine: Engine, samples: Array) -> tuple[float, float]:
 
 
 def soak(hours: float, seed: int) -> dict[str, bool]:
-    head, rng = model(), np.random.default_rng(seed)
-    engine, tour, faults = Engine(head, SFREQ, SETTINGS), Tour(head, SFREQ, (8, 13), STRETCH), Faults(head, SFREQ, seed)
-    n_stretches, began = max(round(hours * 3600 / STRETCH), 8), time.perf_counter()
-    kinds, memory, all_finite, astray = Counter[str](), [], True, 0
+    head = template_head()
+    rng = np.random.default_rng(seed)
+    engine = Engine(head, SFREQ, SETTINGS)
+    tour = MovingSource(head, SFREQ, (8, 13), STRETCH)
+    faults = FaultSimulator(head, SFREQ, seed)
+    n_stretches = max(round(hours * 3600 / STRETCH), 8)
+    began = time.perf_counter()
+    kinds = Counter[str]()
+    memory = []
+    all_finite = True
+    astray = 0
     for i in range(n_stretches):
         samples = tour.volts(round(STRETCH * SFREQ), i * STRETCH)
         kinds[kind := spoil(samples, faults, rng)] += 1
@@ -74,7 +81,8 @@ def soak(hours: float, seed: int) -> dict[str, bool]:
         cuts = np.sort(rng.integers(len(samples), size=40))
         updates = [update for chunk in np.split(samples, cuts) for update in engine.process(chunk)]
         all_finite &= all(finite(messages.of_update(update, 0)) for update in updates)
-        last, true = updates[-1], head.positions_mm[tour.at(i * STRETCH + 1)[0]]
+        last = updates[-1]
+        true = head.positions_mm[tour.at(i * STRETCH + 1)[0]]
         astray += not (last.warm and not engine.bad_channels and math.dist(last.sources[0].mni_mm, true) < 25)
         memory.append(psutil.Process().memory_info().rss / 1e6)
     speed = n_stretches * STRETCH / (time.perf_counter() - began)

@@ -4,8 +4,8 @@ python scripts/validate.py --data FOLDER     everything
 python scripts/validate.py --list
 python scripts/validate.py --data FOLDER --only added --people 2 --print
 
-A section is a module in scripts/validation/ with a function `measure(data)`, for real recordings, or `measure(count)`,
-for simulations. It returns tables and plots by name. A table goes where a page of the docs has `<!-- name -->`.
+A section is a function in scripts/validation/: `measure_NAME(data)` for real recordings, or `measure_NAME(count)` for
+simulations. It returns tables and plots by name. A table goes where a page of the docs has `<!-- name -->`.
 """
 
 import argparse
@@ -25,6 +25,7 @@ from pages import DOCS, page_with, put
 class Section(NamedTuple):
     real: bool
     about: str
+    module: str
 
 
 def sections() -> dict[str, Section]:
@@ -33,15 +34,16 @@ def sections() -> dict[str, Section]:
     for path in sorted((Path(__file__).parent / "validation").glob("*.py")):
         module = ast.parse(path.read_text(encoding="utf-8"))
         for node in module.body:
-            if isinstance(node, ast.FunctionDef) and node.name == "measure":
-                about = (ast.get_docstring(module) or "").partition("\n")[0]
-                found[path.stem] = Section(node.args.args[0].arg == "data", about)
+            if isinstance(node, ast.FunctionDef) and node.name.startswith("measure_"):
+                about = (ast.get_docstring(node) or ast.get_docstring(module) or "").partition("\n")[0]
+                found[node.name.removeprefix("measure_")] = Section(node.args.args[0].arg == "data", about, path.stem)
     return found
 
 
 def run(section: str, given: Path | int, write: bool) -> None:
     start = time.process_time()
-    for name, result in importlib.import_module(f"validation.{section}").measure(given).items():
+    module = importlib.import_module(f"validation.{sections()[section].module}")
+    for name, result in getattr(module, f"measure_{section}")(given).items():
         if isinstance(result, str):
             print(f"{name}:\n{result}\n", flush=True)
             if write:

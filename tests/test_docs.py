@@ -13,9 +13,9 @@ import alcmv_stream
 from alcmv_stream import Settings
 from alcmv_stream.cli import options
 from alcmv_stream.cli.main import COMMANDS, _parse, parser_for
-from alcmv_stream.publish import messages, wire
-from alcmv_stream.publish.files import peaks
-from alcmv_stream.settings.base import Strict
+from alcmv_stream.epochs import output
+from alcmv_stream.service import messages, wire
+from alcmv_stream.settings import StrictModel
 from tests.support.data import CAP_24, ROOT
 from tests.support.events import SFREQ, task
 from tests.support.live import Amplifier, Service
@@ -171,7 +171,7 @@ def test_every_setting_is_documented():
         return {word.removeprefix("--") for word in words_in_code(*pages)}
 
     assert Settings.model_fields.keys() - documented("docs/settings.md") == set()
-    tables = {name for model in Strict.__subclasses__() if model is not Settings for name in model.model_fields}
+    tables = {name for model in StrictModel.__subclasses__() if model is not Settings for name in model.model_fields}
     assert {"atlas", "protocol", "blocks"} <= tables
     assert tables - documented("docs/regions.md", "docs/feedback.md") == set()
 
@@ -188,7 +188,7 @@ def test_every_topic_and_field_is_documented():
     assert {"seq", "radius_mm", "muscle_uv", "sure", "p99"} <= fields
     assert fields - words_in_code("docs/messages.md") == set()
     assert set(wire.TOPICS) <= {word for anchor in anchors("docs/messages.md") for word in anchor.split("-")}
-    assert keys_made_by(peaks) - words_in_code("docs/events.md") == set()
+    assert keys_made_by(output) - words_in_code("docs/events.md") == set()
 
 
 def test_every_public_name_is_documented():

@@ -12,10 +12,11 @@ import alcmv_stream
 from alcmv_stream import Engine, HeadModel, Settings, Subscriber, results
 from alcmv_stream.cli.main import parser_for
 from alcmv_stream.engine.config import load_settings
-from alcmv_stream.offline.localize import localize
-from alcmv_stream.publish import messages, wire
-from alcmv_stream.settings.control import Protocol, Region
-from alcmv_stream.simulate.eeg import scene
+from alcmv_stream.offline.localize import localize_to_files as localize
+from alcmv_stream.service import messages, wire
+from alcmv_stream.settings import FeedbackProtocol as Protocol
+from alcmv_stream.settings import Region
+from alcmv_stream.simulation.eeg import simulate_sources as scene
 from tests.support.data import ROOT
 from tests.support.recordings import CAP_8, write_edf
 

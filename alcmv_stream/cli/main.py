@@ -1,20 +1,76 @@
 """The `alcmv-stream` command: choose one of the commands, run it, and turn its end into an exit status."""
 
+import _thread
 import argparse
 import errno
 import io
 import logging
+import math
 import os
 import re
+import signal
 import sys
+import threading
+import time
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
 from importlib import import_module
+from typing import Any, Self
 
 from alcmv_stream import __version__
 from alcmv_stream.cli.options import spell_out_bands
-from alcmv_stream.cli.signals import Interruption
 from alcmv_stream.errors import InputError, ServiceError, did_you_mean, printable
+
+# JOINED cli.signals
+# Ctrl-C, and every other polite request to stop, as one KeyboardInterrupt.
+
+
+_NAMES = ("SIGINT", "SIGTERM", "SIGBREAK", "SIGHUP")  # each system has only some
+_GRACE = 2.0  # seconds of cleaning up that a repeated signal does not cut short
+
+
+class InterruptHandler:
+    """Within the block, these signals raise KeyboardInterrupt in the main thread."""
+
+    def __init__(self) -> None:
+        self.happened = False
+        self._raised_at = -math.inf
+        self._before: dict[int, Any] = {}
+        self._hook = sys.unraisablehook
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            for name in _NAMES:
+                number = getattr(signal, name, None)
+                under_nohup = name == "SIGHUP" and number and signal.getsignal(number) == signal.SIG_IGN
+                if number and not under_nohup:
+                    self._before[number] = signal.signal(number, self._raise)
+            sys.unraisablehook = self._swallowed
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        sys.unraisablehook = self._hook
+        for number, handler in self._before.items():
+            signal.signal(number, signal.SIG_IGN if self.happened else handler)
+
+    def _raise(self, *_: object) -> None:
+        if time.monotonic() - self._raised_at > _GRACE:
+            self.happened = True
+            self._raised_at = time.monotonic()
+            raise KeyboardInterrupt
+
+    def _swallowed(self, unraisable: Any) -> None:
+        """Python drops an exception raised in a destructor or a callback from C, so raise it again."""
+        if not isinstance(unraisable.exc_value, KeyboardInterrupt):
+            self._hook(unraisable)
+            return
+        self._raised_at = -math.inf
+        threading.Timer(0.01, _thread.interrupt_main).start()
+
+
+# JOINED cli.main
+# The `alcmv-stream` command: choose one of the commands, run it, and turn its end into an exit status.
+
 
 COMMANDS = {
     "demo": "find a simulated source, with no hardware",
@@ -33,11 +89,19 @@ COMMANDS = {
     "view": "show a running service in a browser",
     "keys": "make keys that encrypt messages and admit clients",
 }
+_COMMANDS_BY_MODULE = {
+    "service": ("run", "demo", "replay"),
+    "clients": ("listen", "view", "client", "keys"),
+    "listings": ("streams", "regions"),
+    "analysis": ("localize", "contrast", "evoked", "train"),
+    "visits": ("feedback", "play"),
+}
+_MODULE_OF = {command: module for module, commands in _COMMANDS_BY_MODULE.items() for command in commands}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     _prepare_process()
-    with Interruption() as interruption:
+    with InterruptHandler() as interruption:
         try:
             args = _parse(sys.argv[1:] if argv is None else list(argv))
             status: int = args.run(args)
@@ -66,9 +130,9 @@ def parser_for(chosen: str | None) -> argparse.ArgumentParser:
         sentence = f"{summary[0].upper()}{summary[1:]}."
         command = commands.add_parser(name, help=summary, description=sentence, allow_abbrev=False)
         if name == chosen:
-            module = import_module(f"alcmv_stream.cli.{name}")
-            module.add_arguments(command)
-            command.set_defaults(run=module.run, parser=command)
+            module = import_module(f"alcmv_stream.cli.{_MODULE_OF[name]}")
+            getattr(module, f"add_{name}_arguments")(command)
+            command.set_defaults(run=getattr(module, f"run_{name}"), parser=command)
     return parser
 
 

@@ -7,11 +7,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from alcmv_stream.settings.bands import BANDS, edges_of
+from alcmv_stream._utils.limits import BANDS, band_edges
 
 if TYPE_CHECKING:
-    from alcmv_stream.publish.publisher import Publisher
-    from alcmv_stream.settings.model import Settings
+    from alcmv_stream.service.publisher import Publisher
+    from alcmv_stream.settings import Settings
 
 DEFAULT_ADDRESS = "tcp://127.0.0.1:5556"
 
@@ -40,7 +40,7 @@ ANALYSIS = {
 }
 
 
-def positive(text: str) -> float:
+def positive_number(text: str) -> float:
     """An argparse type: a finite number above zero."""
     try:
         value = float(text)
@@ -58,18 +58,18 @@ def spell_out_bands(argv: list[str]) -> list[str]:
         joined = word.startswith("--band=")
         name = word.removeprefix("--band=")
         is_name = joined or (words[-1:] == ["--band"] and not re.fullmatch(r"-.*|[+\d.,][\d.,]*(e[-+]?\d+)?", word))
-        words += ["--band"] * joined + [f"{edge:g}" for edge in edges_of(name)] if is_name else [word]
+        words += ["--band"] * joined + [f"{edge:g}" for edge in band_edges(name)] if is_name else [word]
     return words
 
 
-def files_from(paths: list[Path]) -> list[Path]:
+def expand_patterns(paths: list[Path]) -> list[Path]:
     """The Windows shells leave patterns to the program."""
     matches = ([] if path.exists() else sorted(path.parent.glob(path.name.replace("**", "*"))) for path in paths)
     return [found for path, matching in zip(paths, matches, strict=True) for found in matching or [path]]
 
 
 def add_duration(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--duration", type=positive, metavar="SECONDS", help="stop after this long")
+    parser.add_argument("--duration", type=positive_number, metavar="SECONDS", help="stop after this long")
 
 
 def add_results(parser: argparse.ArgumentParser, kinds: str) -> None:
@@ -95,9 +95,9 @@ def add_network(parser: argparse.ArgumentParser) -> None:
 
 def load_lsl(args: argparse.Namespace) -> str:
     """Load liblsl as the flags ask. Returns a sentence on where it looks for streams."""
-    from alcmv_stream.acquire.lsl.library import load
+    from alcmv_stream.io.lsl.library import load_liblsl
 
-    return load(getattr(args, "lan", False), getattr(args, "peer", ()))
+    return load_liblsl(getattr(args, "lan", False), getattr(args, "peer", ()))
 
 
 def add_settings(parser: argparse.ArgumentParser, flags: Mapping[str, Any] = INPUT | ANALYSIS) -> None:
@@ -117,7 +117,7 @@ def add_settings(parser: argparse.ArgumentParser, flags: Mapping[str, Any] = INP
         )
 
 
-def flags_of(args: argparse.Namespace) -> dict[str, Any]:
+def given_flags(args: argparse.Namespace) -> dict[str, Any]:
     """The settings that were given as flags."""
     given = {name: getattr(args, name, None) for name in (*INPUT, *ANALYSIS, "regions")}
     return {name: value for name, value in given.items() if value is not None}
@@ -125,15 +125,15 @@ def flags_of(args: argparse.Namespace) -> dict[str, Any]:
 
 def settings_from(args: argparse.Namespace) -> "Settings":
     """The settings that the flags and the --config file ask for. The recording of a visit brings its own."""
-    from alcmv_stream.engine.config import config_of, load_settings
+    from alcmv_stream.engine.config import config_in_recording, load_settings
 
     analysed = getattr(args, "file", None) if hasattr(args, "band") else None
-    return load_settings(args.config or (analysed and config_of(analysed)), flags_of(args))
+    return load_settings(args.config or (analysed and config_in_recording(analysed)), given_flags(args))
 
 
-def publisher_at(address: str | None) -> "Publisher":
+def open_publisher(address: str | None) -> "Publisher":
     """Without an address, the default one, or a free port if that is taken."""
-    from alcmv_stream.publish.publisher import AddressInUse, Publisher
+    from alcmv_stream.service.publisher import AddressInUse, Publisher
 
     try:
         return Publisher(address or DEFAULT_ADDRESS)

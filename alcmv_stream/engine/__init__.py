@@ -1,1 +1,1 @@
-"""The pipeline, joined to the files and the stream headers that its settings name."""
+"""The pipeline from samples to updates, and the `Engine` that joins it to settings, files and streams."""

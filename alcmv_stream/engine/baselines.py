@@ -6,42 +6,44 @@ from pathlib import Path
 
 import numpy as np
 
-from alcmv_stream import archive, limits
-from alcmv_stream.acquire.electrodes import select
-from alcmv_stream.acquire.files import open_recording
-from alcmv_stream.acquire.scaler import Scaler
-from alcmv_stream.clean.cleaner import Cleaner
+from alcmv_stream._utils import limits, storage
+from alcmv_stream.engine.assembly import MIN_BASELINE_S, BaselineCollector
 from alcmv_stream.errors import InputError, printable
-from alcmv_stream.head.model import HeadModel
-from alcmv_stream.head.names import match
-from alcmv_stream.inverse.baseline import Baseline
-from alcmv_stream.pipeline.rest import MIN_SECONDS, Collector
-from alcmv_stream.pipeline.timing import timing_for
+from alcmv_stream.forward.channel_names import match_channels
+from alcmv_stream.forward.head_model import HeadModel
+from alcmv_stream.inverse.noise import Baseline
+from alcmv_stream.io.channels import select_channels
+from alcmv_stream.io.readers.formats import open_recording
+from alcmv_stream.io.units import VoltageScaler
+from alcmv_stream.preprocessing.cleaner import Cleaner
+from alcmv_stream.preprocessing.timing import make_timing
 from alcmv_stream.results import Array
-from alcmv_stream.settings.model import Settings
+from alcmv_stream.settings import Settings
 
 log = logging.getLogger(__name__)
 
-VERSION = 2  # which adds fixed_noise
+BASELINE_VERSION = 2  # which adds fixed_noise
 
 
 def save_baseline(path: Path, baseline: Baseline) -> None:
-    archive.save(path, "baseline", VERSION, vars(baseline))
+    storage.save_archive(path, "baseline", BASELINE_VERSION, vars(baseline))
 
 
 def open_baseline(path: Path, head: HeadModel, settings: Settings) -> Baseline:
     """A saved baseline or a recording of rest, with the head's electrodes in the head's order."""
     if not path.is_file():
         raise InputError(f"The baseline {path} does not exist. Give --baseline a file, or a number of seconds.")
-    baseline = stored_baseline(path, settings)
+    baseline = load_saved_baseline(path, settings)
     return _arranged(baseline, head, path) if baseline else baseline_from_recording(path, head, settings)
 
 
-def stored_baseline(path: Path, settings: Settings) -> Baseline | None:
+def load_saved_baseline(path: Path, settings: Settings) -> Baseline | None:
     """A saved baseline, which must fit the band. None if the file is a recording."""
     if not (zipfile.is_zipfile(path) or path.suffix.lower() == ".npz"):
         return None
-    baseline = archive.load(path, "baseline", VERSION, _build, "Save one with `localize REST --save-baseline FILE`.")
+    baseline = storage.load_archive(
+        path, "baseline", BASELINE_VERSION, _build, "Save one with `localize REST --save-baseline FILE`."
+    )
     if baseline.band != settings.band:
         raise InputError(
             f"The baseline {path} was saved for the band {baseline.band[0]:g} to {baseline.band[1]:g} Hz. "
@@ -54,33 +56,31 @@ def baseline_from_recording(path: Path, head: HeadModel, settings: Settings) -> 
     """A recording's artifact-free samples, cleaned as a stream's would be."""
     settings = settings.model_copy(update={"pick": None})
     recording = open_recording(path, settings)
-    selection = select(recording.header, settings, head.channels)
+    selection = select_channels(recording.header, settings, head.channels)
     cap = head.pick(selection.names)
-    scale, timing = (
-        Scaler(recording.header, selection, settings),
-        timing_for(len(cap.channels), selection.sfreq, settings),
-    )
-    cleaner, collector = (
-        Cleaner(cap, timing, settings),
-        Collector(cap.channels, timing.sfreq, settings.band, timing.retract),
-    )
+    scale = VoltageScaler(recording.header, selection, settings)
+    timing = make_timing(len(cap.channels), selection.sfreq, settings)
+    cleaner = Cleaner(cap, timing, settings)
+    collector = BaselineCollector(cap.channels, timing.sfreq, settings.band, timing.artifact_lead)
     for chunk in recording.chunks():
         if chunk.gap:
             cleaner.gap()
-        for verdict_due in cleaner.take(scale(chunk.samples)):
+        for verdict_due in cleaner.process(scale(chunk.samples)):
             if verdict_due:
-                collector.add(cleaner, cleaner.judge_electrodes())
+                collector.add(cleaner, cleaner.update_bad_channels())
         if collector.usable >= limits.MAX_BASELINE:
             break
     baseline = collector.baseline()
     if baseline is None:
-        raise InputError(f"{path} holds under {MIN_SECONDS:g} s of usable signal. Record a minute or so of rest.")
+        raise InputError(f"{path} holds under {MIN_BASELINE_S:g} s of usable signal. Record a minute or so of rest.")
     return _arranged(baseline, head, path)
 
 
 def _build(stored: dict[str, Array]) -> Baseline | None:
-    channels, (low, high) = tuple(map(str, stored["channels"].tolist())), stored["band"].tolist()
-    samples, good = stored["samples"].astype(float), stored["good"].astype(bool)
+    channels = tuple(map(str, stored["channels"].tolist()))
+    (low, high) = stored["band"].tolist()
+    samples = stored["samples"].astype(float)
+    good = stored["good"].astype(bool)
     whole = samples.shape[1:] == good.shape == (len(channels),) and np.isfinite(samples).all()
     fixed = bool(stored["version"] == 1 or stored["fixed_noise"])
     if whole and stored["sfreq"] > 0 and samples.std(axis=0).any():
@@ -89,7 +89,7 @@ def _build(stored: dict[str, Array]) -> Baseline | None:
 
 
 def _arranged(baseline: Baseline, head: HeadModel, path: Path) -> Baseline:
-    found = match(head.channels, baseline.channels)
+    found = match_channels(head.channels, baseline.channels)
     columns = [0 if name is None else baseline.channels.index(name) for name in found]
     good = baseline.good[columns] & np.array([name is not None for name in found])
     lacking = printable(", ".join(name for name, usable in zip(head.channels, good, strict=True) if not usable))

@@ -8,12 +8,11 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from alcmv_stream.acquire.recorder_settings import stored_in
+from alcmv_stream._utils.text import read_text
 from alcmv_stream.errors import InputError, did_you_mean, printable
-from alcmv_stream.head.montage import is_file
-from alcmv_stream.settings.base import explain
-from alcmv_stream.settings.model import Settings
-from alcmv_stream.text import read_text
+from alcmv_stream.forward.montage import is_montage_file
+from alcmv_stream.io.recorder import read_recorded_settings
+from alcmv_stream.settings import Settings, explain_validation_error
 
 # A comment, a string between any quotes that a word processor makes, or one other character.
 _TOKEN = re.compile(
@@ -28,7 +27,7 @@ _TOKEN = re.compile(
 )
 
 
-def examples() -> dict[str, Path]:
+def example_configs() -> dict[str, Path]:
     """The installed settings files, by name. A wheel has them inside the package, and a checkout beside it."""
     package = Path(__file__).resolve().parents[1]
     folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
@@ -39,7 +38,8 @@ def find_config(given: Path) -> Path:
     """The file of that name if there is one, or else the installed example."""
     if given.is_file() or given.parent not in (Path(), Path("configs")):
         return given
-    known, name = examples(), given.name.lower().removesuffix(".toml")
+    known = example_configs()
+    name = given.name.lower().removesuffix(".toml")
     if name in known and (not given.suffix or given.parent.name):  # a mistyped file of one's own is no example
         return known[name]
     if given.suffix or given.parent.name or given.exists():
@@ -65,17 +65,17 @@ def load_settings(path: Path | None, flags: dict[str, Any]) -> Settings:
         where = f" (from {path} and the flags)" if path else ""
         long = any(problem["type"] == "too_long" for problem in error.errors())
         hint = "\nIn a list, write decimals with a point, as in [7.5, 12.5]." if long else ""
-        raise InputError(f"The settings{where} need correcting:\n{explain(error)}{hint}") from error
+        raise InputError(f"The settings{where} need correcting:\n{explain_validation_error(error)}{hint}") from error
     return settings if path is None else _counted_from(path.parent, settings, values.keys() - flags.keys())
 
 
-def config_of(recording: Path) -> Path | None:
+def config_in_recording(recording: Path) -> Path | None:
     """The recording of a visit is its own settings file, so that it reproduces the visit."""
-    stored = stored_in(recording)
+    stored = read_recorded_settings(recording)
     return recording if stored and stored.visit else None
 
 
-def made_absolute(settings: Settings) -> Settings:
+def with_absolute_paths(settings: Settings) -> Settings:
     return _counted_from(Path.cwd(), settings, settings.model_fields_set)
 
 
@@ -83,7 +83,7 @@ def _counted_from(folder: Path, settings: Settings, keys: Iterable[str]) -> Sett
     changes = {key: _anchored(getattr(settings, key), folder) for key in keys}
     if "decoder" in changes and settings.decoder == Path("hands") and not changes["decoder"].is_file():
         del changes["decoder"]  # the built-in one
-    if isinstance(montage := changes.get("montage"), str) and is_file(montage):
+    if isinstance(montage := changes.get("montage"), str) and is_montage_file(montage):
         changes["montage"] = str(_anchored(Path(montage), folder))
     return settings.model_copy(update=changes)
 
@@ -106,7 +106,7 @@ def _anchored(value: Any, folder: Path) -> Any:
 
 def _read(path: Path) -> dict[str, Any]:
     if path.suffix.lower() == ".xdf" and path.is_file():
-        if stored := stored_in(path):
+        if stored := read_recorded_settings(path):
             return stored.settings
         raise InputError(f"{path} holds no settings that can be read. Only `feedback` and `run --record` store them.")
     text = read_text(path)
@@ -125,7 +125,8 @@ def _read(path: Path) -> dict[str, Any]:
 
 def _mend(token: re.Match[str]) -> str:
     """Rewrite what can only mean one thing as TOML."""
-    kind, text = token.lastgroup, token[token.lastgroup or 0]
+    kind = token.lastgroup
+    text = token[token.lastgroup or 0]
     if kind == "kept":
         return text
     if kind == "minus":

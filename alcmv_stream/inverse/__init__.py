@@ -1,1 +1,1 @@
-"""From a window of samples to sources: the sliding covariance and the inverse methods."""
+"""From cleaned samples to sources: ALCMV, the LCMV solver, the noise model and the other inverse methods."""

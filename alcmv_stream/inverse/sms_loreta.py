@@ -5,8 +5,7 @@ Pllana and Bauer, "BEM-based SMS-LORETA". They take one topography; a window giv
 
 import numpy as np
 
-from alcmv_stream.inverse.dipoles import Problem
-from alcmv_stream.inverse.sparse import Sparse
+from alcmv_stream.inverse.dipole_fit import DipoleMethod, DipoleProblem
 from alcmv_stream.results import Array
 
 MAX_ITERATIONS = 50
@@ -14,12 +13,13 @@ STEP = 0.2  # of the strongest voxel's fit that one iteration subtracts
 REMAINDER = 0.05  # of the amplitude, at which the iteration ends
 
 
-def votes_of(problem: Problem) -> Array:
+def count_votes(problem: DipoleProblem) -> Array:
     """Per voxel, the amplitude of the problem's patterns that was subtracted there."""
-    patterns, votes = problem.patterns.copy(), np.zeros(len(problem.columns))
+    patterns = problem.patterns.copy()
+    votes = np.zeros(len(problem.columns))
     enough = REMAINDER**2 * np.square(patterns).sum()
     for _ in range(MAX_ITERATIONS):
-        voxel = int(problem.gains((), patterns).argmax())
+        voxel = int(problem.explained_power((), patterns).argmax())
         columns = problem.basis([voxel])
         fit = patterns @ columns.T
         patterns -= STEP * fit @ columns
@@ -29,7 +29,7 @@ def votes_of(problem: Problem) -> Array:
     return votes
 
 
-def elected(votes: Array, positions: Array, separation: float, most: int) -> list[int]:
+def most_voted_voxels(votes: Array, positions: Array, separation: float, most: int) -> list[int]:
     """The voxels with the most votes. Votes within `separation` mm count for one place, at their centre.
 
     The paper ranks single voxels, and then a source whose votes fall on two neighbours takes two places.
@@ -46,16 +46,18 @@ def elected(votes: Array, positions: Array, separation: float, most: int) -> lis
     return found or [0]
 
 
-class SmsLoreta(Sparse):
+class SmsLoreta(DipoleMethod):
     LOADING = 0.2
 
     def search(self) -> list[int]:
-        most = min(self.problem.most, 5)
+        most = min(self.problem.max_dipoles, 5)
         unseen = (self.voxels.visibility == 0)[:, None]  # no centre of votes may fall there
-        voxels = elected(votes_of(self.problem), self.places.positions + 1000 * unseen, self.settings.separation, most)
+        voxels = most_voted_voxels(
+            count_votes(self.problem), self.places.positions + 1000 * unseen, self.settings.separation, most
+        )
         while len(voxels) > 1:
             scores = self.problem.scores(voxels)
-            if scores.min() > self.problem.judge(voxels).needed:
+            if scores.min() > self.problem.residual(voxels).needed:
                 break
             del voxels[int(scores.argmin())]
         return voxels

@@ -1,1 +1,1 @@
-"""Work on recorded files, at full speed."""
+"""Whole recordings at full speed: `localize`, as a command and as a Python function."""

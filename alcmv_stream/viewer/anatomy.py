@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import cKDTree
 
-from alcmv_stream.head import atlas
+from alcmv_stream.forward import atlas
 from alcmv_stream.results import Array
 
 # Per view: the axes that run to the right and upward, and the sign of the third axis towards the eye.
@@ -21,14 +21,14 @@ _ZOOM = 2  # pixels per cell
 _MAX_CELLS = 200  # along an axis
 
 
-def anatomy(positions_mm: Array | None = None, space: str = "mni") -> dict[str, Any]:
+def brain_views(positions_mm: Array | None = None, space: str = "mni") -> dict[str, Any]:
     """What the page needs to draw this grid: its spacing, and each view's picture and extent in mm."""
-    spacing = 5.0 if positions_mm is None else spacing_of(positions_mm)
+    spacing = 5.0 if positions_mm is None else grid_spacing(positions_mm)
     views = _atlas_views() if positions_mm is None or space == "mni" else _own_views(positions_mm, spacing)
     return {"spacing": spacing, "views": views}
 
 
-def spacing_of(positions_mm: Array) -> float:
+def grid_spacing(positions_mm: Array) -> float:
     """The side of a cell that holds about one voxel. Sources on a surface lie closer than their gaps."""
     if len(positions_mm) < 5:
         return 10.0
@@ -38,7 +38,7 @@ def spacing_of(positions_mm: Array) -> float:
 
 @functools.cache
 def _atlas_views() -> list[dict[str, Any]]:
-    template = atlas.load()
+    template = atlas.load_atlas()
     return _views(template.labels, template.affine[:3, 3], cell=1.0, smoothing=1.0)
 
 

@@ -3,23 +3,63 @@
 import argparse
 import json
 import os
+import secrets
 import subprocess
 import sys
 import threading
 import webbrowser
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, field
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Self
 from urllib.parse import urlsplit
 
-from alcmv_stream.errors import InputError, ServiceError, optional
-from alcmv_stream.viewer.site import Site
+from alcmv_stream.errors import InputError, ServiceError, import_optional
+
+# JOINED viewer.site
+# What a web server is to serve, and to whom. It travels to the server's process as JSON.
+
+
+@dataclass(frozen=True)
+class SiteConfig:
+    """`address` and `keys` are those of the service. The fields after `origins` are for a service with controls."""
+
+    address: str
+    keys: str | None = None
+    port: int | None = None
+    origins: list[str] = field(default_factory=list)
+    assets: str | None = None  # a folder that is served beside the viewer's own
+    public: bool = True  # whether a client without a secret may read the service's topics
+    control: str | None = None  # the address that takes commands
+    relay_secret: str = ""  # by which the service knows this server
+    secrets: dict[str, str] = field(default_factory=dict)  # by role
+    topics: dict[str, list[str]] = field(default_factory=dict)  # what each role may read
+
+    def as_json(self) -> str:
+        return json.dumps(asdict(self))
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> Self:
+        return cls(**json.loads(text))
+
+
+def role_of_secret(secret: object, known: Mapping[str, str]) -> str | None:
+    """The role whose secret this is. The time taken does not show how much of a guess was right."""
+    if not (isinstance(secret, str) and secret.isascii()):
+        return None
+    return next((role for role, own in known.items() if secrets.compare_digest(secret, own)), None)
+
+
+# JOINED viewer.launch
+# Serving the page beside `run` or `demo`, from a child process that can never slow the engine.
+
 
 DEFAULT_PORT = 8556
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_view_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("live view")
     group.add_argument("--view", action="store_true", help="show the brain in a browser")
     add_page_arguments(group)
@@ -45,43 +85,43 @@ def add_page_arguments(group: argparse._ActionsContainer, origins: bool = True) 
     group.add_argument("--no-browser", action="store_true", help="print the page's address, do not open it")
 
 
-def check(args: argparse.Namespace) -> None:
+def check_view_arguments(args: argparse.Namespace) -> None:
     """Refuse, before any slow work, a view that cannot be served."""
     if not args.view and (args.view_port is not None or args.allow_origin):
         raise InputError("--view-port and --allow-origin are settings of the page. Add --view to serve it.")
     if args.view:
-        check_installed()
+        check_viewer_installed()
 
 
-def check_installed() -> None:
+def check_viewer_installed() -> None:
     if find_spec("aiohttp") is None:  # looked up, not loaded: only the child needs it
-        optional("aiohttp", "view")
+        import_optional("aiohttp", "view")
 
 
-def site_for(args: argparse.Namespace, address: str, keys: Path | str | None = None) -> Site:
-    return Site(address, str(keys) if keys else None, args.view_port, getattr(args, "allow_origin", []))
+def site_from_arguments(args: argparse.Namespace, address: str, keys: Path | str | None = None) -> SiteConfig:
+    return SiteConfig(address, str(keys) if keys else None, args.view_port, getattr(args, "allow_origin", []))
 
 
 @contextmanager
-def alongside(args: argparse.Namespace, address: str, client_keys: Path | str | None = None) -> Iterator[None]:
+def serve_live_view(args: argparse.Namespace, address: str, client_keys: Path | str | None = None) -> Iterator[None]:
     """With --view, serve the page of the service at `address` while the block runs."""
-    check(args)
+    check_view_arguments(args)
     if not args.view:
         yield
         return
-    with serving(site_for(args, address, client_keys)) as url:
-        announce(args, url)
+    with serve_in_child(site_from_arguments(args, address, client_keys)) as url:
+        announce_page(args, url)
         yield
 
 
 @contextmanager
-def serving(site: Site) -> Iterator[str]:
+def serve_in_child(site: SiteConfig) -> Iterator[str]:
     """Serve `site` while the block runs. Gives its URL.
 
     The child lives until its standard input closes, which the system sees to however this process ends.
     """
-    check_installed()
-    command = [sys.executable, "-m", "alcmv_stream.viewer.child"]
+    check_viewer_installed()
+    command = [sys.executable, "-m", "alcmv_stream.viewer.server"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, encoding="utf-8") as child:
         assert child.stdin is not None
         assert child.stdout is not None
@@ -103,7 +143,7 @@ def serving(site: Site) -> Iterator[str]:
             child.kill()
 
 
-def announce(args: argparse.Namespace, url: str, what: str = "The live view") -> None:
+def announce_page(args: argparse.Namespace, url: str, what: str = "The live view") -> None:
     """Say where the page is, and open it if there is a screen to open it on."""
     print(f"{what} is at {url}", file=sys.stderr, flush=True)
     # Without a screen, `webbrowser` would start a text browser in the user's terminal.

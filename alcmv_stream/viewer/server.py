@@ -1,6 +1,11 @@
-"""The web server: the page's files, the anatomy, and the WebSocket. Only this computer can reach it."""
+"""The web server's process. It reads a `SiteConfig`, answers with one line of JSON, and serves until its input closes."""
 
 import asyncio
+import json
+import os
+import signal
+import sys
+import threading
 from collections.abc import Awaitable, Callable
 from contextlib import closing, suppress
 from pathlib import Path
@@ -10,14 +15,15 @@ import numpy as np
 from aiohttp import WSMsgType, web
 
 from alcmv_stream.errors import InputError, did_you_mean
-from alcmv_stream.publish.wire import TOPICS
-from alcmv_stream.viewer.anatomy import anatomy
-from alcmv_stream.viewer.bridge import Bridge
-from alcmv_stream.viewer.launch import DEFAULT_PORT
-from alcmv_stream.viewer.mailbox import Letter, Mailbox
+from alcmv_stream.service.wire import TOPICS
+from alcmv_stream.viewer.anatomy import brain_views
+from alcmv_stream.viewer.launch import DEFAULT_PORT, SiteConfig, role_of_secret
 from alcmv_stream.viewer.pages import ASSETS
-from alcmv_stream.viewer.relay import Relay
-from alcmv_stream.viewer.site import Site, holder
+from alcmv_stream.viewer.relay import CommandRelay, PageMessage, PageQueue, TopicRelay
+
+# JOINED viewer.server
+# The web server: the page's files, the anatomy, and the WebSocket. Only this computer can reach it.
+
 
 _LOOPBACK = "127.0.0.1"
 # Stated here because the Windows registry, which `mimetypes` reads, often has the wrong type for .js.
@@ -37,8 +43,10 @@ _Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 
 class _Routes:
-    def __init__(self, site: Site, bridge: Bridge, relay: Relay) -> None:
-        self._site, self._bridge, self._relay = site, bridge, relay
+    def __init__(self, site: SiteConfig, bridge: TopicRelay, relay: CommandRelay) -> None:
+        self._site = site
+        self._bridge = bridge
+        self._relay = relay
         folders = [ASSETS, Path(site.assets)] if site.assets else [ASSETS]
         self._files = {path.name: path for folder in folders for path in folder.iterdir() if path.suffix in _TYPES}
         self.app = web.Application(middlewares=[self._guard])
@@ -70,17 +78,18 @@ class _Routes:
         head: tuple[Any, ...] = ()
         if grid is not None:
             head = np.frombuffer(grid.message["positions_mm"], "<f4").reshape(-1, 3), grid.message["space"]
-        return web.json_response(await asyncio.to_thread(anatomy, *head), headers=_HEADERS)
+        return web.json_response(await asyncio.to_thread(brain_views, *head), headers=_HEADERS)
 
     async def _socket(self, request: web.Request) -> web.WebSocketResponse:
-        secret, stamped = request.query.get("secret", ""), "stamped" in request.query
-        role = holder(secret, self._site.secrets)
+        secret = request.query.get("secret", "")
+        stamped = "stamped" in request.query
+        role = role_of_secret(secret, self._site.secrets)
         topics = self._topics(request.query.get("topics", "sources"), role)
         socket = web.WebSocketResponse(autoping=False, compress=False, max_msg_size=_LARGEST, timeout=1)
         await socket.prepare(request)
         caught_up = asyncio.Event()
         with self._bridge.mailbox(topics) as mailbox, self._relay.page(role, mailbox):
-            greeting = Letter("hello", {"role": role}) if stamped else None
+            greeting = PageMessage("hello", {"role": role}) if stamped else None
             delivery = asyncio.create_task(_deliver(mailbox, socket, caught_up, greeting))
             try:
                 async for message in socket:
@@ -106,7 +115,7 @@ class _Routes:
 
 
 async def _deliver(
-    mailbox: Mailbox, socket: web.WebSocketResponse, caught_up: asyncio.Event, greeting: Letter | None
+    mailbox: PageQueue, socket: web.WebSocketResponse, caught_up: asyncio.Event, greeting: PageMessage | None
 ) -> None:
     """Send nothing more until a ping shows that the last batch was read: TCP would queue minutes."""
     with suppress(ConnectionError):
@@ -120,12 +129,12 @@ async def _deliver(
             await caught_up.wait()
 
 
-def serve_site(site: Site, started: Callable[[str], None], finished: Callable[[], bool]) -> None:
+def serve_site(site: SiteConfig, started: Callable[[str], None], finished: Callable[[], bool]) -> None:
     """Serve `site` until `finished()`. `started` is given its URL."""
 
     async def main() -> None:
         keys = Path(site.keys) if site.keys else None
-        with closing(Bridge(site.address, keys)) as bridge, closing(Relay(site)) as relay:
+        with closing(TopicRelay(site.address, keys)) as bridge, closing(CommandRelay(site)) as relay:
             runner = web.AppRunner(_Routes(site, bridge, relay).app, access_log=None, shutdown_timeout=0.1)
             await runner.setup()
             relaying = asyncio.create_task(relay.forward())
@@ -154,7 +163,7 @@ def serve(
     finished: Callable[[], bool],
 ) -> None:
     """Serve the live view alone, of the service at `address`."""
-    serve_site(Site(address, str(keys) if keys else None, port, origins), started, finished)
+    serve_site(SiteConfig(address, str(keys) if keys else None, port, origins), started, finished)
 
 
 async def _listen(runner: web.AppRunner, port: int | None) -> str:
@@ -167,3 +176,31 @@ async def _listen(runner: web.AppRunner, port: int | None) -> str:
             f"The page cannot be served on port {port}: {error.strerror}. Choose another with --view-port."
         ) from error
     return f"http://{_LOOPBACK}:{runner.addresses[0][1]}/"
+
+
+# JOINED viewer.child
+# The web server's process. It reads a `SiteConfig`, answers with one line of JSON, and serves until its input closes.
+
+
+def main() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the parent too, which then ends this
+    if not (request := sys.stdin.buffer.readline()):  # not an argument: other users could read its secrets there
+        return
+    site = SiteConfig.from_json(request)
+    if sys.platform != "win32" and not site.control:  # a page that gives feedback must not wait its turn
+        os.nice(5)
+    # os.read, because a thread waiting in sys.stdin would hold its lock when the interpreter ends.
+    watch = threading.Thread(target=os.read, args=(sys.stdin.fileno(), 1), daemon=True)
+
+    def started(url: str) -> None:
+        print(json.dumps({"url": url}), flush=True)
+        watch.start()
+
+    try:
+        serve_site(site, started, lambda: not watch.is_alive())
+    except InputError as error:
+        print(json.dumps({"error": str(error)}), flush=True)
+
+
+if __name__ == "__main__":
+    main()

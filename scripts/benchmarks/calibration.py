@@ -11,12 +11,14 @@ import time
 
 import numpy as np
 
-from alcmv_stream import Subscriber, processes
+from alcmv_stream import Subscriber
+from alcmv_stream._utils import processes
 
 
 def latencies(game: Subscriber, seconds: float) -> list[float]:
     """Milliseconds from the newest sample to sending, of the updates that come in this time."""
-    end, found = time.monotonic() + seconds, []
+    end = time.monotonic() + seconds
+    found = []
     while (left := end - time.monotonic()) > 0:
         if update := game.receive(left):
             found.append(1000 * (update.t_sent - update.t))
@@ -30,7 +32,7 @@ def main(trials: int) -> None:
     with tempfile.TemporaryDirectory() as folder:
         flags = ["--demo", "--control", "--no-browser", "--view-port", "0", "--bind", address, "--folder", folder]
         with (
-            processes.running([sys.executable, "-m", "alcmv_stream", "play", *flags]),
+            processes.child_process([sys.executable, "-m", "alcmv_stream", "play", *flags]),
             Subscriber(address, "sources") as game,
         ):
             game.receive()
@@ -40,7 +42,8 @@ def main(trials: int) -> None:
             for hand in random.sample(["left", "right"] * trials, 2 * trials):
                 game.cue(hand, 4)
                 phases["collecting"] += latencies(game, 6.5)
-            began, reply = time.monotonic(), game.send("end_calibration")
+            began = time.monotonic()
+            reply = game.send("end_calibration")
             while reply.state == "fitting":
                 phases["fitting and swapping"] += latencies(game, 0.1)
                 reply = game.send("calibration")

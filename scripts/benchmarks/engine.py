@@ -11,15 +11,15 @@ from unittest import mock
 import numpy as np
 
 from alcmv_stream import HeadModel, Settings
-from alcmv_stream.head.montage import montage_names
-from alcmv_stream.inverse import search
-from alcmv_stream.numerics.blocks import orthonormal
-from alcmv_stream.pipeline.pipeline import Pipeline
+from alcmv_stream.engine.pipeline import Pipeline
+from alcmv_stream.forward.montage import montage_names
+from alcmv_stream.inverse import peak_search
+from alcmv_stream.inverse.lcmv import orthonormalize_gain
 from alcmv_stream.results import Array
-from alcmv_stream.simulate.person import Person
-from validation import people
-from validation.rivals import Mne, band_passed
-from validation.trials import CAP_24, SFREQ
+from alcmv_stream.simulation.person import SimulatedPerson
+from validation import CAP_24, people
+from validation.mne_methods import MneMethods, band_passed
+from validation.trials import SFREQ
 
 GRIDS = {2_000: 7.2, 10_000: 4.2, 100_000: 1.97}
 STRIDES = (1, 5, 25)
@@ -46,8 +46,8 @@ def signal_for(k: int, grid: float, path: Path, seconds: float) -> tuple[HeadMod
     """That recording at 250 Hz for 24 and 64 electrodes. For more, a simulated person with muscle and blinks."""
     if k > 64:
         head = head_of(k, grid)
-        return head, Person(head, SFREQ).background(round(seconds * SFREQ))
-    recording = people.read(path, people.Amplifier(k, SFREQ))
+        return head, SimulatedPerson(head, SFREQ).background(round(seconds * SFREQ))
+    recording = people.read_run(path, people.AmplifierSetup(k, SFREQ))
     return HeadModel.template(recording.channels, grid=grid), recording.samples[: round(seconds * SFREQ)]
 
 
@@ -90,8 +90,9 @@ def measure(k: int, size: int, path: Path, strides: tuple[int, ...] = STRIDES, t
     """The median over the turns of each contender's mean."""
     turns = turns if k * size < 1e6 else 3 if k * size < 5e6 else 1
     head, samples = signal_for(k, GRIDS[size], path, (turns + 1) * _TURN / SFREQ)
-    window, mne = band_passed(samples, SFREQ)[-_TURN:], Mne(head)
-    columns = orthonormal((head.gain - head.gain.mean(axis=0)).transpose(1, 2, 0).astype(float))
+    window = band_passed(samples, SFREQ)[-_TURN:]
+    mne = MneMethods(head)
+    columns = orthonormalize_gain((head.gain - head.gain.mean(axis=0)).transpose(1, 2, 0).astype(float))
     # The same bytes that the scan reads, through BLAS's dot product: nothing here reads them faster.
     lead_field = np.ones(3 * (k - 1) * head.n_voxels, np.float32)
     contenders: dict[object, Callable[[], float]] = {
@@ -118,23 +119,27 @@ def real_time(k: int, path: Path, chunk: int = 5) -> float:
 
 def each_update(path: Path, k: int) -> tuple[Array, int]:
     """The processor time of every update of a whole run after its first 3 s, and how often the electrodes changed."""
-    recording = people.read(path, people.Amplifier(k))
+    recording = people.read_run(path, people.AmplifierSetup(k))
     engine = Pipeline(HeadModel.template(recording.channels), recording.sfreq, Settings())
-    times, changes, bad = [], 0, engine.bad_channels
+    times = []
+    changes = 0
+    bad = engine.bad_channels
     for chunk in np.split(recording.samples, range(engine.cy, len(recording.samples), engine.cy)):
         began = time.thread_time()
         engine.process(chunk)
         times.append(time.thread_time() - began)
-        changes, bad = changes + (engine.bad_channels.keys() != bad.keys()), engine.bad_channels
+        changes = changes + (engine.bad_channels.keys() != bad.keys())
+        bad = engine.bad_channels
     return np.array(times[round(3 * recording.sfreq / engine.cy) :]), changes
 
 
 def agreement(path: Path, seconds: float = 30.0) -> Array:
     """The shares of updates whose first to fifth source, and whose significant ones, are an exhaustive scan's."""
-    recording = people.read(path, people.USUAL)
-    head, samples = HeadModel.template(CAP_24), recording.samples[: round(seconds * recording.sfreq)]
+    recording = people.read_run(path, people.DEFAULT_AMPLIFIER)
+    head = HeadModel.template(CAP_24)
+    samples = recording.samples[: round(seconds * recording.sfreq)]
     searched = Pipeline(head, recording.sfreq, Settings()).process(samples)
-    with mock.patch.object(search, "LANDMARKS_MM", 0.0):  # voxels as coarse as landmarks are all scored
+    with mock.patch.object(peak_search, "LANDMARKS_MM", 0.0):  # voxels as coarse as landmarks are all scored
         scanned = Pipeline(head, recording.sfreq, Settings()).process(samples)
     rows = []
     for pair in zip(searched, scanned, strict=True):

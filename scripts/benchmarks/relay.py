@@ -5,11 +5,11 @@ import sys
 import msgpack
 import zmq
 
-from alcmv_stream.acquire.lsl import library
+from alcmv_stream.io.lsl import library
 
 
 def main(name: str, address: str) -> None:
-    library.load()
+    library.load_liblsl()
     import pylsl
 
     socket: zmq.Socket[bytes] = zmq.Context().socket(zmq.PUB)

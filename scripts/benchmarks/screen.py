@@ -20,14 +20,14 @@ from playwright.sync_api import sync_playwright
 from pylsl import local_clock
 
 from alcmv_stream import HeadModel
-from alcmv_stream.acquire.lsl import library
-from alcmv_stream.acquire.lsl.outlet import eeg_outlet
-from alcmv_stream.acquire.stream import Header
+from alcmv_stream._utils.processes import background_thread
+from alcmv_stream.io.lsl import library
+from alcmv_stream.io.lsl.outlet import eeg_outlet
+from alcmv_stream.io.stream import StreamHeader
 from alcmv_stream.results import Array
-from alcmv_stream.simulate.eeg import scene
-from alcmv_stream.threads import beside
+from alcmv_stream.simulation.eeg import simulate_sources
 from pages import hardware, table
-from validation.caps import CAP_24
+from validation import CAP_24
 
 SFREQ = 250.0
 # The page notes the update that it draws while it prepares a frame. A message posted then runs once that is painted.
@@ -42,8 +42,9 @@ _WATCH = """() => {
 
 def _send(name: str, stamps: list[float], done: threading.Event) -> None:
     """One sample at a time, stamped as it leaves."""
-    samples = 1e6 * scene(HeadModel.template(CAP_24), [2000], 40, SFREQ).samples
-    outlet, start = eeg_outlet(Header(name, SFREQ, CAP_24, ("EEG",) * 24, ("uV",) * 24)), local_clock()
+    samples = 1e6 * simulate_sources(HeadModel.template(CAP_24), [2000], 40, SFREQ).samples
+    outlet = eeg_outlet(StreamHeader(name, SFREQ, CAP_24, ("EEG",) * 24, ("uV",) * 24))
+    start = local_clock()
     while not done.is_set():
         time.sleep(max(start + len(stamps) / SFREQ - local_clock(), 0))
         stamps.append(local_clock())
@@ -59,10 +60,11 @@ def _offset(page: Any) -> float:
 
 def delays(seconds: float, headed: bool = False) -> dict[str, Array]:
     """Seconds, at default settings with 24 electrodes, while the practitioner's page is open too."""
-    name, stamps = f"benchmark-{uuid.uuid4().hex[:6]}", list[float]()
+    name = f"benchmark-{uuid.uuid4().hex[:6]}"
+    stamps = list[float]()
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
-        stack.enter_context(beside("amplifier", lambda done: _send(name, stamps, done)))
+        stack.enter_context(background_thread("amplifier", lambda done: _send(name, stamps, done)))
         flags = f"--person benchmark --stream {name} --baseline 3 --block 3600 --no-browser --view-port 0".split()
         command = [sys.executable, "-m", "alcmv_stream", "feedback", *flags, "--folder", folder]
         child = stack.enter_context(subprocess.Popen(command, stderr=subprocess.PIPE, encoding="utf-8"))
@@ -70,7 +72,8 @@ def delays(seconds: float, headed: bool = False) -> dict[str, Array]:
         urls = (found[0] for line in child.stderr or () if (found := re.search(r"http://\S+", line)))
         program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
         browser = stack.enter_context(sync_playwright()).chromium.launch(executable_path=program, headless=not headed)
-        desk, screen = browser.new_page(), browser.new_page()
+        desk = browser.new_page()
+        screen = browser.new_page()
         for page in (desk, screen):
             page.set_default_timeout(120_000)
             page.goto(next(urls))
@@ -82,7 +85,9 @@ def delays(seconds: float, headed: bool = False) -> dict[str, Array]:
         shown, painted = np.array(screen.evaluate("painted")).T
         painted += _offset(screen)
     first = np.r_[True, np.diff(shown) > 0]
-    shown, painted, sent = shown[first], painted[first], np.array(stamps)
+    shown = shown[first]
+    painted = painted[first]
+    sent = np.array(stamps)
     sent = sent[(sent > shown[0]) & (sent <= shown[-1])]
     return {
         "From an update's newest sample to its frame": painted - shown,
@@ -103,5 +108,5 @@ if __name__ == "__main__":
     parser.add_argument("--seconds", type=float, default=60)
     parser.add_argument("--headed", action="store_true", help="use a real window, and so the graphics card")
     args = parser.parse_args()
-    library.load()
+    library.load_liblsl()
     print(f"{measure(args.seconds, args.headed)}\n\nMeasured on: {hardware()}.")

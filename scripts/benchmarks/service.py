@@ -24,43 +24,47 @@ import pylsl
 import zmq
 
 from alcmv_stream import Settings
-from alcmv_stream.acquire.electrodes import select
-from alcmv_stream.acquire.files import open_recording
-from alcmv_stream.acquire.lsl import library
-from alcmv_stream.acquire.lsl.outlet import eeg_outlet
-from alcmv_stream.acquire.scaler import Scaler
-from alcmv_stream.acquire.stream import Header
+from alcmv_stream.io.channels import select_channels
+from alcmv_stream.io.lsl import library
+from alcmv_stream.io.lsl.outlet import eeg_outlet
+from alcmv_stream.io.readers.formats import open_recording
+from alcmv_stream.io.stream import StreamHeader
+from alcmv_stream.io.units import VoltageScaler
 from alcmv_stream.results import Array
-from alcmv_stream.simulate.eeg import scene
+from alcmv_stream.simulation.eeg import simulate_sources
 from benchmarks.engine import GRIDS, head_of
 from benchmarks.ports import free_address
-from validation import people
-from validation.trials import CAP_24, SFREQ
+from validation import CAP_24, people
+from validation.trials import SFREQ
 
 COMMAND = [sys.executable, "-m", "alcmv_stream"]
 _SETTLING = 4.0  # seconds of signal that are not counted, in which the window fills
 
 
 class Signal(NamedTuple):
-    header: Header
+    header: StreamHeader
     microvolts: Array
 
 
 def signal_of(recording: Path | None) -> Signal:
     """The 24-channel subset of a recording, at its own rate, or else a simulated signal."""
     if recording is None:
-        names, sfreq, volts = CAP_24, SFREQ, scene(head_of(24, 5), [2000], 40).samples
+        names = CAP_24
+        sfreq = SFREQ
+        volts = simulate_sources(head_of(24, 5), [2000], 40).samples
     else:
         opened = open_recording(recording, settings := Settings(pick=CAP_24))
-        selection = select(opened.header, settings)
-        names, sfreq, scale = selection.names, selection.sfreq, Scaler(opened.header, selection, settings)
+        selection = select_channels(opened.header, settings)
+        names = selection.names
+        sfreq = selection.sfreq
+        scale = VoltageScaler(opened.header, selection, settings)
         volts = np.vstack([scale(chunk.samples) for chunk in opened.chunks()])
-    return Signal(Header("", sfreq, names, ("EEG",) * 24, ("uV",) * 24), 1e6 * volts[volts.any(axis=1)])
+    return Signal(StreamHeader("", sfreq, names, ("EEG",) * 24, ("uV",) * 24), 1e6 * volts[volts.any(axis=1)])
 
 
 def at_250_hz(recording: Path) -> Signal:
-    header = Header("", SFREQ, CAP_24, ("EEG",) * 24, ("uV",) * 24)
-    return Signal(header, 1e6 * people.read(recording, people.Amplifier(24, SFREQ)).samples)
+    header = StreamHeader("", SFREQ, CAP_24, ("EEG",) * 24, ("uV",) * 24)
+    return Signal(header, 1e6 * people.read_run(recording, people.AmplifierSetup(24, SFREQ)).samples)
 
 
 @contextmanager
@@ -77,7 +81,8 @@ def running(command: list[str], address: str) -> Iterator[tuple[psutil.Process, 
     """A process, and a subscriber to its sources."""
     quiet: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     with zmq.Context() as context, context.socket(zmq.SUB) as client, subprocess.Popen(command, **quiet) as child:
-        client.linger, client.reconnect_ivl = 0, 20
+        client.linger = 0
+        client.reconnect_ivl = 20
         client.subscribe(b"sources ")
         client.connect(address)
         try:
@@ -90,9 +95,11 @@ class Line:
     """A stream of its own, into the service or the relay, and out to a subscriber."""
 
     def __init__(self, stack: ExitStack, signal: Signal, flags: list[str] | None) -> None:
-        name, address = f"benchmark-{uuid.uuid4().hex[:6]}", free_address()
+        name = f"benchmark-{uuid.uuid4().hex[:6]}"
+        address = free_address()
         self._outlet = eeg_outlet(replace(signal.header, name=name))
-        self._samples, self._sent = signal.microvolts, 0
+        self._samples = signal.microvolts
+        self._sent = 0
         relay = [sys.executable, str(Path(__file__).with_name("relay.py")), name, address]
         command = relay if flags is None else [*COMMAND, "run", "--stream", name, "--bind", address, *flags]
         self.started = time.perf_counter()
@@ -103,7 +110,8 @@ class Line:
         self._sent += 1
         self._outlet.push_sample(self._samples[self._sent % len(self._samples)], stamp := pylsl.local_clock())
         while self._client.poll(wait_ms):
-            frame, now = self._client.recv(), pylsl.local_clock()
+            frame = self._client.recv()
+            now = pylsl.local_clock()
             if msgpack.unpackb(frame[8:])["t"] >= stamp or not wait_ms:
                 return float(now - stamp)
         return None
@@ -185,7 +193,7 @@ if __name__ == "__main__":
     parser.add_argument("recording", type=Path, nargs="?", help="with the 24-channel cap; by default a simulation")
     parser.add_argument("--seconds", type=float, default=60.0)
     args = parser.parse_args()
-    library.load()
+    library.load_liblsl()
     for load in ("idle", "busy"):
         pair = latencies(args.seconds, args.recording, load == "busy")
         ours, relay = (1000 * np.percentile(each, (50, 99)) for each in pair)

@@ -7,17 +7,17 @@ import numpy as np
 from scipy import signal
 
 from alcmv_stream import HeadModel, Settings
-from alcmv_stream.bci.decoder import fitting
-from alcmv_stream.bci.decoder.evaluation import Examples
-from alcmv_stream.bci.decoder.selection import select
-from alcmv_stream.bci.decoder.windows import BANDS
-from alcmv_stream.head.names import canonical
-from alcmv_stream.inverse.minimum_norm import minimum_norm
-from alcmv_stream.offline.cued import gather
+from alcmv_stream.decoding import fitting
+from alcmv_stream.decoding.evaluation import TrainingSet
+from alcmv_stream.decoding.features import FILTER_BANDS
+from alcmv_stream.decoding.fitting import select_features
+from alcmv_stream.decoding.training import read_cued_data
+from alcmv_stream.forward.channel_names import canonical_name
+from alcmv_stream.inverse.minimum_norm import minimum_norm_filters
 from alcmv_stream.results import Array
 from pages import table
-from validation.caps import CAP_24
-from validation.fists import files_in
+from validation import CAP_24
+from validation.motor_imagery import motor_runs_in
 
 RUNS = (3, 4, 7, 8, 11, 12)
 Fitter = Callable[[Array, Array], Callable[[Array], Array]]
@@ -30,8 +30,8 @@ def _papers(filters_for: Callable[[Array], Array]) -> Fitter:
         filters = filters_for(covariances)
         filters = np.broadcast_to(filters, (covariances.shape[1], *filters.shape[-2:]))
         features = fitting.log_powers(covariances, filters)
-        emphasis = np.isin(np.arange(features.shape[1]), select(features, labels, 20)).astype(float)
-        return fitting.Fit(filters, *fitting.svm(features, labels, emphasis, penalty=30), []).sums
+        emphasis = np.isin(np.arange(features.shape[1]), select_features(features, labels, 20)).astype(float)
+        return fitting.FilterFit(filters, *fitting.fit_svm(features, labels, emphasis, penalty=30), []).logits
 
     return fitter
 
@@ -68,56 +68,59 @@ def _laplacian(head: HeadModel) -> Array:
 
 
 def fitters(head: HeadModel) -> dict[str, Fitter]:
-    k, sources = len(head.channels), fitting.sources_for(head, fitting.sensorimotor(head))
+    k = len(head.channels)
+    sources = fitting.candidate_sources(head, fitting.sensorimotor_voxels(head))
     gain = (head.gain - head.gain.mean(axis=0)).transpose(1, 2, 0).astype(float)
-    voxels = fitting.spread(head.positions_mm, np.arange(head.n_voxels), 200)
-    plain, weighted = (minimum_norm(gain, 0.01, depth)[voxels].reshape(-1, k) for depth in (0, 0.8))
+    voxels = fitting.spread_voxels(head.positions_mm, np.arange(head.n_voxels), 200)
+    plain, weighted = (minimum_norm_filters(gain, 0.01, depth)[voxels].reshape(-1, k) for depth in (0, 0.8))
     laplacian = _laplacian(head)
     return {
         "Electrodes": _papers(lambda _: np.eye(k)),
         "Surface Laplacian": _papers(lambda _: laplacian),
         "Minimum norm": _papers(lambda _: plain),
         "Weighted minimum norm": _papers(lambda _: weighted),
-        "Beamformer": _papers(lambda seen: fitting.beamformers(seen, gain[voxels]).reshape(seen.shape[1], -1, k)),
+        "Beamformer": _papers(lambda seen: fitting.band_beamformers(seen, gain[voxels]).reshape(seen.shape[1], -1, k)),
         "MNE's CSP with LDA": _csp,
-        "Fixed filters": lambda seen, labels: fitting.fit(seen, labels, sources).sums,
+        "Fixed filters": lambda seen, labels: fitting.fit_filters(seen, labels, sources).logits,
     }
 
 
-def examples_of(data: Path, person: str, pick: tuple[str, ...] | None) -> tuple[Examples, Examples, HeadModel]:
+def examples_of(data: Path, person: str, pick: tuple[str, ...] | None) -> tuple[TrainingSet, TrainingSet, HeadModel]:
     """The windows as Fixed filters sees them, and as MNE and SciPy give them without our cleaning, for the others."""
     import mne
 
     files = [data / "eegmmidb" / f"{person}R{run:02d}.edf" for run in RUNS]
-    head, ours, *_ = gather(files, {"T1": "left", "T2": "right"}, Settings(pick=pick), None, False)
+    head, ours, *_ = read_cued_data(files, {"T1": "left", "T2": "right"}, Settings(pick=pick), None, False)
     rows = []
     for run, path in enumerate(files):
-        raw = mne.io.read_raw_edf(path, verbose="error").rename_channels(canonical)
-        volts, rate = raw.get_data(list(head.channels)), round(raw.info["sfreq"])
-        filters = (signal.butter(3, band, "bandpass", fs=rate, output="sos") for band in BANDS)
+        raw = mne.io.read_raw_edf(path, verbose="error").rename_channels(canonical_name)
+        volts = raw.get_data(list(head.channels))
+        rate = round(raw.info["sfreq"])
+        filters = (signal.butter(3, band, "bandpass", fs=rate, output="sos") for band in FILTER_BANDS)
         passed = np.array([signal.sosfilt(sos, volts - volts.mean(axis=0)) for sos in filters], np.float32)
         for cue in (note for note in raw.annotations if note["description"] != "T0"):
             for end in np.arange(0, raw.n_times + 1, rate // 4):
                 if 1.47 <= end / rate - cue["onset"] <= cue["duration"] + 0.03 and volts[:, end - 1].any():
                     window = passed[:, :, end - rate : end]
                     rows.append((window @ window.transpose(0, 2, 1) / rate, int(cue["description"] == "T2"), 0, run))
-    return ours, Examples(*map(np.array, zip(*rows, strict=True))), head
+    return ours, TrainingSet(*map(np.array, zip(*rows, strict=True))), head
 
 
-def accuracy(examples: Examples, fitter: Fitter, n_runs: int) -> float:
+def accuracy(examples: TrainingSet, fitter: Fitter, n_runs: int) -> float:
     """Each run in turn is judged by a decoder trained on the `n_runs` that follow it, round the circle."""
     covariances, labels, _, runs = examples
     right = []
     for run in range(len(RUNS)):
-        seen, out = ((runs - run - 1) % len(RUNS)) < n_runs, runs == run
+        seen = ((runs - run - 1) % len(RUNS)) < n_runs
+        out = runs == run
         right += list(fitter(covariances[seen], labels[seen])(covariances[out]).argmax(axis=1) == labels[out])
     return float(np.mean(right))
 
 
-def measure(data: Path) -> dict[str, str]:
+def measure_decoders_paper(data: Path) -> dict[str, str]:
     results: dict[str, dict[tuple[int, int], list[float]]] = {}
     for pick in (None, CAP_24):
-        for person in files_in(data / "eegmmidb"):
+        for person in motor_runs_in(data / "eegmmidb"):
             ours, plain, head = examples_of(data, person, pick)
             for name, fitter in fitters(head).items():
                 for n_runs in (5, 4):

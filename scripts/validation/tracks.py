@@ -1,20 +1,37 @@
-"""The strongest source over time, from our engine or from MNE, in one form so that both are scored alike."""
+"""Known dipoles added to real EEG, one after the other."""
 
+import functools
+import hashlib
+import warnings
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple, Self
 
+import mne
 import numpy as np
 
 from alcmv_stream import Engine, Settings
+from alcmv_stream._utils.storage import cached_arrays
+from alcmv_stream.forward import atlas, template
+from alcmv_stream.forward.leadfield import LeadField
 from alcmv_stream.results import Array
-from validation.caps import CAP_24
-from validation.people import Recording
-from validation.trials import in_nuclei, model
+from alcmv_stream.simulation.eeg import EegSimulator, tapered_boxcar
+from validation import CAP_24
+from validation.mne_methods import MneMethods, band_passed
+from validation.people import DEFAULT_AMPLIFIER, AmplifierSetup, PhysionetRun, read_run
+from validation.trials import in_nuclei, template_head
+
+# JOINED validation.tracks
+# The strongest source over time, from our engine or from MNE, in one form so that both are scored alike.
+
 
 # Seconds between updates, to keep the run short. The default settings keep their own, of about 0.02 s.
-_SLOW_METHODS_APART, _VARIANTS_APART = 0.5, 0.1
+_SLOW_METHODS_APART = 0.5
+_VARIANTS_APART = 0.1
 
 
-class Track(NamedTuple):
+class SourceTrack(NamedTuple):
     """One entry for each update. An update without a source has NaN as its place."""
 
     t: Array
@@ -42,13 +59,13 @@ class Track(NamedTuple):
         return in_nuclei(self.region)
 
 
-def follow(recording: Recording, head: Any = None, **settings: Any) -> Track:
+def track_strongest_source(recording: PhysionetRun, head: Any = None, **settings: Any) -> SourceTrack:
     """Through the public engine, on the template unless a head is given."""
     if settings.get("method", "alcmv") != "alcmv":
         settings.setdefault("cy", round(_SLOW_METHODS_APART * recording.sfreq))
     elif head or Settings(**settings) != Settings() or recording.samples.shape[1] > len(CAP_24):
         settings.setdefault("cy", round(_VARIANTS_APART * recording.sfreq))
-    engine = Engine(head or model(recording.channels), recording.sfreq, Settings(**settings))
+    engine = Engine(head or template_head(recording.channels), recording.sfreq, Settings(**settings))
     rows = []
     for update in engine.process(recording.samples):
         if update.sources:
@@ -56,4 +73,178 @@ def follow(recording: Recording, head: Any = None, **settings: Any) -> Track:
             rows.append((update.t, top.mni_mm, top.region, top.significant, top.radius_mm, update.artifact))
         else:
             rows.append((update.t, np.full(3, np.nan), "", False, np.nan, update.artifact))
-    return Track(*map(np.array, zip(*rows, strict=True)))
+    return SourceTrack(*map(np.array, zip(*rows, strict=True)))
+
+
+# JOINED validation.rival_tracks
+# MNE's LCMV and sLORETA on real recordings, with and without its usual cleaning. The results are cached on disk.
+
+
+_WINDOW = 2.0  # seconds, as ours
+_VERSION = 3  # of what is cached
+
+
+@functools.cache
+def _mne(channels: tuple[str, ...], sfreq: float) -> MneMethods:
+    return MneMethods(template_head(channels), sfreq)
+
+
+def ica_artifact_patterns(recording: PhysionetRun) -> Array:
+    """The patterns of the independent components that MNE takes for eyes or muscle, given the whole run."""
+    raw = mne.io.RawArray(recording.samples.T.copy(), mne.create_info(list(recording.channels), recording.sfreq, "eeg"))
+    raw.set_montage("colin27_1005").set_eeg_reference().filter(1.0, None)
+    ica = mne.preprocessing.ICA(len(recording.channels) - 1, rng=0, max_iter=300)
+    with warnings.catch_warnings(action="ignore"):  # FastICA seldom settles the last, Gaussian, components
+        ica.fit(raw)
+    muscle, scores = ica.find_bads_muscle(raw)
+    chosen = list(
+        dict.fromkeys([*ica.find_bads_eog(raw, ["Fp1", "Fp2"])[0], *sorted(muscle, key=lambda i: -scores[i])])
+    )
+    del chosen[len(recording.channels) // 2 :]  # in a tense person it would take nearly all
+    return np.asarray(ica.get_components()[:, chosen].T)
+
+
+def mne_tracks(recording: PhysionetRun, times: Array, baseline: float | None = None) -> dict[str, SourceTrack]:
+    """The strongest voxel of the window that ends at each time.
+
+    Given the seconds of a `baseline` at the start, each method also runs with those as its noise covariance.
+    """
+    head = template_head(recording.channels)
+    # Rounded, so that the last bits of another computer's arithmetic do not count.
+    given = np.round(1e7 * recording.samples[::50]), times, head.positions_mm.round(1), head.gain[:, ::50].round(1)
+    key = (
+        _VERSION,
+        mne.__version__,
+        baseline,
+        [hashlib.sha256((x + 0.0).tobytes()).hexdigest() for x in given],
+    )
+    voxels = cached_arrays("rivals", key, lambda: dict(_strongest(recording, times, baseline)))
+    never = np.zeros(len(times), bool)
+    unknown = np.full(len(times), np.nan)
+    regions = np.array(head.regions)
+    return {
+        name: SourceTrack(times, head.positions_mm[v], regions[v], never, unknown, never) for name, v in voxels.items()
+    }
+
+
+def _strongest(recording: PhysionetRun, times: Array, baseline: float | None) -> Iterator[tuple[str, Array]]:
+    sfreq = recording.sfreq
+    plain = _mne(recording.channels, recording.sfreq)
+    passed = band_passed(recording.samples, sfreq)
+    windows = [np.cov(passed[round((t - _WINDOW) * sfreq) : round(t * sfreq)].T) for t in times]
+    noises: dict[str, Array | None] = {"": None}
+    if baseline:
+        noises[", with a baseline"] = np.cov(passed[round(sfreq) : round(baseline * sfreq)].T)
+    # As projections, the components leave the lead field too. Subtracted from the data alone, they ruin a beamformer.
+    for cleaning, rival in (("", plain), (", after ICA", plain.with_projections(ica_artifact_patterns(recording)))):
+        for against, noise in noises.items():
+            filters = (rival.weights(rival.lcmv(window, noise))[:, None] for window in windows)
+            yield f"MNE's LCMV{cleaning}{against}", np.array(list(map(_peak, filters, windows)))
+            kernel = rival.kernel("sLORETA", noise)
+            yield f"MNE's sLORETA{cleaning}{against}", np.array([_peak(kernel, window) for window in windows])
+
+
+def _peak(filters: Array, covariance: Array) -> int:
+    return int(np.einsum("vck,vck->v", filters @ covariance, filters).argmax())
+
+
+# JOINED validation.planted
+# Known dipoles added to real EEG, one after the other.
+
+
+# MNI mm, on the right; each has a twin on the left.
+PLACES = {
+    "Frontal pole": (24, 54, 14),
+    "Lateral frontal": (42, 28, 28),
+    "Temporal": (56, -20, -8),
+    "Hand area": (38, -22, 56),
+    "Parietal": (36, -60, 44),
+    "Occipital": (20, -88, 10),
+}
+SITES = np.array([(side * x, y, z) for x, y, z in PLACES.values() for side in (-1, 1)], float)
+ALPHA = (8.0, 13.0)
+BETA = (15.0, 25.0)
+# seconds without a dipole, and of each dipole
+LEAD_IN = 24.0
+DIPOLE_SECONDS = 8.0
+SETTLE = 2.5  # seconds from a dipole's start until updates are scored
+HIT_MM = 20.0  # mm
+
+
+class DipoleSetup(NamedTuple):
+    snr: float = 0.5  # a dipole's RMS over that of the whole run in `band`, both against the average reference
+    rhythms: tuple[tuple[float, float], ...] = (ALPHA, BETA)
+    band: tuple[float, float] = (4.0, 40.0)
+
+
+class AddedDipoles(NamedTuple):
+    recording: PhysionetRun
+    voxels: Array  # in the order in which they are active
+    mni_mm: Array
+    rhythms: Array  # of each, as an index
+
+    def active_index(self, t: Array) -> Array:
+        """Which dipole is active at each time."""
+        return np.clip((t - LEAD_IN) // DIPOLE_SECONDS, 0, len(self.voxels) - 1).astype(int)
+
+    def errors(self, track: SourceTrack) -> Array:
+        """The mm from the strongest source to the active dipole, or infinity if there is no source."""
+        return np.nan_to_num(np.linalg.norm(track.mni_mm - self.mni_mm[self.active_index(track.t)], axis=1), nan=np.inf)
+
+
+def settled_updates(track: SourceTrack) -> SourceTrack:
+    return track.where((track.t > LEAD_IN) & ((track.t - LEAD_IN) % DIPOLE_SECONDS >= SETTLE))
+
+
+def path_seed(path: Path) -> int:
+    return zlib.crc32(path.name.encode())
+
+
+@functools.cache
+def mismatched_site_head(channels: tuple[str, ...], seed: int) -> LeadField:
+    """The grey matter nearest to each site, under a skull that conducts twice as well and electrodes 4 mm off."""
+    grey = atlas.load_atlas().grid(2.3)
+    return template.mismatched_lead_field(
+        channels, grey[[np.linalg.norm(grey - at, axis=1).argmin() for at in SITES]], seed
+    )
+
+
+def add_dipoles(recording: PhysionetRun, head: LeadField, dipoles: DipoleSetup, seed: int) -> AddedDipoles:
+    """Dipoles at as many of the head's voxels as there is time for, in random order and pointing anywhere."""
+    samples = recording.samples.copy()
+    sfreq = recording.sfreq
+    rng = np.random.default_rng(seed)
+    level = dipoles.snr * band_passed(samples, sfreq, dipoles.band).std()
+    voxels = rng.permutation(head.n_voxels)[: int((len(samples) / sfreq - LEAD_IN) // DIPOLE_SECONDS)]
+    rhythms = (voxels + seed) % len(dipoles.rhythms)
+    simulator = EegSimulator(head, sfreq, seed)
+    fade = tapered_boxcar(DIPOLE_SECONDS, 0.03, sfreq)  # a step would be an artifact
+    for turn, (voxel, rhythm) in enumerate(zip(voxels, rhythms, strict=True)):
+        pattern = simulator.dipole(voxel, rng.standard_normal(3))
+        course = fade * simulator.rhythm(len(fade), dipoles.rhythms[rhythm], turn)
+        start = round((LEAD_IN + turn * DIPOLE_SECONDS) * sfreq)
+        samples[start : start + len(fade)] += level * np.outer(course / course.std(), pattern / pattern.std())
+    samples = samples[: round((LEAD_IN + len(voxels) * DIPOLE_SECONDS) * sfreq)]
+    return AddedDipoles(recording._replace(samples=samples), voxels, head.positions_mm[voxels], rhythms)
+
+
+def add_dipoles_to_run(path: Path, dipoles: DipoleSetup, amplifier: AmplifierSetup = DEFAULT_AMPLIFIER) -> AddedDipoles:
+    """The twelve sites in one person's run."""
+    recording = read_run(path, amplifier)
+    seed = path_seed(path)
+    return add_dipoles(recording, mismatched_site_head(recording.channels, seed), dipoles, seed)
+
+
+@functools.cache
+def track_added_dipoles(
+    path: Path, dipoles: DipoleSetup, amplifier: AmplifierSetup = DEFAULT_AMPLIFIER, **settings: Any
+) -> tuple[AddedDipoles, SourceTrack]:
+    """Sections share these. The samples are let go, to spare memory."""
+    planted = add_dipoles_to_run(path, dipoles, amplifier)
+    track = track_strongest_source(planted.recording, band=dipoles.band, **settings)
+    return planted._replace(recording=planted.recording._replace(samples=np.zeros(0))), track
+
+
+def hit_rate(planted: AddedDipoles, track: SourceTrack) -> float:
+    """The share of settled updates whose strongest source is near the dipole."""
+    return float(np.mean(planted.errors(settled_updates(track)) <= HIT_MM))

@@ -1,4 +1,4 @@
-"""Seeded simulations: sources off the grid, in a brain-like background, in the true head or in another."""
+"""The beamformer of one window, computed from nothing in float64, with SciPy's filters and LAPACK's eigenvectors."""
 
 import copy
 import functools
@@ -6,74 +6,92 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import signal
 from scipy.optimize import linear_sum_assignment
 
 from alcmv_stream import Engine, HeadModel, Settings
-from alcmv_stream.head import atlas, template
-from alcmv_stream.numerics.leadfield import LeadField
+from alcmv_stream.forward import atlas, template
+from alcmv_stream.forward.leadfield import LeadField
+from alcmv_stream.preprocessing import filters
 from alcmv_stream.results import Array, Update
-from alcmv_stream.simulate.eeg import Scene, Simulator, scene
-from validation.caps import CAP_24
+from alcmv_stream.simulation.eeg import EegSimulator, SimulatedSources, simulate_sources
+from validation import CAP_24
+
+# JOINED validation.caps
+# The cap of the measurements. It has no imports, so that tests can share it.
+
+
+# JOINED validation.trials
+# Seeded simulations: sources off the grid, in a brain-like background, in the true head or in another.
+
 
 SFREQ = 250.0
-APART = 40.0  # mm between simultaneous sources, at least
+MIN_SEPARATION_MM = 40.0  # mm between simultaneous sources, at least
 _NUCLEI = ("thalamus", "caudate", "putamen", "pallidum", "accumbens", "hippocampus", "amygdala")
 _CAPS = 4  # mismatched heads, each with its own electrode errors
 
 
-class Trial(NamedTuple):
-    scene: Scene
+class SimulatedTrial(NamedTuple):
+    scene: SimulatedSources
     positions: Array  # (n_sources, 3), mm
     head: LeadField
 
 
 @functools.cache
-def model(channels: tuple[str, ...] = CAP_24, grid: float = 5.0) -> HeadModel:
+def template_head(channels: tuple[str, ...] = CAP_24, grid: float = 5.0) -> HeadModel:
     return HeadModel.template(channels, grid=grid)
 
 
 @functools.cache
-def truth(mismatched: bool, cap: int = 0, channels: tuple[str, ...] = CAP_24) -> LeadField:
+def true_head(mismatched: bool, cap: int = 0, channels: tuple[str, ...] = CAP_24) -> LeadField:
     """A head whose 2,000 dipoles lie anywhere in grey matter, between the model's voxels."""
-    positions = np.random.default_rng(1).permutation(atlas.load().grid(2.3))[:2000]
-    return template.other_head(channels, positions, cap) if mismatched else template.same_head(channels, positions)
+    positions = np.random.default_rng(1).permutation(atlas.load_atlas().grid(2.3))[:2000]
+    return (
+        template.mismatched_lead_field(channels, positions, cap)
+        if mismatched
+        else template.template_lead_field_at(channels, positions)
+    )
 
 
 def in_nuclei(regions: Iterable[str]) -> Array:
     return np.array([name.startswith(_NUCLEI) for name in regions], bool)
 
 
-def draw(head: LeadField, n: int, rng: np.random.Generator, deep: bool = False) -> list[int]:
-    """`n` voxels, each at least `APART` from the others. They lie in the cortex, or if `deep` in any grey matter."""
+def draw_voxels(head: LeadField, n: int, rng: np.random.Generator, deep: bool = False) -> list[int]:
+    """`n` voxels, each at least `MIN_SEPARATION_MM` from the others. They lie in the cortex, or if `deep` in any grey matter."""
     while True:
         voxels = rng.choice(head.n_voxels, n, replace=False)
         if not deep and in_nuclei(head.regions[voxel] for voxel in voxels).any():
             continue
         places = head.positions_mm[voxels]
-        if (np.linalg.norm(places[:, None] - places, axis=2) + APART * np.eye(n) >= APART).all():
+        if (
+            np.linalg.norm(places[:, None] - places, axis=2) + MIN_SEPARATION_MM * np.eye(n) >= MIN_SEPARATION_MM
+        ).all():
             return [int(voxel) for voxel in voxels]
 
 
-def trials(
+def simulated_trials(
     count: int, n_sources: int, mismatched: bool, seconds: float = 3.2, deep: bool = False, **more: Any
-) -> Iterator[Trial]:
+) -> Iterator[SimulatedTrial]:
     for seed in range(count):
-        head = truth(mismatched, seed % _CAPS * mismatched)
-        voxels = draw(head, n_sources, np.random.default_rng([seed, n_sources]), deep)
-        yield Trial(scene(head, voxels, seconds, SFREQ, seed=seed, **more), head.positions_mm[voxels], head)
+        head = true_head(mismatched, seed % _CAPS * mismatched)
+        voxels = draw_voxels(head, n_sources, np.random.default_rng([seed, n_sources]), deep)
+        yield SimulatedTrial(
+            simulate_sources(head, voxels, seconds, SFREQ, seed=seed, **more), head.positions_mm[voxels], head
+        )
 
 
 @functools.lru_cache(16)
 def _engine(settings: Settings) -> Engine:
-    return Engine(model(), SFREQ, settings)
+    return Engine(template_head(), SFREQ, settings)
 
 
-def localize(samples: Array, **settings: Any) -> list[Update]:
+def run_engine(samples: Array, **settings: Any) -> list[Update]:
     """Through an engine that has seen nothing yet."""
-    return copy.deepcopy(_engine(Settings(**settings)), {id(model()): model()}).process(samples)
+    return copy.deepcopy(_engine(Settings(**settings)), {id(template_head()): template_head()}).process(samples)
 
 
-def errors(true: Array, found: Sequence[Array]) -> Array:
+def matched_errors(true: Array, found: Sequence[Array]) -> Array:
     """Each true source's distance to its own one among as many of the strongest found; inf if it has none."""
     distances = np.linalg.norm(true[:, None] - np.reshape(found[: len(true)], (-1, 3)), axis=2)
     rows, columns = linear_sum_assignment(distances**2)
@@ -82,17 +100,72 @@ def errors(true: Array, found: Sequence[Array]) -> Array:
     return result
 
 
-def positions_of(update: Update) -> list[Array]:
+def source_positions(update: Update) -> list[Array]:
     return [source.mni_mm for source in update.sources]
 
 
-def correlated_pairs(count: int, seconds: float = 3.2) -> Iterator[Trial]:
+def correlated_pairs(count: int, seconds: float = 3.2) -> Iterator[SimulatedTrial]:
     """One time course in both auditory cortices, in the mismatched head."""
     for seed in range(count):
-        head, rng = truth(True, seed % _CAPS), np.random.default_rng([seed, 9])
+        head = true_head(True, seed % _CAPS)
+        rng = np.random.default_rng([seed, 9])
         near = (np.linalg.norm(head.positions_mm - (x, -22, 8), axis=1) < 15 for x in (-52, 52))
         voxels = [int(rng.choice(np.flatnonzero(side))) for side in near]
-        made, simulator = scene(head, voxels, seconds, SFREQ, seed=seed), Simulator(head, SFREQ)
+        made = simulate_sources(head, voxels, seconds, SFREQ, seed=seed)
+        simulator = EegSimulator(head, SFREQ)
         shared = made.courses[0] * made.courses[1].std() / made.courses[0].std()
         made.samples[:] += 1e-9 * np.outer(shared - made.courses[1], simulator.dipole(voxels[1], made.orientations[1]))
-        yield Trial(made, head.positions_mm[voxels], head)
+        yield SimulatedTrial(made, head.positions_mm[voxels], head)
+
+
+# JOINED validation.direct
+# The beamformer of one window, computed from nothing in float64, with SciPy's filters and LAPACK's eigenvectors.
+
+
+class ReferenceBeamformer(NamedTuple):
+    scores: Array
+    orientations: Array  # (n, 3)
+    distinct: Array  # whether the smallest eigenvalue stands apart from the next
+    weights: Array  # (n, n_channels), volts to nA·m
+
+
+class ReferenceFilter:
+    """The notches and the band-pass, as if the first sample had always been there."""
+
+    def __init__(self, engine: Any) -> None:
+        self._sos = np.vstack([filters.notches(engine.sfreq), filters.band_pass(engine.settings.band, engine.sfreq)])
+        self._state = np.zeros((len(self._sos), 2, len(engine.head.channels)))
+        self._first: Array | None = None
+
+    def __call__(self, samples: Array) -> Array:
+        self._first = samples[0] if self._first is None else self._first
+        passed, self._state = signal.sosfilt(self._sos, samples - self._first, axis=0, zi=self._state)
+        return np.asarray(passed)
+
+
+def reference_beamformer(engine: Any, samples: Array) -> ReferenceBeamformer:
+    """For the filtered samples of the window, after a call that gave one update.
+
+    Of the engine it takes the noise model, the loadings of its last priming, the priors, and the background's scale.
+    Electrodes that are left out are removed from the data and the lead field, where the engine only projects.
+    """
+    window = engine._window
+    method = engine._method
+    noise = engine._window.noise
+    good = noise.projector.good
+    # The engine's matrices, carried to the differences between the good electrodes
+    basis = np.eye(len(good))[good][1:] - np.eye(len(good))[good][0]
+    carry = basis @ noise.whitening.inverse
+    covariance = np.cov(basis @ samples.T) * (len(samples) - 1) / window.unit
+    scan, course = (np.linalg.inv(covariance + carry @ loading @ carry.T) for loading in window.loading_matrices)
+    gain = np.einsum("rk,kvc->vcr", basis, engine.head.gain.astype(float))
+    against = np.linalg.inv(carry @ noise.covariance @ carry.T)
+    root = np.linalg.inv(np.linalg.cholesky(gain @ against @ gain.transpose(0, 2, 1)))
+    values, vectors = np.linalg.eigh(root @ gain @ scan @ (root @ gain).transpose(0, 2, 1))
+    orientations = np.einsum("vc,vcd->vd", vectors[:, :, 0], root)
+    orientations /= np.linalg.norm(orientations, axis=1, keepdims=True)
+    patterns = np.einsum("vc,vcr->vr", orientations, gain)
+    weights = patterns @ course / np.einsum("vr,vr->v", patterns @ course, patterns)[:, None]
+    scale, background, _ = method.search.fits[0].item()
+    scores = scale * method.beamformer.priors / values[:, 0] + method.beamformer.offsets[background]
+    return ReferenceBeamformer(scores, orientations, values[:, 1] > 1.01 * values[:, 0], 1e9 * weights @ basis)

@@ -11,12 +11,12 @@ import pytest
 
 from alcmv_stream import HeadModel, InputError, Settings
 from alcmv_stream.cli.main import main
-from alcmv_stream.offline.localize import localize
-from alcmv_stream.simulate.eeg import scene
+from alcmv_stream.offline.localize import localize_to_files
+from alcmv_stream.simulation.eeg import simulate_sources
 from tests.support.data import CAP_24, recording
 from tests.support.recordings import load, write_edf
 from tests.support.signals import HAND, run, voxel_at
-from validation.rivals import Mne
+from validation.mne_methods import MneMethods
 
 ENDINGS = ("jsonl", "csv", "npz", "stc", "nii.gz")
 
@@ -32,7 +32,7 @@ def lines(path):
 @pytest.fixture(scope="module")
 def folder(head, tmp_path_factory):
     made = tmp_path_factory.mktemp("localize")
-    samples = 1e6 * scene(head, [voxel_at(head, HAND)], 6, snr=3).samples
+    samples = 1e6 * simulate_sources(head, [voxel_at(head, HAND)], 6, snr=3).samples
     write_edf(made / "in.edf", samples, 250, CAP_24, [(3.0, 1.0, "=1+1")])
     outs = [part for ending in ENDINGS for part in ("--out", made / f"out.{ending}")]
     assert command("localize", made / "in.edf", "--region", "-40,-20,55", *outs) == 0
@@ -88,12 +88,14 @@ def test_a_saved_baseline_equals_its_recording(folder, tmp_path):
         assert command("localize", rest, "--baseline", baseline, "--out", tmp_path / f"{name}.csv") == 0
     assert (tmp_path / "a.csv").read_text("utf-8") == (tmp_path / "b.csv").read_text("utf-8")
     with pytest.raises(InputError, match="saved for the band 4 to 40"):
-        localize(rest, Settings(baseline=tmp_path / "rest.npz", band=(8, 13)), [tmp_path / "c.csv"], None, False)
+        localize_to_files(
+            rest, Settings(baseline=tmp_path / "rest.npz", band=(8, 13)), [tmp_path / "c.csv"], None, False
+        )
 
 
 def test_a_users_own_forward_model(folder, tmp_path):
     coarse = HeadModel.template(CAP_24, grid=10)
-    mne.write_forward_solution(tmp_path / "own-fwd.fif", Mne(coarse.pick(CAP_24[::-1])).forward)
+    mne.write_forward_solution(tmp_path / "own-fwd.fif", MneMethods(coarse.pick(CAP_24[::-1])).forward)
     outs = ["--out", tmp_path / "a.jsonl", "--out", tmp_path / "a.stc", "--out", tmp_path / "a.html"]
     assert command("localize", folder / "in.edf", "--forward", tmp_path / "own-fwd.fif", *outs) == 0
     meta, *messages = lines(tmp_path / "a.jsonl")
@@ -107,9 +109,11 @@ def test_a_users_own_forward_model(folder, tmp_path):
 def test_a_ten_times_longer_file_takes_no_more_memory(head, tmp_path):
     peaks = []
     for seconds in (30, 60, 600):  # the first loads what is loaded only once
-        path = write_edf(tmp_path / f"{seconds}.edf", 1e6 * scene(head, [0], seconds).samples, 250, CAP_24)
+        path = write_edf(tmp_path / f"{seconds}.edf", 1e6 * simulate_sources(head, [0], seconds).samples, 250, CAP_24)
         tracemalloc.start()
-        localize(path, Settings(cy=25), [path.with_suffix(ending) for ending in (".jsonl", ".npz")], None, False)
+        localize_to_files(
+            path, Settings(cy=25), [path.with_suffix(ending) for ending in (".jsonl", ".npz")], None, False
+        )
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < peaks[1] + 3e6  # the longer file's samples are 29 MB

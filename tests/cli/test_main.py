@@ -5,7 +5,7 @@ import sys
 import pylsl
 import pytest
 
-from alcmv_stream.cli.main import COMMANDS, main
+from alcmv_stream.cli.main import main
 from tests.support.data import CAP_24
 from tests.support.live import Amplifier, Process, Service, cli, free_address, unique, until
 from tests.support.recordings import microvolts, write_edf
@@ -14,7 +14,9 @@ from tests.support.recordings import microvolts, write_edf
 def test_help_loads_nothing_heavy():
     code = "from alcmv_stream.cli.main import *; [parser_for(c).format_help() for c in COMMANDS]; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
-    assert {f"alcmv_stream.cli.{name}" for name in COMMANDS} <= set(loaded)
+    assert {f"alcmv_stream.cli.{name}" for name in ("service", "clients", "listings", "analysis", "visits")} <= set(
+        loaded
+    )
     assert not {"numpy", "pydantic", "pylsl", "zmq", "aiohttp"} & set(loaded)
 
 

@@ -10,17 +10,15 @@ import numpy as np
 import pytest
 
 from alcmv_stream import Settings, Subscriber
-from alcmv_stream.acquire.stream import Chunk, Header, Marker
+from alcmv_stream.decoding.model_files import load_model
 from alcmv_stream.engine.session import Session
 from alcmv_stream.errors import InputError
-from alcmv_stream.game.coach import Coach
-from alcmv_stream.game.player import Player
-from alcmv_stream.game.shelf import Choice, Shelf
-from alcmv_stream.game.steering import Rudder
-from alcmv_stream.game.world import FALL, REST, World
-from alcmv_stream.live.demo import CAP, SFREQ
-from alcmv_stream.publish.commands import secret_file, send
-from alcmv_stream.publish.models import load_model
+from alcmv_stream.game.calibration import CalibrationController, DecoderChoice, ModelStore
+from alcmv_stream.game.rules import FALL_SECONDS, REST_SECONDS, GameState, SteeringScaler
+from alcmv_stream.game.starfall import SimulatedPlayer
+from alcmv_stream.io.stream import Chunk, Marker, StreamHeader
+from alcmv_stream.service.demo import DEMO_CHANNELS, DEMO_SFREQ
+from alcmv_stream.service.subscriber import secret_file, send_command
 from tests.support.live import Amplifier, Service, free_address, until
 from tests.support.recordings import load
 
@@ -68,11 +66,11 @@ def test_a_python_game_calibrates_over_zeromq_with_no_restart(home):
 
 def test_commands_for_another_computer_are_not_sent_here():
     with pytest.raises(InputError, match="own computer"):
-        send(free_address().replace("127.0.0.1", "127.0.0.2"), "cue", {})
+        send_command(free_address().replace("127.0.0.1", "127.0.0.2"), "cue", {})
 
 
 def session_of(cap):
-    header = Header("a", SFREQ, tuple(cap), ("EEG",) * len(cap), ("volts",) * len(cap))
+    header = StreamHeader("a", DEMO_SFREQ, tuple(cap), ("EEG",) * len(cap), ("volts",) * len(cap))
     return Session(header, Settings(grid=10, cy=25))
 
 
@@ -80,44 +78,46 @@ def calibrate(coach, session, player, follows):
     """Eight trials of each hand, at full speed."""
     coach.start()
     for label in ["left", "right", "right", "left"] * 4:
-        marker = Marker(session.given / SFREQ, label, 3.0)
-        coach.marked(marker)
-        player.marked(marker._replace(label=label if follows else "rest"))
+        marker = Marker(session.n_samples / DEMO_SFREQ, label, 3.0)
+        coach.on_marker(marker)
+        player.on_marker(marker._replace(label=label if follows else "rest"))
         for _ in range(7):
-            times = (session.given + np.arange(125)) / SFREQ
+            times = (session.n_samples + np.arange(125)) / DEMO_SFREQ
             session.process(Chunk(player.volts(125, times[0]), times))
     coach.end()
-    until(lambda: coach.turn(0) or coach.state != "fitting")
+    until(lambda: coach.on_tick(0) or coach.state != "fitting")
     return SimpleNamespace(**coach.progress())
 
 
 @pytest.mark.slow
 def test_a_decoder_at_chance_is_called_so_and_displaces_no_better_one(tmp_path):
-    shelf, session, player = Shelf("P1", tmp_path), session_of(CAP), Player()
-    coach = Coach(SimpleNamespace(announce=lambda: None), shelf, [Choice(load_model(Path("hands")), None, own=False)])
-    coach.attached(session)
+    shelf, session, player = ModelStore("P1", tmp_path), session_of(DEMO_CHANNELS), SimulatedPlayer()
+    coach = CalibrationController(
+        SimpleNamespace(announce=lambda: None), shelf, [DecoderChoice(load_model(Path("hands")), None, own=False)]
+    )
+    coach.on_attach(session)
     good, idle = (calibrate(coach, session, player, follows) for follows in (True, False))
     assert (good.above_chance, good.in_use, idle.above_chance, idle.in_use) == (True, True, False, False)
     assert Path(idle.file).exists()
     assert [choice.path for choice in shelf.decoders()] == [Path(good.file)] == [coach.in_use.path]
 
     coach.start()
-    coach.attached(session_of([name for name in CAP if name != "Cz"]))
+    coach.on_attach(session_of([name for name in DEMO_CHANNELS if name != "Cz"]))
     assert (coach.state, coach.in_use.own) == ("failed", False)
     assert "lacks Cz" in coach.warnings()[0]
 
 
 def test_steering_at_random_catches_at_most_half():
-    world, rudder, rng = World(1000), Rudder(), np.random.default_rng(0)
+    world, rudder, rng = GameState(1000), SteeringScaler(), np.random.default_rng(0)
     for _ in range(1000):
         right = rng.uniform(0.3, 0.7)  # the luckiest kind of chance: it holds for a whole round
-        for _ in range(round((REST + FALL) / 0.25)):
+        for _ in range(round((REST_SECONDS + FALL_SECONDS) / 0.25)):
             world.advance(0.25, rudder.steer({"left": 1 - right, "right": right}, False).value)
     assert 0.3 < np.mean(world.results) < 0.56
 
 
 def test_an_interrupted_round_comes_again():
-    world, sides = World(6), []
+    world, sides = GameState(6), []
     for step in range(10_000):
         if len(world.results) == 6:
             break

@@ -12,8 +12,8 @@ import zmq
 from pylsl import local_clock
 
 from alcmv_stream.errors import InputError
-from alcmv_stream.live.control import Control, Role
-from alcmv_stream.publish.publisher import Publisher
+from alcmv_stream.service.control import ClientRole, ControlServer
+from alcmv_stream.service.publisher import Publisher
 from tests.support.live import until
 from tests.support.sockets import Refused, WebSocket
 
@@ -32,7 +32,9 @@ def app(tmp_path_factory):
     with ExitStack() as stack:
         publisher = stack.enter_context(Publisher("tcp://127.0.0.1:0"))
         publisher.keep("meta", {"sham": True})
-        control = stack.enter_context(Control({"chief": Role("chief.html", ("meta",)), "trainee": Role()}))
+        control = stack.enter_context(
+            ControlServer({"chief": ClientRole("chief.html", ("meta",)), "trainee": ClientRole()})
+        )
         control.on("chief", "set_rate", set_rate)
         control.on("chief", "break", lambda: 1 / 0)
         control.on("trainee", "receipt", lambda: None)
@@ -42,7 +44,7 @@ def app(tmp_path_factory):
 
         def turn():
             publisher.greet()
-            control.turn(local_clock())
+            control.on_tick(local_clock())
 
         def page(role, topics="meta", **headers):
             return WebSocket(f"{url}ws?stamped&topics={topics}&secret={control.secrets.get(role, role)}", turn, headers)

@@ -6,54 +6,54 @@ import pytest
 from alcmv_stream import Settings
 from alcmv_stream.engine.config import load_settings
 from alcmv_stream.inverse.methods import METHODS
-from alcmv_stream.simulate.eeg import Simulator, scene
+from alcmv_stream.simulation.eeg import EegSimulator, simulate_sources
 from tests.support.data import ROOT
 from tests.support.signals import BACK, FRONT, HAND, course, miss, run, voxel_at
-from validation import background, topographies, trials, windows
-from validation.rivals import band_passed
+from validation import simulations, sms_loreta, trials
+from validation.mne_methods import band_passed
 
 
 def outcomes(given, method):
-    return windows.run(given, [method], rivals=False)[f"`{method}`"]
+    return simulations.run_trials(given, [method], rivals=False)[f"`{method}`"]
 
 
 @pytest.mark.slow
 def test_one_source_in_another_head():
-    found = outcomes(trials.trials(200, 1, True), "alcmv")
-    assert windows.mean_error(found) < 8
-    assert windows.correlation(found) > 0.9
+    found = outcomes(trials.simulated_trials(200, 1, True), "alcmv")
+    assert simulations.mean_error(found) < 8
+    assert simulations.mean_correlation(found) > 0.9
     assert np.mean([outcome.false for outcome in found]) < 0.02
 
 
 def test_the_time_course_of_a_strong_source():
-    assert windows.correlation(outcomes(trials.trials(15, 1, False, snr=3), "alcmv")) > 0.98
+    assert simulations.mean_correlation(outcomes(trials.simulated_trials(15, 1, False, snr=3), "alcmv")) > 0.98
 
 
 def test_two_sources_in_another_head():
-    assert windows.all_found(outcomes(trials.trials(60, 2, True), "alcmv")) >= 0.85
+    assert simulations.share_all_found(outcomes(trials.simulated_trials(60, 2, True), "alcmv")) >= 0.85
 
 
 @pytest.mark.parametrize("method", ["alcmv", "sms-loreta", "multi-dipole"])
 def test_three_sources_are_three_peaks_and_no_more(head, method):
     places = head.positions_mm[[voxel_at(head, place) for place in (HAND, BACK, FRONT)]]
-    last = run(head, scene(head, [voxel_at(head, p) for p in places], 3, snr=2, band=(6, 30)).samples, method=method)[
-        -1
-    ]
-    assert trials.errors(places, trials.positions_of(last)).max() < 15
+    last = run(
+        head, simulate_sources(head, [voxel_at(head, p) for p in places], 3, snr=2, band=(6, 30)).samples, method=method
+    )[-1]
+    assert trials.matched_errors(places, trials.source_positions(last)).max() < 15
     assert [source.significant for source in last.sources][:4] in ([True] * 3, [True] * 3 + [False])
 
 
 @pytest.mark.slow
 def test_multi_dipole_finds_a_correlated_pair_that_the_beamformer_cannot():
-    assert windows.all_found(outcomes(trials.correlated_pairs(20), "multi-dipole")) >= 0.7
-    fixed = [windows.ours(trial, method="alcmv", noise="blend") for trial in trials.correlated_pairs(20)]
-    assert windows.all_found(fixed) <= 0.2
-    assert windows.all_found(outcomes(trials.correlated_pairs(20), "alcmv")) <= 0.35
+    assert simulations.share_all_found(outcomes(trials.correlated_pairs(20), "multi-dipole")) >= 0.7
+    fixed = [simulations.our_outcome(trial, method="alcmv", noise="blend") for trial in trials.correlated_pairs(20)]
+    assert simulations.share_all_found(fixed) <= 0.2
+    assert simulations.share_all_found(outcomes(trials.correlated_pairs(20), "alcmv")) <= 0.35
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_amplitude_orientation_and_sign(head, method):
-    made = scene(head, [voxel_at(head, (-50, -20, 55))], 6, snr=4, seed=3)
+    made = simulate_sources(head, [voxel_at(head, (-50, -20, 55))], 6, snr=4, seed=3)
     updates = run(head, made.samples, method=method)[-150:]
     found = course(updates)
     true = band_passed(np.c_[made.courses[0], -made.courses[0]], 250)[-len(found) :, 0]
@@ -65,41 +65,41 @@ def test_amplitude_orientation_and_sign(head, method):
 
 
 def test_peaks_are_apart_and_strongest_first(head):
-    for update in run(head, scene(head, [100], 3).samples, top=10, separation=25)[::10]:
-        places, scores = np.array(trials.positions_of(update)), [source.score for source in update.sources]
+    for update in run(head, simulate_sources(head, [100], 3).samples, top=10, separation=25)[::10]:
+        places, scores = np.array(trials.source_positions(update)), [source.score for source in update.sources]
         assert (np.linalg.norm(places[:, None] - places, axis=2) + 25 * np.eye(len(places))).min() >= 25
         assert scores == sorted(scores, reverse=True)
         assert [source.significant for source in update.sources] == [score > update.threshold for score in scores]
 
 
-@pytest.mark.parametrize(("k", "noisy", "_", "targets"), topographies.EXPERIMENTS)
+@pytest.mark.parametrize(("k", "noisy", "_", "targets"), sms_loreta.EXPERIMENTS)
 @pytest.mark.slow
 def test_dipoles_from_one_topography(k, noisy, _, targets):
     for n, target in enumerate(targets, 1):
-        assert 100 * topographies.success(k, n, noisy, 100, method="multi-dipole")[0] >= target
+        assert 100 * sms_loreta.method_success_rates(k, n, noisy, 100, method="multi-dipole")[0] >= target
 
 
 @pytest.mark.slow
 def test_sms_loreta_reaches_the_papers_rates_in_noise():
     for n, published in enumerate((99, 67, 38), 1):
-        assert 100 * topographies.success(59, n, True, 100, method="sms-loreta")[0] >= published
+        assert 100 * sms_loreta.method_success_rates(59, n, True, 100, method="sms-loreta")[0] >= published
 
 
 @pytest.mark.parametrize("kind", ["mismatched", "white"])
 @pytest.mark.parametrize("settings", [{}, {"band": (8, 13)}, {"window": 0.5}, {"baseline": 30}])
 def test_with_background_alone_nothing_stands_out_and_no_region_keeps_winning(kind, settings):
-    significant, wins = background.alone(kind, 200, **settings)
+    significant, wins = simulations.false_alarm_rates(kind, 200, **settings)
     assert significant < 0.05
     assert wins < 0.2
 
 
 @pytest.mark.parametrize("method", ["wmne", "sloreta", "multi-dipole"])
 def test_the_other_methods_call_no_background_significant(method):
-    assert background.alone("white", 60, method=method)[0] < 0.05
+    assert simulations.false_alarm_rates("white", 60, method=method)[0] < 0.05
 
 
 def test_a_baseline_hides_what_was_there_at_rest(head):
-    simulator, steady = Simulator(head, 250, 7), scene(head, [voxel_at(head, BACK)], 26, snr=3).samples
+    simulator, steady = EegSimulator(head, 250, 7), simulate_sources(head, [voxel_at(head, BACK)], 26, snr=3).samples
     pattern = simulator.dipole(voxel_at(head, HAND))
     steady[-1250:] += np.outer(simulator.rhythm(1250, (15, 25)), 6e-6 * pattern / pattern.std())
     assert miss(run(head, steady)[-1], BACK) < 10
@@ -110,6 +110,6 @@ def test_a_baseline_hides_what_was_there_at_rest(head):
 
 def test_the_papers_literal_settings_miss_by_centimetres(head):
     literal = load_settings(ROOT / "configs" / "paper.toml", {}).model_dump(exclude_defaults=True)
-    samples = scene(head, [voxel_at(head, HAND)], 3).samples
+    samples = simulate_sources(head, [voxel_at(head, HAND)], 3).samples
     assert np.mean([miss(update, HAND) for update in run(head, samples, **literal)[-200:]]) > 50
     assert Settings(**literal).ranking == "power"

@@ -5,14 +5,14 @@ import pytest
 from scipy import signal
 
 from alcmv_stream import Engine, HeadModel, Settings
-from alcmv_stream.head.montage import montage_names
-from alcmv_stream.inverse import search
+from alcmv_stream.forward.montage import montage_names
+from alcmv_stream.inverse import peak_search
+from alcmv_stream.inverse.method import DEEP_NUCLEI
 from alcmv_stream.inverse.methods import METHODS
-from alcmv_stream.inverse.radius import floors_mm
-from alcmv_stream.inverse.voxels import DEEP_NUCLEI
-from alcmv_stream.simulate.eeg import Simulator, scene
-from alcmv_stream.simulate.faults import Faults
-from alcmv_stream.simulate.person import Person
+from alcmv_stream.inverse.sources import radius_floors_mm
+from alcmv_stream.simulation.artifacts import FaultSimulator
+from alcmv_stream.simulation.eeg import EegSimulator, simulate_sources
+from alcmv_stream.simulation.person import SimulatedPerson
 from tests.support.data import CAP_24, ROOT, recording
 from tests.support.recordings import CAP_8
 from tests.support.signals import BACK, FRONT, HAND, assert_same, course, miss, run, voxel_at
@@ -22,12 +22,12 @@ TEMPLE, THALAMUS = (-55, -20, -5), (-10, -20, 10)
 
 
 def rhythm(head, place, n, sfreq=250, band=(8, 13), volts=1e-5):
-    simulator = Simulator(head, sfreq, voxel := voxel_at(head, place))
+    simulator = EegSimulator(head, sfreq, voxel := voxel_at(head, place))
     return np.outer(simulator.rhythm(n, band), volts * (pattern := simulator.dipole(voxel)) / pattern.std())
 
 
 def tense(head, n, sfreq=250, seed=0):
-    person = Person(head, sfreq, seed)
+    person = SimulatedPerson(head, sfreq, seed)
     person.tension = 2.0
     return person.background(n)
 
@@ -64,7 +64,7 @@ def test_the_other_methods_use_it_too(head, method):
     ],
 )
 def test_signal_is_not_learnt_as_noise_at_any_band_or_rate(head, sfreq, band, of_source, falls_back):
-    samples = Simulator(head, sfreq).background(12 * sfreq) + rhythm(head, HAND, 12 * sfreq, sfreq, of_source, 2e-5)
+    samples = EegSimulator(head, sfreq).background(12 * sfreq) + rhythm(head, HAND, 12 * sfreq, sfreq, of_source, 2e-5)
     engine = Engine(head, sfreq, Settings(band=band, cy=20))
     updates = engine.process(samples)
     assert share_near(updates, HAND) > 0.95
@@ -73,7 +73,7 @@ def test_signal_is_not_learnt_as_noise_at_any_band_or_rate(head, sfreq, band, of
 
 
 def test_a_recording_that_was_filtered_falls_back_and_says_so(head):
-    samples = scene(head, [voxel_at(head, HAND)], 12).samples
+    samples = simulate_sources(head, [voxel_at(head, HAND)], 12).samples
     samples = signal.sosfiltfilt(signal.butter(10, (6, 25), "bandpass", fs=250, output="sos"), samples, axis=0)
     engine = Engine(head, 250, Settings(cy=25))
     assert share_near(engine.process(samples[:-250]), HAND) > 0.95
@@ -81,10 +81,10 @@ def test_a_recording_that_was_filtered_falls_back_and_says_so(head):
 
 
 def test_a_blink_is_corrected_in_sources_courses_and_regions(head):
-    clean = scene(head, [voxel_at(head, HAND)], 12, snr=1.5).samples
+    clean = simulate_sources(head, [voxel_at(head, HAND)], 12, snr=1.5).samples
     samples = clean.copy()
     for start in (900, 1500, 2400):
-        Faults(head, 250).passing["blink"][0](samples[start : start + 75])
+        FaultSimulator(head, 250).transient["blink"][0](samples[start : start + 75])
     regions = ["frontal=0,35,35,20"]
     updates, expected = (run(head, each, regions=regions)[400:] for each in (samples, clean))
     assert not any(update.artifact for update in updates)
@@ -96,9 +96,9 @@ def test_a_blink_is_corrected_in_sources_courses_and_regions(head):
 def test_muscle_and_eyes_are_reported_apart(head):
     levels = {}
     for kind in ("blink", "muscle", None):
-        samples, engine = scene(head, [voxel_at(head, HAND)], 4, snr=3).samples, Engine(head, 250)
+        samples, engine = simulate_sources(head, [voxel_at(head, HAND)], 4, snr=3).samples, Engine(head, 250)
         if kind:
-            Faults(head, 250).passing[kind][0](artifact := np.zeros((100, 24)))
+            FaultSimulator(head, 250).transient[kind][0](artifact := np.zeros((100, 24)))
             samples[-100:] += artifact * (0.4 if kind == "muscle" else 1)  # so that none of it counts as a jump
         engine.process(samples)
         levels[kind] = np.array(engine.amplitudes_uv)
@@ -109,12 +109,12 @@ def test_muscle_and_eyes_are_reported_apart(head):
 
 @pytest.mark.parametrize("snr", [1, 3])
 def test_with_a_baseline_a_rhythm_that_was_there_at_rest_is_not_significant(head, snr):
-    updates = run(head, scene(head, [voxel_at(head, BACK)], 40, snr=snr).samples, baseline=20, cy=25)
+    updates = run(head, simulate_sources(head, [voxel_at(head, BACK)], 40, snr=snr).samples, baseline=20, cy=25)
     assert np.mean([update.sources[0].significant for update in updates if update.t > 24]) < 0.15
 
 
 def test_with_a_baseline_new_muscle_is_still_corrected(head):
-    person = Person(head, 250)
+    person = SimulatedPerson(head, 250)
     person.tension = 0.3
     rest = person.background(5000)
     person.tension = 2.5
@@ -126,7 +126,7 @@ def test_a_baseline_of_version_1_keeps_its_noise_model_and_says_so():
     head, path = HeadModel.template(CAP_8, grid=15), ROOT / "tests" / "fixtures" / "baseline-v1.npz"
     with np.load(path) as stored:
         given = {"baseline": path, "band": tuple(stored["band"])}
-    samples, engine = scene(head, [100], 3, 100, snr=3).samples, Engine(head, 100, Settings(**given))
+    samples, engine = simulate_sources(head, [100], 3, 100, snr=3).samples, Engine(head, 100, Settings(**given))
     assert_same(engine.process(samples), run(head, samples, 100, noise="blend", **given))
     assert "blend" in engine.warnings()[0]
     assert Engine(head, 100, Settings(noise="adaptive", **given)).settings.noise == "adaptive"
@@ -134,7 +134,7 @@ def test_a_baseline_of_version_1_keeps_its_noise_model_and_says_so():
 
 @pytest.mark.parametrize("method", METHODS)
 def test_deep_nuclei_win_only_when_asked_for(head, method):
-    samples = scene(head, [voxel_at(head, THALAMUS)], 3, snr=3).samples
+    samples = simulate_sources(head, [voxel_at(head, THALAMUS)], 3, snr=3).samples
     named = [source.region for update in run(head, samples, method=method, cy=125) for source in update.sources]
     assert named
     assert not any(name.startswith(DEEP_NUCLEI) for name in named)
@@ -142,7 +142,7 @@ def test_deep_nuclei_win_only_when_asked_for(head, method):
 
 
 def test_a_widespread_temporal_rhythm_is_not_called_deep(head):
-    simulator = Simulator(head, 250)
+    simulator = EegSimulator(head, 250)
     lobe = [v for v, name in enumerate(head.regions) if name.endswith("temporal-lh")]
     pattern = sum(simulator.dipole(voxel) for voxel in lobe)
     samples = simulator.background(1500) + np.outer(simulator.rhythm(1500, (5, 7)), 4e-5 * pattern / pattern.std())
@@ -152,7 +152,7 @@ def test_a_widespread_temporal_rhythm_is_not_called_deep(head):
 
 
 def jump(head, first, second):
-    samples = Simulator(head, 250, 1).background(2000)
+    samples = EegSimulator(head, 250, 1).background(2000)
     return samples + np.vstack([rhythm(head, first, 1000), rhythm(head, second, 1000)])
 
 
@@ -195,8 +195,11 @@ def test_the_threshold_and_the_radius_follow_the_samples_in_use(head):
 
 
 def test_steady_sources_and_a_failing_electrode_leave_the_window_whole(head):
-    samples, engine = scene(head, [voxel_at(head, HAND)], 30, snr=1.5).samples, Engine(head, 250, Settings(cy=25))
-    Faults(head, 250).lasting["duplicate"](samples[5000:], 17)
+    samples, engine = (
+        simulate_sources(head, [voxel_at(head, HAND)], 30, snr=1.5).samples,
+        Engine(head, 250, Settings(cy=25)),
+    )
+    FaultSimulator(head, 250).persistent["duplicate"](samples[5000:], 17)
     assert (
         min([engine.process(chunk), engine.span][1] for chunk in [samples[:500], *np.split(samples[500:], 280)]) > 1.7
     )
@@ -204,7 +207,9 @@ def test_steady_sources_and_a_failing_electrode_leave_the_window_whole(head):
 
 def test_the_radius_grows_with_depth_weakness_and_few_electrodes(head):
     def radius(place=HAND, snr=3.0, cap=head):
-        return run(cap, scene(cap, [voxel_at(cap, place)], 3, snr=snr).samples, cy=125)[-1].sources[0].radius_mm
+        return (
+            run(cap, simulate_sources(cap, [voxel_at(cap, place)], 3, snr=snr).samples, cy=125)[-1].sources[0].radius_mm
+        )
 
     usual = radius()
     assert 12 < usual < 22
@@ -221,8 +226,8 @@ def test_measured_positions_widen_the_radius_and_the_usual_ones_do_not(head):
     lower = {ear: marks[ear] - (0, 0, 0.02) for ear in ("lpa", "rpa")}
     measured = mne.channels.make_dig_montage({name: marks["ch_pos"][name] for name in CAP_24}, marks["nasion"], **lower)
     heads = [HeadModel.template(CAP_24, montage=montage, grid=15) for montage in (usual, measured)]
-    plain, wider = (np.median(floors_mm(each, "alcmv")) for each in heads)
-    assert plain == pytest.approx(np.median(floors_mm(head, "alcmv")), rel=0.1)
+    plain, wider = (np.median(radius_floors_mm(each, "alcmv")) for each in heads)
+    assert plain == pytest.approx(np.median(radius_floors_mm(head, "alcmv")), rel=0.1)
     assert wider > 1.2 * plain
 
 
@@ -230,7 +235,9 @@ def test_measured_positions_widen_the_radius_and_the_usual_ones_do_not(head):
 def test_a_misplaced_minimum_norm_peak_is_not_significant(head, method):
     claims = []
     for seed, place in enumerate([(-35, -5, 5), (5, 20, 30), (25, -60, -5), HAND, BACK]):
-        update = run(head, scene(head, [voxel_at(head, place)], 3, snr=2, seed=seed).samples, method=method, cy=125)[-1]
+        update = run(
+            head, simulate_sources(head, [voxel_at(head, place)], 3, snr=2, seed=seed).samples, method=method, cy=125
+        )[-1]
         claims += [miss(update, place, i) for i, source in enumerate(update.sources) if source.significant]
     assert claims
     assert max(claims) < 25
@@ -238,11 +245,11 @@ def test_a_misplaced_minimum_norm_peak_is_not_significant(head, method):
 
 @pytest.mark.parametrize("person", ["S019", "S022"])
 def test_the_search_agrees_with_the_exhaustive_scan_on_real_eeg(head, monkeypatch, person):
-    samples = people.read(recording(f"eegmmidb_more/{person}R04.edf"), people.USUAL).samples[:4000]
+    samples = people.read_run(recording(f"eegmmidb_more/{person}R04.edf"), people.DEFAULT_AMPLIFIER).samples[:4000]
     engine = Engine(head, 160)
     engine.keep_maps = True
     mapped, searched = engine.process(samples)[100:], run(head, samples, 160)[100:]
-    monkeypatch.setattr(search, "LANDMARKS_MM", 0.0)  # voxels as coarse as landmarks are all scored
+    monkeypatch.setattr(peak_search, "LANDMARKS_MM", 0.0)  # voxels as coarse as landmarks are all scored
     pairs = list(zip(searched, run(head, samples, 160)[100:], strict=True))
     assert np.mean([ours.sources[0].voxel == theirs.sources[0].voxel for ours, theirs in pairs]) >= 0.998
     for rank, least in ((1, 0.97), (2, 0.94), (3, 0.9), (4, 0.9)):
@@ -261,7 +268,7 @@ def test_the_search_agrees_with_the_exhaustive_scan_on_real_eeg(head, monkeypatc
 def test_scores_that_are_carried_by_millers_terms_find_the_same_peaks_as_fresh_ones(montage, cy):
     head = HeadModel.template(montage_names(montage), montage=montage, grid=7)
     samples, engines = jump(head, HAND, BACK)[400:1400], [Engine(head, 250, Settings(cy=cy)) for _ in range(2)]
-    counters = engines[1]._method.search.terrain.counters
+    counters = engines[1]._method.search.state.counters
     assert counters["carries"]
     counters["carries"] = False
     carried, fresh = ([[s.voxel for s in update.sources] for update in each.process(samples)] for each in engines)

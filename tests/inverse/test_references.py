@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 from alcmv_stream import Engine, HeadModel, Settings
-from alcmv_stream.head.montage import montage_names
-from alcmv_stream.inverse.minimum_norm import minimum_norm
-from alcmv_stream.inverse.whitening import whiten
-from alcmv_stream.simulate.eeg import scene
-from alcmv_stream.simulate.faults import Faults
+from alcmv_stream.forward.montage import montage_names
+from alcmv_stream.inverse.minimum_norm import minimum_norm_filters
+from alcmv_stream.inverse.noise import compute_whitening
+from alcmv_stream.simulation.artifacts import FaultSimulator
+from alcmv_stream.simulation.eeg import simulate_sources
 from tests.support.data import CAP_24
-from validation.agreement import compare
-from validation.direct import Filter, direct
-from validation.rivals import Mne
+from validation.mne_methods import MneMethods
+from validation.simulations import compare_with_direct
+from validation.trials import ReferenceFilter, reference_beamformer
 
 
 @pytest.fixture(scope="module")
@@ -22,7 +22,7 @@ def coarse():
 
 @pytest.fixture(scope="module")
 def mne(coarse):
-    return Mne(coarse)
+    return MneMethods(coarse)
 
 
 def assert_agreement(found):
@@ -34,30 +34,33 @@ def assert_agreement(found):
 
 @pytest.mark.parametrize("cy", [1, 2, 5, 25, 249])
 def test_it_equals_the_direct_beamformer(head, cy):
-    assert_agreement(compare(head, 30, 3, cy=cy))
+    assert_agreement(compare_with_direct(head, 30, 3, cy=cy))
 
 
 @pytest.mark.parametrize("cy", [1, 25])
 def test_so_it_does_with_a_fixed_noise_model(coarse, cy):
-    assert_agreement(compare(coarse, 15, 3, cy=cy, noise="blend"))
+    assert_agreement(compare_with_direct(coarse, 15, 3, cy=cy, noise="blend"))
 
 
 @pytest.mark.parametrize(("cap", "cy"), [("biosemi64", 3), ("biosemi128", 5)])
 def test_so_it_does_with_a_dense_cap(cap, cy):
-    assert_agreement(compare(HeadModel.template(montage_names(cap), montage=cap, grid=12), 9, 2.22, cy=cy))
+    assert_agreement(compare_with_direct(HeadModel.template(montage_names(cap), montage=cap, grid=12), 9, 2.22, cy=cy))
 
 
 @pytest.mark.parametrize("noise", ["adaptive", "blend"])
 def test_electrodes_go_without_a_rebuild_as_if_they_had_never_been_there(coarse, noise):
-    samples, engine = scene(coarse, [100], 6).samples, Engine(coarse, 250, Settings(noise=noise, reject=False))
+    samples, engine = (
+        simulate_sources(coarse, [100], 6).samples,
+        Engine(coarse, 250, Settings(noise=noise, reject=False)),
+    )
     for channel in (4, 11):
-        Faults(coarse, 250, channel).lasting["noisy"](samples[300:], channel)
-    tiles, engine.keep_maps = engine._method.search.terrain.rows, True
+        FaultSimulator(coarse, 250, channel).persistent["noisy"](samples[300:], channel)
+    tiles, engine.keep_maps = engine._method.search.state.rows, True
     engine.process(samples[:-5])
     (update,) = engine.process(samples[-5:])
     assert len(engine.bad_channels) == 2
-    assert engine._method.search.terrain.rows is tiles
-    exact, best = direct(engine, window := Filter(engine)(samples)[-500:]), update.sources[0]
+    assert engine._method.search.state.rows is tiles
+    exact, best = reference_beamformer(engine, window := ReferenceFilter(engine)(samples)[-500:]), update.sources[0]
     np.testing.assert_allclose(update.activity, np.maximum(exact.scores, 0), atol=1e-3 * best.score)
     np.testing.assert_allclose(np.abs(best.moment_nam), np.abs(window[-5:] @ exact.weights[best.voxel]), rtol=1e-6)
 
@@ -65,15 +68,18 @@ def test_electrodes_go_without_a_rebuild_as_if_they_had_never_been_there(coarse,
 @pytest.mark.slow
 @pytest.mark.parametrize("cy", [1, 5])
 def test_it_still_does_after_an_hour(coarse, cy):
-    assert_agreement(compare(coarse, 3600, 20, cy=cy))
+    assert_agreement(compare_with_direct(coarse, 3600, 20, cy=cy))
 
 
 def filtered_run(head, **settings):
-    samples, engine = scene(head, [100, 500], 3).samples, Engine(head, 250, Settings(noise="white", **settings))
+    samples, engine = (
+        simulate_sources(head, [100, 500], 3).samples,
+        Engine(head, 250, Settings(noise="white", **settings)),
+    )
     engine.keep_maps = True
     engine.process(samples[:-5])
     (update,) = engine.process(samples[-5:])
-    window = Filter(engine)(samples)[-500:]
+    window = ReferenceFilter(engine)(samples)[-500:]
     return engine, update, window - window.mean(axis=1, keepdims=True)
 
 
@@ -107,10 +113,12 @@ def test_the_weights_are_those_of_make_lcmv(coarse, mne):
 
 @pytest.mark.parametrize("depth", [0, 0.8])
 def test_minimum_norm_is_that_of_mne(coarse, mne, depth):
-    white = whiten(coarse.brain_covariance, np.ones(24, bool), "white")
+    white = compute_whitening(coarse.brain_covariance, np.ones(24, bool), "white")
     theirs = mne.kernel("MNE", depth=depth or None)
     np.testing.assert_allclose(
-        minimum_norm(white.of_gain(coarse.gain), 1 / 9, depth) @ white.matrix, theirs, atol=1e-5 * theirs.max()
+        minimum_norm_filters(white.whiten_gain(coarse.gain), 1 / 9, depth) @ white.matrix,
+        theirs,
+        atol=1e-5 * theirs.max(),
     )
     engine, update, window = filtered_run(coarse, method="wmne", depth=depth)
     power = (theirs @ window.T).var(axis=2).sum(axis=1)

@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from alcmv_stream import Engine, HeadModel, Settings
-from alcmv_stream.publish import messages, values
-from alcmv_stream.publish.models import load_model
+from alcmv_stream.decoding.model_files import load_model
 from alcmv_stream.results import Decision, Update
+from alcmv_stream.service import messages
+from alcmv_stream.service import outputs as values
 from tests.support.data import ROOT
 
 CAP = ["Fz", "C3", "Cz", "C4", "Pz", "PO7", "Oz", "PO8"]

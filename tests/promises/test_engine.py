@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from alcmv_stream import Engine, HeadModel, Settings
-from alcmv_stream.publish import messages
-from alcmv_stream.simulate.eeg import scene
+from alcmv_stream.service import messages
+from alcmv_stream.simulation.eeg import simulate_sources as scene
 from tests.support.data import ROOT
 from tests.support.recordings import CAP_8
 

@@ -10,8 +10,8 @@ import pytest
 import alcmv_stream
 from alcmv_stream.cli.main import parser_for
 from alcmv_stream.engine.config import load_settings
-from alcmv_stream.publish import wire
-from alcmv_stream.publish.files.peaks import message_of
+from alcmv_stream.epochs.output import contrast_message as message_of
+from alcmv_stream.service import wire
 from tests.support.events import GRID, task
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

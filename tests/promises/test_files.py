@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from alcmv_stream.acquire.files.formats import FORMATS
-from alcmv_stream.acquire.markers import MarkerStream, Triggers
-from alcmv_stream.acquire.stream import Header
+from alcmv_stream.io.markers import MarkerStreamDecoder as MarkerStream
+from alcmv_stream.io.markers import TriggerDecoder as Triggers
+from alcmv_stream.io.readers.formats import RECORDING_FORMATS as FORMATS
+from alcmv_stream.io.stream import StreamHeader as Header
 
 ENDINGS = (
     ".edf .bdf .rec .gdf .xdf .xdfz .xdf.gz .csv .tsv .txt .asc .vhdr .ahdr .fif .fif.gz .set .mff .raw .cnt .cdt .dap "

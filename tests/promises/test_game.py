@@ -6,8 +6,8 @@ from types import SimpleNamespace
 
 from alcmv_stream import Subscriber
 from alcmv_stream.cli.main import _parse, parser_for
-from alcmv_stream.game.coach import Coach
-from alcmv_stream.publish.commands import secret_file
+from alcmv_stream.game.calibration import CalibrationController as Coach
+from alcmv_stream.service.subscriber import secret_file
 
 FLAGS = {
     "play": "demo person folder rounds trials record no-record bind control duration lan peer config stream decoder "

@@ -7,14 +7,15 @@ from pathlib import Path
 import pytest
 
 from alcmv_stream import Settings
+from alcmv_stream._utils.storage import DEFAULT_ROOT, person_folder
 from alcmv_stream.cli import options
 from alcmv_stream.cli.main import _parse, main, parser_for
-from alcmv_stream.engine.config import examples, load_settings
-from alcmv_stream.engine.people import DEFAULT_ROOT, person_folder
-from alcmv_stream.engine.sham import load_sham
-from alcmv_stream.settings.control import Protocol
-from alcmv_stream.settings.visit import Timetable
-from alcmv_stream.visit import journal
+from alcmv_stream.engine.config import example_configs as examples
+from alcmv_stream.engine.config import load_settings
+from alcmv_stream.neurofeedback import record as journal
+from alcmv_stream.neurofeedback.sham import load_sham
+from alcmv_stream.settings import FeedbackProtocol as Protocol
+from alcmv_stream.settings import Timetable
 from tests.support.data import ROOT
 from tests.support.visits import column, rows_of
 

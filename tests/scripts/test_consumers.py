@@ -12,7 +12,7 @@ import pytest
 from matplotlib.image import imread
 from pythonosc.osc_message import OscMessage
 
-from alcmv_stream.game.world import FALL, REST, World
+from alcmv_stream.game.rules import FALL_SECONDS, REST_SECONDS, GameState
 from tests.support.data import ROOT
 from tests.support.live import Amplifier, Process, Service, cli, free_address, unique, until
 from tests.support.recordings import load
@@ -59,8 +59,8 @@ def test_values_go_out_over_lsl_and_osc():
 
 @pytest.mark.parametrize(("skill", "caught"), [(1, 10), (0, 0), (-1, 0)])
 def test_only_steering_the_right_way_catches_stars(skill, caught):
-    world, sides = World(), []
-    for _ in range(round(10 * (REST + FALL) / 0.125)):
+    world, sides = GameState(), []
+    for _ in range(round(10 * (REST_SECONDS + FALL_SECONDS) / 0.125)):
         world.advance(0.125, skill * world.side)
         sides.append(world.side)
     assert (sum(world.results), len(world.results), sum(sides)) == (caught, 10, 0)

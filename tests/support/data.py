@@ -5,11 +5,11 @@ from pathlib import Path
 
 import pytest
 
-from scripts.validation import caps
+from scripts import validation
 
 ROOT = Path(__file__).parents[2]
 DATA = Path(os.environ.get("ALCMV_STREAM_DATA", ROOT.parent / "shared" / "data"))
-CAP_24 = list(caps.CAP_24)
+CAP_24 = list(validation.CAP_24)
 
 
 def recording(name):

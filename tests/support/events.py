@@ -6,7 +6,7 @@ import mne
 import numpy as np
 
 from alcmv_stream import HeadModel
-from alcmv_stream.simulate.eeg import scene
+from alcmv_stream.simulation.eeg import simulate_sources
 from tests.support.data import CAP_24
 from tests.support.signals import HAND, voxel_at
 
@@ -23,7 +23,7 @@ def coarse_head():
 
 @functools.cache
 def background(seconds, seed=0):
-    return scene(coarse_head(), [], seconds, SFREQ, seed=seed).samples
+    return simulate_sources(coarse_head(), [], seconds, SFREQ, seed=seed).samples
 
 
 def raw_of(samples, onsets, durations, labels):

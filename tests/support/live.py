@@ -14,8 +14,9 @@ import numpy as np
 import pylsl
 import zmq
 
-from alcmv_stream import HeadModel, processes
-from alcmv_stream.simulate.eeg import scene
+from alcmv_stream import HeadModel
+from alcmv_stream._utils import processes
+from alcmv_stream.simulation.eeg import simulate_sources
 from scripts.benchmarks.ports import free_address
 from tests.support.devices import DEVICES
 from tests.support.signals import HAND, voxel_at
@@ -53,7 +54,9 @@ class Process:
         self._folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)  # a grandchild may hold a file
         self._out, self._err = (Path(self._folder.name) / name for name in ("out", "err"))
         with self._out.open("w") as out, self._err.open("w") as err:
-            self.child = processes.start([*command, *map(str, arguments)], stdout=out, stderr=err, **_in_utf8(options))
+            self.child = processes.start_child(
+                [*command, *map(str, arguments)], stdout=out, stderr=err, **_in_utf8(options)
+            )
 
     @property
     def stdout(self):
@@ -69,7 +72,7 @@ class Process:
     def stop(self, how=None):
         """Ask it to end, as each system allows, or send it a POSIX signal. Gives the exit status."""
         if how is None:
-            return processes.end(self.child, PATIENCE)
+            return processes.stop_child(self.child, PATIENCE)
         self.child.send_signal(how)
         return self.wait()
 
@@ -144,7 +147,7 @@ class Service(Process):
 
 def volts_for(device, place=HAND, seconds=12, snr=3):
     head = HeadModel.template(device.electrodes)
-    return scene(head, [voxel_at(head, place)], seconds, device.sfreq, snr=snr).samples
+    return simulate_sources(head, [voxel_at(head, place)], seconds, device.sfreq, snr=snr).samples
 
 
 class Amplifier:

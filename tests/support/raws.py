@@ -2,7 +2,7 @@
 
 import mne
 
-from alcmv_stream.simulate.eeg import scene
+from alcmv_stream.simulation.eeg import simulate_sources
 from tests.support.signals import HAND, voxel_at
 
 
@@ -11,7 +11,7 @@ def as_raw(head, samples, sfreq=250.0):
 
 
 def hand_scene(head, seconds=6):
-    return scene(head, [voxel_at(head, HAND)], seconds, snr=2)
+    return simulate_sources(head, [voxel_at(head, HAND)], seconds, snr=2)
 
 
 def epochs_of(raw):

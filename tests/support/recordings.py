@@ -4,8 +4,8 @@ import struct
 
 import numpy as np
 
-from alcmv_stream.acquire.files import open_recording
-from alcmv_stream.settings.model import Settings
+from alcmv_stream.io.readers.formats import open_recording
+from alcmv_stream.settings import Settings
 from tests.support.data import CAP_24
 
 CAP_8 = CAP_24[:8]

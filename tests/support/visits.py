@@ -6,15 +6,15 @@ from contextlib import closing
 import numpy as np
 
 from alcmv_stream import HeadModel, Settings
-from alcmv_stream.acquire.stream import Chunk, Header
-from alcmv_stream.engine.people import person_folder
+from alcmv_stream._utils.storage import person_folder
 from alcmv_stream.engine.session import Session
-from alcmv_stream.simulate.eeg import Simulator
-from alcmv_stream.visit.keeper import Appointment, Keeper
+from alcmv_stream.io.stream import Chunk, StreamHeader
+from alcmv_stream.neurofeedback.launch import VisitFiles, VisitPlan
+from alcmv_stream.simulation.eeg import EegSimulator
 from tests.support.data import CAP_24
 
 SFREQ, PIECE, GRID = 125.0, 25, 15.0
-HEADER = Header("amplifier", SFREQ, tuple(CAP_24), ("EEG",) * 24, ("microvolts",) * 24)
+HEADER = StreamHeader("amplifier", SFREQ, tuple(CAP_24), ("EEG",) * 24, ("microvolts",) * 24)
 CLOCK = 5000.0  # the first sample's stamp
 
 
@@ -31,7 +31,7 @@ def protocol(feedback=None, **timetable):
 def steady(seed=0, in_blocks=lambda simulator, background, rhythm: background + rhythm):
     """EEG with an occipital rhythm, and what becomes of it during a block."""
     head = coarse_head()
-    simulator = Simulator(head, SFREQ, seed)
+    simulator = EegSimulator(head, SFREQ, seed)
     pattern = simulator.dipole(int(np.linalg.norm(head.positions_mm - (15, -90, 10), axis=1).argmin()))
 
     def volts(n, conductor, update):
@@ -45,8 +45,8 @@ def steady(seed=0, in_blocks=lambda simulator, background, rhythm: background + 
 def hold(root, settings, volts, commands=None, person="P1", header=HEADER):
     """Start after 3 s, and give each of `commands` to the conductor at its second. Returns the visit's folder."""
     commands = {3: lambda conductor: conductor.start()} | (commands or {})
-    plan = Appointment(person, person_folder(person, root), "test", settings, False)
-    with closing(Keeper(plan, lambda marker: keeper.recorder.mark(marker))) as keeper:
+    plan = VisitPlan(person, person_folder(person, root), "test", settings, False)
+    with closing(VisitFiles(plan, lambda marker: keeper.recorder.mark(marker))) as keeper:
         session, conductor, sent, update = Session(header, settings), keeper.conductor, 0, None
         keeper.recorder.begin(header)
         conductor.attach(session.engine, header, SFREQ)

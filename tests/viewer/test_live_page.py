@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from alcmv_stream import HeadModel, Settings
-from alcmv_stream.acquire.lsl.outlet import marker_outlet
+from alcmv_stream.io.lsl.outlet import marker_outlet
 from tests.support.devices import DEVICES
 from tests.support.live import Amplifier, Process, Service, free_address, unique, until, volts_for
 from tests.support.pages import TAGS, assert_on_the_left, hottest, montage_with_tags
@@ -69,7 +69,7 @@ def test_names_with_tags_are_text(page, tmp_path):
         assert page.locator("body img, body b, body u").count() == 0
         assert page.title() != "ran"
         children = psutil.Process(service.child.pid).children()  # a newer Python adds its resource tracker
-        (child,) = (each for each in children if "alcmv_stream.viewer.child" in each.cmdline())
+        (child,) = (each for each in children if "alcmv_stream.viewer.server" in each.cmdline())
         service.child.kill()
         until(lambda: not child.is_running() or child.status() == psutil.STATUS_ZOMBIE)
 

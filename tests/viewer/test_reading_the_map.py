@@ -11,10 +11,10 @@ import pytest
 from matplotlib.image import imread
 
 from alcmv_stream import Engine, Settings, localize
-from alcmv_stream.publish import messages
-from alcmv_stream.publish.publisher import Publisher
 from alcmv_stream.results import Source, Update
-from alcmv_stream.simulate.eeg import scene
+from alcmv_stream.service import messages
+from alcmv_stream.service.publisher import Publisher
+from alcmv_stream.simulation.eeg import simulate_sources
 from tests.support.live import Process, free_address, until
 from tests.support.raws import as_raw, hand_scene
 from tests.support.signals import BACK, HAND, voxel_at
@@ -143,7 +143,7 @@ def test_the_live_page_fits_narrow_windows(page, service):
 
 
 def test_a_report_colours_its_mean_map_fits_and_words_its_settings(page, head, tmp_path):
-    quiet = scene(head, [], 14, seed=1).samples
+    quiet = simulate_sources(head, [], 14, seed=1).samples
     burst = as_raw(head, np.vstack([quiet, hand_scene(head, 4).samples]))  # diluted, it is below any threshold
     feedback = {"protocol": "percentile", "inhibit": ["theta"]}
     result = localize(burst, config=Settings(cy=10, regions=["-40,-20,55,15"], feedback=feedback))
@@ -159,6 +159,9 @@ def test_a_report_colours_its_mean_map_fits_and_words_its_settings(page, head, t
 
 
 def test_the_mean_map_leaves_out_the_time_of_the_baseline(head):
-    loud, weak = scene(head, [voxel_at(head, BACK)], 12, snr=3), scene(head, [voxel_at(head, HAND)], 6, seed=2)
+    loud, weak = (
+        simulate_sources(head, [voxel_at(head, BACK)], 12, snr=3),
+        simulate_sources(head, [voxel_at(head, HAND)], 6, seed=2),
+    )
     result = localize(as_raw(head, np.vstack([loud.samples, weak.samples])), baseline=12, cy=10)
     assert np.linalg.norm(result.peaks[0].mni_mm - HAND) < 20

@@ -1,0 +1,1 @@
+"""The compiled code: numba kernels, and the SIMD type that they use."""

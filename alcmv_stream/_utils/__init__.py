@@ -1,0 +1,1 @@
+"""What every subject needs: limits, text files, safe writing, threads and child processes."""

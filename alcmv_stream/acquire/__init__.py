@@ -1,1 +1,0 @@
-"""EEG in: LSL streams and recordings, and which of their channels are electrodes."""

@@ -1,1 +1,0 @@
-"""The Python functions for users of MNE, and their results."""

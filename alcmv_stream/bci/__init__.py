@@ -1,1 +1,0 @@
-"""Control signals made from sources: regions, neurofeedback and the decoder."""

@@ -1,1 +1,0 @@
-"""From raw samples to band-passed ones, with artifacts marked and bad electrodes named."""

@@ -1,0 +1,191 @@
+"""`alcmv-stream keys`: keys that encrypt the messages and admit clients."""
+
+import argparse
+import logging
+import math
+import shutil
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from alcmv_stream.cli import options
+from alcmv_stream.errors import InputError, import_optional, printable
+from alcmv_stream.viewer import launch
+
+if TYPE_CHECKING:
+    from alcmv_stream.service.wire import Message
+
+
+# JOINED cli.listen
+# `alcmv-stream listen`: print what a service publishes.
+
+
+log = logging.getLogger(__name__)
+
+_READABLE = 0.25  # seconds between lines of a topic that comes with every update
+_SILENCE = 3.0  # seconds; a service sends its status every second
+
+
+def add_listen_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_connect(parser)
+    parser.add_argument("--json", action="store_true", help="print every message whole, one a line")
+    parser.add_argument("--topics", metavar="A,B,...", help="only these (default: all but map and grid)")
+    parser.add_argument("--health", action="store_true", help="print the state; exit with 0 only if it is running")
+    options.add_duration(parser)
+
+
+def run_listen(args: argparse.Namespace) -> int:
+    from alcmv_stream.service import wire
+    from alcmv_stream.service.subscriber import Subscriber
+
+    topics = ["status"] if args.health else args.topics.replace(" ", "").split(",") if args.topics else wire.USUAL
+    with Subscriber(args.connect, topics, keys=args.keys) as subscriber:
+        if args.health:
+            status = subscriber.receive(args.duration or _SILENCE)
+            print(status.state if status else "no answer")
+            return 0 if status and status.state == "running" else 1
+        end = time.monotonic() + (args.duration or math.inf)
+        heard = time.monotonic()
+        shown: dict[str, tuple[float, str]] = {}
+        while (now := time.monotonic()) < end:
+            if message := subscriber.receive(min(end - now, 0.5)):
+                heard = now
+                if args.json:
+                    print(wire.as_json(message), flush=True)
+                else:
+                    _show(message, now, shown)
+            elif "status" in topics and now - heard > _SILENCE:
+                heard = math.inf
+                log.warning("Nothing comes from %s. Is `run` started, with the same --keys? Waiting.", args.connect)
+    return 0
+
+
+def _show(message: "Message", now: float, shown: dict[str, tuple[float, str]]) -> None:
+    """For a person: the running topics a few times a second, and the others when they change."""
+    topic = message.topic
+    when, before = shown.get(topic, (-math.inf, ""))
+    running = topic in ("sources", "regions", "feedback", "map")
+    if running and now - when < _READABLE:
+        return
+    line = describe(message)
+    if running or topic in ("marker", "decision") or line != before:
+        shown[topic] = now, line
+        print(printable(f"{topic:9}{line}"), flush=True)
+
+
+def place(source: "Message") -> str:
+    x, y, z = source.mni_mm
+    return f"{source.region:28} ({x:4.0f},{y:5.0f},{z:4.0f}) mm"
+
+
+def describe(m: "Message") -> str:
+    match m.topic:
+        case "meta":
+            return f"{m.stream}: {len(m.channels)} electrodes, {m.sfreq:g} Hz, {m.method}, {m.n_voxels} voxels"
+        case "status":
+            bad = f", bad: {' '.join(m.bad_channels)}" if m.bad_channels else ""
+            return " ".join([f"{m.state}, {m.gaps} gaps, {m.dropped_samples} samples dropped{bad}.", *m.warnings])
+        case "sources" if m.sources:
+            best = m.sources[0]
+            notes = {"warming up": not m.warm, "artifact": m.artifact, "nothing stands out": not best.significant}
+            note = next((text for text, holds in notes.items() if holds), "")
+            more = "".join(f"  + {source.region}" for source in m.sources[1:] if source.significant and not note)
+            return f"{m.t:.2f}  {place(best)}  score {best.score:5.1f}{more}  {note}".rstrip()
+        case "sources":
+            return f"{m.t:.2f}  no usable signal"
+        case "regions":
+            return f"{m.t:.2f}  " + "  ".join(f"{region.name} {region.power:.4g}" for region in m.regions)
+        case "feedback":
+            return f"{m.t:.2f}  {m.value:.4g} against {m.threshold:.4g}{'  reward' * m.reward}"
+        case "decision":
+            return f"{m.t:.2f}  {m.label} ({m.probabilities[m.label]:.0%}){' (unsure)' * (m.get('sure') is False)}"
+        case "marker":
+            return f"{m.t:.2f}  {m.label}"
+        case "contrast":
+            peaks = (f"{place(peak)}  {peak.change_db:+.1f} dB, p = {peak.p:.2g}" for peak in m.peaks[:1])
+            return next(peaks, "no peak yet")
+        case "truth":
+            return "  ".join(map(place, m.sources))
+    return f"number {m.seq}"
+
+
+# JOINED cli.view
+# `alcmv-stream view`: the live page of a service that is already running.
+
+
+def add_view_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_connect(parser)
+    launch.add_page_arguments(parser)
+    options.add_duration(parser)
+
+
+def run_view(args: argparse.Namespace) -> int:
+    import_optional("aiohttp", "view")
+
+    from alcmv_stream.viewer.server import serve
+
+    end = time.monotonic() + (args.duration or math.inf)
+    page = args.view_port, args.allow_origin
+    serve(args.connect, args.keys, *page, lambda url: launch.announce_page(args, url), lambda: time.monotonic() > end)
+    return 0
+
+
+# JOINED cli.client
+# `alcmv-stream client`: copy a client into a game's project.
+
+
+_PACKAGE = Path(__file__).parents[1]
+_CLIENTS = _PACKAGE / "game" / "clients"
+# Per kind: where in a project it goes, and the files and folders that make it up.
+_KINDS = {
+    "unity": ("Packages/org.alcmv-stream.client", [_CLIENTS / "unity"]),
+    "godot3": ("addons/alcmv", [_CLIENTS / "godot", _CLIENTS / "godot3"]),
+    "godot4": ("addons/alcmv", [_CLIENTS / "godot", _CLIENTS / "godot4"]),
+    "javascript": ("", [_CLIENTS / "javascript", _PACKAGE / "viewer" / "assets" / "client.js"]),
+}
+
+
+def add_client_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("kind", choices=_KINDS, metavar="KIND", help=", ".join(_KINDS))
+    parser.add_argument("project", type=Path, metavar="FOLDER", help="the game's folder; it is made if it is missing")
+    parser.add_argument("--overwrite", action="store_true", help="replace files that differ")
+
+
+def run_client(args: argparse.Namespace) -> int:
+    place, parts = _KINDS[args.kind]
+    folder = args.project / place
+    copies: dict[Path, Path] = {}
+    if args.project.exists() and not args.project.is_dir():
+        raise InputError(f"{args.project} is a file. Give the folder of the game.")
+    for part in parts:
+        root, files = (part, part.rglob("*.*")) if part.is_dir() else (part.parent, [part])
+        copies |= {folder / file.relative_to(root): file for file in files}
+    for target, file in copies.items():
+        if target.exists() and not args.overwrite and target.read_bytes() != file.read_bytes():
+            raise InputError(f"{target} already exists and differs. Add --overwrite to replace it.")
+    for target, file in sorted(copies.items()):
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(file, target)
+        print(target)
+    return 0
+
+
+# JOINED cli.keys
+# `alcmv-stream keys`: keys that encrypt the messages and admit clients.
+
+
+def add_keys_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="FOLDER", help="the service's folder; made if it is not there")
+    parser.add_argument("--client", default="client", metavar="NAME", help="the client to admit (default: client)")
+
+
+def run_keys(args: argparse.Namespace) -> int:
+    from alcmv_stream.service import sockets
+
+    sockets.client_key_folder(args.folder, args.client)
+    sockets.make_service_keys(args.folder)
+    client = sockets.add_client_keys(args.folder, args.client)
+    print(printable(f"For the service:  alcmv-stream run --keys {args.folder}"))
+    print(printable(f"For the client:   alcmv-stream listen --keys {client}"))
+    print("Copy only the client's folder to its computer. Deleting it here refuses that client's next connection.")
+    return 0

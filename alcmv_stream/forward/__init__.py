@@ -1,0 +1,1 @@
+"""Head models: the lead field, the template BEM, montages, the atlas and regions."""

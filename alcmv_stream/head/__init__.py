@@ -1,1 +1,0 @@
-"""Head models: the template, the user's own, electrode positions and the cache."""

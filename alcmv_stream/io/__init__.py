@@ -1,0 +1,1 @@
+"""EEG in and results out: LSL, amplifiers, file readers, the recorder and result files."""

@@ -1,0 +1,1 @@
+"""Readers of recordings. `formats.FORMATS` lists them."""

@@ -1,1 +1,0 @@
-"""The live service: it follows an LSL stream, and publishes what the engine makes of it."""

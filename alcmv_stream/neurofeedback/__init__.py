@@ -1,0 +1,1 @@
+"""Neurofeedback: protocols and rewards, and a whole visit with its pages, record and reports."""

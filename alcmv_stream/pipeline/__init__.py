@@ -1,1 +1,0 @@
-"""The chain of processors that live and offline use share."""

@@ -1,0 +1,1 @@
+"""From raw samples to filtered ones: filters, artifacts, bad channels and the check of the montage."""

@@ -1,1 +1,0 @@
-"""Results out: messages, ZeroMQ, LSL, OSC and result files."""

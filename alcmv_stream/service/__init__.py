@@ -1,0 +1,1 @@
+"""The live service: its loop, its messages, ZeroMQ and the control path."""

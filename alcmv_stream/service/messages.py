@@ -1,0 +1,165 @@
+"""Every message as a plain dict, for ZeroMQ and .jsonl alike. `wire.Numbering` adds `v` and `seq`.
+
+Numbers are cast, so that a field has one type whatever the caller passed. `docs/messages.md` lists them.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from alcmv_stream.service.wire import replace_non_finite
+
+if TYPE_CHECKING:
+    from alcmv_stream.engine.pipeline import Pipeline
+    from alcmv_stream.forward.leadfield import LeadField
+    from alcmv_stream.io.stream import Marker
+    from alcmv_stream.results import Feedback, Update
+
+Fields = dict[str, Any]
+PERCENTILES = (50, 95, 99)
+
+
+def meta(engine: "Pipeline", stream: str) -> Fields:
+    settings = engine.settings.model_dump(mode="json", exclude_none=True)
+    if "baseline" in settings:  # seconds or a file
+        settings["baseline"] = str(settings["baseline"])
+    return {
+        "stream": stream,
+        "sfreq": float(engine.sfreq),
+        "cy": int(engine.cy),
+        "channels": list(engine.channels),
+        "n_voxels": engine.head.n_voxels,
+        "method": engine.settings.method,
+        "space": engine.head.space,
+        "settings": settings,
+    }
+
+
+def sources(update: "Update", t_sent: float) -> Fields:
+    return {
+        "t": float(update.t),
+        "t_sent": float(t_sent),
+        "warm": bool(update.warm),
+        "artifact": bool(update.artifact),
+        "threshold": float(update.threshold),
+        "sources": [
+            {
+                "voxel": int(source.voxel),
+                "mni_mm": source.mni_mm.tolist(),
+                "region": source.region,
+                "score": float(source.score),
+                "significant": bool(source.significant),
+                "radius_mm": float(source.radius_mm),
+                "orientation": source.orientation.tolist(),
+                "moment_nam": source.moment_nam.tolist(),
+            }
+            for source in update.sources
+        ],
+    }
+
+
+def of_update(update: "Update", t_sent: float) -> list[tuple[str, Fields]]:
+    """The topic and the fields of each message that one update gives."""
+    return [("sources", sources(update, t_sent)), *stage_messages(update)]
+
+
+def stage_messages(update: "Update") -> list[tuple[str, Fields]]:
+    """Those that follow its `sources`."""
+    messages: list[tuple[str, Fields]] = []
+    if update.regions is not None:
+        regions = [
+            {"name": region.name, "power": float(region.power), "moment_nam": region.moment_nam.tolist()}
+            for region in update.regions
+        ]
+        messages.append(("regions", {"t": float(update.t), "regions": regions}))
+    if update.feedback is not None:
+        messages.append(("feedback", feedback(update.t, update.feedback)))
+    if (decision := update.decision) is not None:
+        chances = {label: float(chance) for label, chance in decision.probabilities.items()}
+        fields = {"label": decision.label, "probabilities": chances, "artifact": bool(decision.artifact)}
+        messages.append(("decision", {"t": float(decision.t), **fields, "sure": bool(decision.sure)}))
+    return messages
+
+
+def feedback(t: float, verdict: "Feedback") -> Fields:
+    return {
+        "t": float(t),
+        "value": float(verdict.value),
+        "threshold": float(verdict.threshold),
+        "reward": bool(verdict.reward),
+    }
+
+
+def marker(event: "Marker") -> Fields:
+    return {"t": float(event.t), "label": event.label}
+
+
+def status(
+    state: str,
+    t: float,
+    engine: "Pipeline | None" = None,
+    *,
+    stream: str = "",
+    gaps: int = 0,
+    dropped_samples: int = 0,
+    measured_sfreq: float = 0.0,
+    latency_ms: Sequence[float] = (0.0, 0.0, 0.0),
+    warnings: Iterable[str] = (),
+) -> Fields:
+    """`latency_ms` holds the `PERCENTILES`."""
+    muscle, eyes = engine.amplitudes_uv if engine else (0.0, 0.0)
+    return {
+        "t": float(t),
+        "state": state,
+        "stream": stream,
+        "bad_channels": list(engine.bad_channels) if engine else [],
+        "electrodes": _electrodes(engine) if engine else [],
+        "muscle_uv": replace_non_finite(muscle),
+        "eyes_uv": replace_non_finite(eyes),
+        "gaps": int(gaps),
+        "dropped_samples": int(dropped_samples),
+        "measured_sfreq": float(measured_sfreq),
+        "latency_ms": {f"p{rank}": float(ms) for rank, ms in zip(PERCENTILES, latency_ms, strict=True)},
+        "warnings": list(warnings),
+    }
+
+
+def _electrodes(engine: "Pipeline") -> list[Fields]:
+    places = engine.head.electrodes_mm.tolist()
+    return [
+        {
+            "name": name,
+            "state": quality.state,
+            "rms_uv": replace_non_finite(float(quality.rms_uv)),
+            "mains_uv": replace_non_finite(float(quality.mains_uv)),
+            "mni_mm": place,
+        }
+        for name, quality, place in zip(engine.head.channels, engine.quality, places, strict=True)
+    ]
+
+
+def grid(head: "LeadField") -> Fields:
+    names = sorted(set(head.regions))
+    index = {name: i for i, name in enumerate(names)}
+    return {
+        "space": head.space,
+        "positions_mm": head.positions_mm.astype("<f4").tobytes(),
+        "regions": names,
+        "region_index": np.array([index[name] for name in head.regions], "<u2").tobytes(),
+    }
+
+
+def activity_map(update: "Update") -> Fields:
+    """A voxel's score is its level times `max` / 255. The update must have its `activity`."""
+    assert update.activity is not None
+    scores = np.where(np.isfinite(update.activity), update.activity, 0).clip(0)
+    top = float(scores.max())
+    levels = np.rint(scores / (top or 1) * 255).astype(np.uint8)
+    return {"t": float(update.t), "max": top, "threshold": float(update.threshold), "levels": levels.tobytes()}
+
+
+def truth(t: float, head: "LeadField", voxel: int, since: float) -> Fields:
+    """Where the demo's source really is."""
+    place = {"mni_mm": head.positions_mm[voxel].tolist(), "region": head.regions[voxel]}
+    return {"t": float(t), "since": float(since), "sources": [place]}

@@ -1,0 +1,158 @@
+"""Region, feedback and decoder values for programs that do not speak ZeroMQ: as an LSL stream, and as OSC."""
+
+import argparse
+import functools
+import re
+import socket
+import unicodedata
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+from typing import TYPE_CHECKING, Any
+
+from alcmv_stream.errors import InputError, import_optional
+
+if TYPE_CHECKING:
+    from alcmv_stream.results import Update
+    from alcmv_stream.settings import Settings
+
+
+def add_output_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("region, feedback and decoder values")
+    group.add_argument("--lsl-out", metavar="NAME", help="also send them as an LSL stream of this name")
+    group.add_argument("--osc", type=_target, metavar="[HOST:]PORT", help="also send them as OSC, over UDP")
+
+
+def _target(text: str) -> tuple[str, int]:
+    host, _, port = text.strip().rpartition(":")
+    if not (port.isdecimal() and 0 < int(port) <= 65535) or "/" in host:
+        raise argparse.ArgumentTypeError(f"expected PORT or HOST:PORT, such as 9000, but got {text!r}")
+    return host.strip("[]") or "127.0.0.1", int(port)
+
+
+class _LslOutput:
+    """One sample per update, stamped with the time of the EEG that it describes."""
+
+    def __init__(self, name: str, settings: "Settings", classes: Sequence[str]) -> None:
+        import pylsl
+
+        channels = [(f"power:{region.name}", "(nA m)^2") for region in settings.regions]
+        channels += [(field, "") for field in ("value", "threshold", "reward") if settings.feedback]
+        channels += [(f"probability:{label}", "") for label in classes]
+        info = pylsl.StreamInfo(name, "Control", len(channels), pylsl.IRREGULAR_RATE, "float32", f"alcmv-{name}")
+        described = info.desc().append_child("channels")
+        for label, unit in channels:
+            channel = described.append_child("channel")
+            for key, text in (("label", label), ("unit", unit), ("type", "Control")):
+                channel.append_child_value(key, text)
+        self._outlet: Any = pylsl.StreamOutlet(info)
+        self._classes = tuple(classes)  # the stream keeps its channels, whatever decoder comes later
+        self._undecided = self._probabilities = [1 / len(classes) for _ in classes]
+
+    def send(self, update: "Update", stalled: bool) -> None:
+        values = [region.power for region in update.regions or ()]
+        if feedback := update.feedback:
+            values += [feedback.value, feedback.threshold, feedback.reward and not stalled]
+        if stalled or not update.warm:
+            self._probabilities = self._undecided
+        elif update.decision:
+            self._probabilities = [update.decision.probabilities.get(label, 0.0) for label in self._classes]
+        self._outlet.push_sample(values + self._probabilities, 0.0 if stalled else update.t)  # 0 is "now"
+
+    def close(self) -> None:
+        self._outlet = None
+
+
+@functools.lru_cache(maxsize=4)
+def _address_parts(names: tuple[str, ...]) -> list[str]:
+    """These names as parts of OSC addresses, which are ASCII. Names that would be the same get a number."""
+    parts: list[str] = []
+    for name in names:
+        unaccented = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
+        part = plain = re.sub(r"[^A-Za-z0-9_.+-]", "_", unaccented)
+        n = 1
+        while part in parts or (part != name and part in names):
+            n += 1
+            part = f"{plain}_{n}"
+        parts.append(part)
+    return parts
+
+
+class _Osc:
+    def __init__(self, host: str, port: int) -> None:
+        self._build = import_optional("pythonosc.osc_message_builder", "osc").OscMessageBuilder
+        try:
+            # IPv4 first: most OSC programs listen only there, also when called "localhost".
+            found = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)
+            family, *_, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+        except (OSError, UnicodeError) as error:
+            raise InputError(f"The --osc host {host!r} was not found. Check its name.") from error
+        self._address: Any = address
+        self._socket = socket.socket(family, socket.SOCK_DGRAM)
+        self._socket.setblocking(False)
+
+    def send(self, update: "Update", stalled: bool) -> None:
+        if feedback := update.feedback:
+            reward = int(feedback.reward and not stalled)
+            self._say("feedback", float(feedback.value), float(feedback.threshold), reward)
+        if stalled:
+            return
+        regions = update.regions or ()
+        for part, region in zip(_address_parts(tuple(region.name for region in regions)), regions, strict=True):
+            self._say(f"regions/{part}", float(region.power))
+        if decision := update.decision:
+            self._say("sure", int(decision.sure))
+            self._say("decision", decision.label, *decision.probabilities.values())
+
+    def _say(self, address: str, *values: float | str) -> None:
+        message = self._build(f"/alcmv/{address}")
+        for value in values:
+            message.add_arg(value)
+        with suppress(OSError):  # nobody listens, or the network is busy: the next value follows soon
+            self._socket.sendto(message.build().dgram, self._address)
+
+    def close(self) -> None:
+        self._socket.close()
+
+
+class ValueOutputs:
+    """The outputs that the flags ask for; possibly none."""
+
+    def __init__(self, sinks: Sequence[_LslOutput | _Osc]) -> None:
+        self._sinks = sinks
+        self._last: Update | None = None
+
+    def send(self, update: "Update") -> None:
+        self._last = update
+        for sink in self._sinks:
+            sink.send(update, stalled=False)
+
+    def stall(self) -> None:
+        """Withdraw the reward, since these receivers hold the last value that they were sent."""
+        if self._last is not None:
+            for sink in self._sinks:
+                sink.send(self._last, stalled=True)
+        self._last = None
+
+
+def _classes(settings: "Settings") -> Sequence[str]:
+    from alcmv_stream.decoding.model_files import load_model
+
+    return load_model(settings.decoder).classes if settings.decoder else ()
+
+
+@contextmanager
+def open_outputs(args: argparse.Namespace, settings: "Settings") -> Iterator[ValueOutputs]:
+    """Open --lsl-out and --osc. liblsl must have been configured."""
+    if args.lsl_out is not None and not args.lsl_out.strip():
+        raise InputError("--lsl-out needs the name of the stream to make, such as --lsl-out feedback.")
+    if (args.lsl_out or args.osc) and not (settings.regions or settings.decoder):
+        raise InputError("--lsl-out and --osc have nothing to send. Add --region or --decoder.")
+    with ExitStack() as stack:
+        sinks: list[_LslOutput | _Osc] = []
+        if args.osc:
+            sinks.append(stack.enter_context(closing(_Osc(*args.osc))))
+        if args.lsl_out:
+            sinks.append(stack.enter_context(closing(_LslOutput(args.lsl_out, settings, _classes(settings)))))
+        outputs = ValueOutputs(sinks)
+        stack.callback(outputs.stall)
+        yield outputs

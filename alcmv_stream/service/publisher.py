@@ -1,0 +1,119 @@
+"""The ZeroMQ socket that a service publishes on. Sending never waits, whatever subscribers do."""
+
+import logging
+from pathlib import Path
+from typing import Any, Self
+
+import zmq
+
+from alcmv_stream.errors import InputError
+from alcmv_stream.service import sockets as addresses
+from alcmv_stream.service import wire
+from alcmv_stream.service.sockets import secure_service
+
+log = logging.getLogger(__name__)
+
+_BACKLOG = 1000  # frames kept for each slow subscriber; it misses those beyond
+_LINGER = 100  # ms given to the last frames on closing
+_MOST_REQUESTS = 64  # subscriptions read at once
+_EVENTS = int(zmq.EVENTS)
+_POLLIN = int(zmq.POLLIN)
+
+
+class AddressInUse(InputError):
+    """Another program has the port."""
+
+
+class Publisher:
+    """One thread at a time may use it. `address` is where a program on this computer connects."""
+
+    def __init__(self, address: str, keys: Path | None = None) -> None:
+        self._context = zmq.Context()
+        self._socket = self._context.socket(zmq.XPUB)
+        try:
+            self.bound = self._bind(address, keys)
+        except BaseException:
+            self.close()
+            raise
+        self.address = addresses.local_address(self.bound)
+        self.numbering = wire.Numbering()
+        self._frame = wire.Encoder().frame
+        self._kept: dict[str, dict[str, Any]] = {}
+        self._named: set[bytes] = set()
+        if keys is None and not addresses.is_local_only(self.bound):
+            log.warning(
+                "%s is open to the network, unencrypted: anyone who can reach it can read this person's brain "
+                "activity. Make keys with `alcmv-stream keys FOLDER` and add --keys FOLDER.",
+                self.bound,
+            )
+
+    def send(self, topic: str, message: dict[str, Any]) -> None:
+        self.send_frame(self._frame(topic, self.numbering.stamp(topic, message)))
+
+    def send_frame(self, frame: bytes | memoryview) -> None:
+        """A message that is packed already, with its `seq` from `numbering`."""
+        self._socket.send(frame)
+
+    def keep(self, topic: str, message: dict[str, Any]) -> None:
+        """Send a message now, and again to each new subscriber."""
+        self._kept[topic] = message
+        if topic not in wire.ON_DEMAND_TOPICS or self.wanted(topic):
+            self.send(topic, message)
+
+    def wanted(self, topic: str) -> bool:
+        """Whether someone subscribes to the topic by name. A subscription to everything does not count."""
+        return topic.encode() in self._named or wire.topic_prefix(topic) in self._named
+
+    def greet(self) -> None:
+        """Take note of who came and went, and give the kept messages to newcomers."""
+        if not self._socket.get(_EVENTS) & _POLLIN:  # type: ignore[operator]
+            return
+        new = []
+        for _ in range(_MOST_REQUESTS):
+            try:
+                request = self._socket.recv(zmq.NOBLOCK)
+            except zmq.Again:
+                break
+            start = request[1:]
+            if request[:1] == b"\x00":  # the last subscriber to this has gone
+                self._named.discard(start)
+            elif request[:1] == b"\x01":
+                new.append(start)
+                if start.removesuffix(b" ").decode("latin-1") in wire.ON_DEMAND_TOPICS:
+                    self._named.add(start)
+        for topic in wire.TOPICS:
+            if topic in self._kept and any(map(wire.topic_prefix(topic).startswith, new)):
+                self.keep(topic, self._kept[topic])
+
+    def close(self) -> None:
+        self._socket.close(linger=_LINGER)
+        self._context.term()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _bind(self, address: str, keys: Path | None) -> str:
+        socket = self._socket
+        socket.xpub_verbose = True
+        socket.sndhwm = _BACKLOG
+        socket.maxmsgsize = 4096
+        socket.ipv6 = "[" in address
+        socket.tcp_keepalive = 1
+        if keys is not None:
+            secure_service(socket, keys)
+        try:
+            socket.bind(addresses.bind_address(address))
+        except zmq.ZMQError as error:
+            if error.errno == zmq.EADDRINUSE:
+                raise AddressInUse(
+                    f"{address} is already in use, perhaps by another alcmv-stream. Stop that program, or "
+                    "give --bind another port."
+                ) from error
+            raise InputError(
+                f"{address} cannot be bound: {zmq.strerror(error.errno or 0)}. Give --bind an address of this "
+                "computer and a port above 1023, such as tcp://127.0.0.1:5556."
+            ) from error
+        return socket.getsockopt_string(zmq.LAST_ENDPOINT)

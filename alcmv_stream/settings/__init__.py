@@ -1,1 +1,0 @@
-"""The settings that `run`, `localize` and `train` share."""

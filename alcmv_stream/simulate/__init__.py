@@ -1,1 +1,0 @@
-"""Made-up EEG with known sources, for the demo, tests and validation."""

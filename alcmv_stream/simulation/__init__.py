@@ -1,0 +1,1 @@
+"""Simulated EEG with known sources, for the demo, tests and validation."""

@@ -1,0 +1,1 @@
+"""Signals from chosen regions of the brain."""

@@ -1,3 +1,0 @@
-"""The cap of the measurements. It has no imports, so that tests can share it."""
-
-CAP_24 = tuple("Fp1 Fp2 F3 F4 C3 C4 P3 P4 O1 O2 F7 F8 T7 T8 P7 P8 Fz Cz Pz T9 T10 AFz CPz POz".split())  # noqa: SIM905

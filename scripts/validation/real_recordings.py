@@ -1,0 +1,168 @@
+"""The simulated person beside the real ones."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import signal
+
+from alcmv_stream import HeadModel, Settings
+from alcmv_stream.engine.pipeline import Pipeline
+from alcmv_stream.engine.session import Playback
+from alcmv_stream.inverse.methods import METHODS
+from alcmv_stream.inverse.noise import Baseline
+from alcmv_stream.results import Array
+from alcmv_stream.simulation.eeg import mismatched_sphere_head
+from alcmv_stream.simulation.person import SimulatedPerson
+from pages import percent, table
+from validation import CAP_24
+from validation.mne_methods import band_passed
+from validation.people import DEFAULT_AMPLIFIER, GROUPS, RUN_SECONDS, read_run, run_paths
+from validation.trials import template_head
+
+# JOINED validation.real
+# Real recordings: eyes-closed alpha, moving a fist, and visual responses in a person's own head.
+
+
+HANDS = ["left=-38,-22,56,20", "right=38,-22,56,20"]
+
+
+def subjects_with_run(data: Path, run: int) -> list[str]:
+    return sorted(path.name[:4] for path in (data / "eegmmidb").glob(f"S*R{run:02d}.edf"))
+
+
+def posterior_alpha_share(data: Path, person: str, baseline: bool, **given: Any) -> float:
+    """The share of warm updates with eyes closed whose strongest source is at the back of the head."""
+    rest = data / "eegmmidb" / f"{person}R01.edf" if baseline else None
+    playback = Playback(
+        data / "eegmmidb" / f"{person}R02.edf", Settings(band=(8, 13), pick=CAP_24, baseline=rest, **given)
+    )
+    return float(np.mean([u.sources[0].mni_mm[1] < -55 for u in playback.updates() if u.warm and u.sources]))
+
+
+def fist_power_changes(data: Path, person: str) -> Array:
+    """The change of power against rest, in dB: (left, right) fist by (left, right) hand area."""
+    changes: dict[str, list[Array]] = {"T1": [], "T2": []}
+    for run in (3, 7, 11):
+        settings = Settings.model_validate({"band": (8, 30), "pick": CAP_24, "regions": HANDS, "cy": 8})
+        playback = Playback(data / "eegmmidb" / f"{person}R{run:02d}.edf", settings)
+        rows = np.array([[u.t, *(r.power for r in u.regions or ())] for u in playback.updates() if u.warm])
+        levels: dict[str, list[Array]] = {"T0": [], "T1": [], "T2": []}
+        for t, label, duration in playback.recording.markers:
+            levels[label] += list(10 * np.log10(rows[(rows[:, 0] > t + 1.5) & (rows[:, 0] < t + duration), 1:]))
+        for label in changes:
+            changes[label].append(np.mean(levels[label], axis=0) - np.mean(levels["T0"], axis=0))
+    return np.mean(list(changes.values()), axis=1)
+
+
+def own_forward(data: Path) -> Any:
+    """The MNE sample subject's forward model, on a 7 mm volume grid."""
+    import mne
+
+    folder = data / "own_head"
+    surfaces = mne.read_bem_surfaces(folder / "subjects/sample/bem/sample-1280-1280-1280-bem.fif", verbose="error")
+    bem = mne.make_bem_solution(surfaces, verbose="error")
+    info = mne.read_evokeds(folder / "sample-ave.fif.gz", 0, verbose="error").pick("eeg", exclude=["EEG 053"]).info
+    space = mne.setup_volume_source_space(pos=7.0, bem=bem, verbose="error")
+    return mne.make_forward_solution(info, folder / "sample-trans.fif", space, bem, meg=False, verbose="error")
+
+
+def visual_response_peak(data: Path, head: HeadModel, side: str, method: str) -> Array:
+    """The strongest source of the 100 ms that end 125 ms after the stimulus.
+
+    The baseline is drawn from the subject's noise covariance.
+    """
+    import mne
+
+    channels = list(head.channels)
+    folder = data / "own_head"
+    evoked = mne.read_evokeds(folder / "sample-ave.fif.gz", f"{side} visual", verbose="error").pick(channels)
+    noise = mne.read_cov(folder / "sample_audvis-cov.fif", verbose="error").pick_channels(channels, verbose="error")
+    settings = Settings.model_validate({"method": method, "band": (1, 200), "window": 0.1, "cy": 1, "reject": False})
+    drawn = np.random.default_rng(0).multivariate_normal(np.zeros(len(channels)), 1e12 * noise.data, 30_000) / 1e6
+    rest = Baseline(head.channels, evoked.info["sfreq"], settings.band, drawn, np.ones(len(channels), bool))
+    updates = Pipeline(head, evoked.info["sfreq"], settings, rest).process(evoked.data.T, evoked.times)
+    return min(updates, key=lambda update: abs(update.t - 0.125)).sources[0].mni_mm
+
+
+def measure_real(data: Path) -> dict[str, str]:
+    closed = subjects_with_run(data, 2)
+    rows = []
+    conditions: dict[str, dict[str, Any]] = {f"`{method}`": {"method": method, "cy": 40} for method in METHODS}
+    for name, settings in conditions.items():
+        shares = [
+            [posterior_alpha_share(data, person, baseline, **settings) for person in closed]
+            for baseline in (False, True)
+        ]
+        rows.append([name, *(f"{percent(np.mean(s))} ({', '.join(f'{100 * x:.0f}' for x in s)})" for s in shares)])
+    moved = {person: fist_power_changes(data, person) for person in subjects_with_run(data, 3)}
+    own = HeadModel.from_forward(own_forward(data))
+    return {
+        "alpha": table([f"Mean ({', '.join(closed)})", "Alone", "Against eyes open"], rows),
+        "fists": table(
+            ["Person", "Opposite hand area", "Same side's", "Left fist: opposite minus same", "Right fist"],
+            [
+                [person, *(f"{x:+.1f} dB" for x in ((b + c) / 2, (a + d) / 2, b - a, c - d))]
+                for person, ((a, b), (c, d)) in moved.items()
+            ],
+        ),
+        "visual": table(
+            ["Method", "Left visual field", "Right visual field"],
+            [
+                [
+                    f"`{method}`",
+                    *(
+                        ", ".join(str(round(mm)) for mm in visual_response_peak(data, own, side, method))
+                        for side in ("Left", "Right")
+                    ),
+                ]
+                for method in METHODS
+            ],
+        ),
+    }
+
+
+# JOINED validation.realism
+# The simulated person beside the real ones.
+
+
+SFREQ = 160
+BANDS = ((0.5, 4.0), (4.0, 8.0), (8.0, 13.0), (13.0, 35.0), (35.0, 55.0))
+SITES = {"Forehead": ("Fp1", "Fp2"), "Temples": ("T7", "T8"), "Top": ("C3", "Cz", "C4"), "Back": ("O1", "O2")}
+
+
+def band_amplitudes(samples: Array) -> Array:
+    """(sites, bands): the µV RMS of the median second."""
+    seconds = np.array([band_passed(samples, SFREQ, band).reshape(-1, SFREQ, len(CAP_24)) for band in BANDS])
+    powers = [(seconds[..., [CAP_24.index(name) for name in site]] ** 2).mean(axis=(2, 3)) for site in SITES.values()]
+    return 1e6 * np.sqrt(np.median(powers, axis=2))
+
+
+def blink_statistics(samples: Array) -> tuple[float, float]:
+    """How many there are in a minute, and their median µV at the forehead."""
+    forehead = 1e6 * (samples[:, :2].mean(axis=1) - samples.mean(axis=1))
+    smooth = signal.sosfiltfilt(signal.butter(2, (0.5, 8), "bandpass", fs=SFREQ, output="sos"), forehead)
+    heights = signal.find_peaks(smooth, height=50, prominence=80, distance=SFREQ // 4)[1]["peak_heights"]
+    return 60 * SFREQ * len(heights) / len(samples), float(np.median(heights))
+
+
+def real_and_simulated(data: Path) -> tuple[list[Array], list[Array]]:
+    real = [read_run(path, DEFAULT_AMPLIFIER).samples for group in GROUPS for path in run_paths(data, group, 4)]
+    return real, [
+        SimulatedPerson(mismatched_sphere_head(template_head(), i), SFREQ, i).background(RUN_SECONDS * SFREQ)
+        for i in range(len(real))
+    ]
+
+
+def measure_realism(data: Path) -> dict[str, str]:
+    people = real_and_simulated(data)
+    real, made = (np.median(list(map(band_amplitudes, group)), axis=0) for group in people)
+    rows = [
+        [site, *(f"{a:.1f} / {b:.1f}" for a, b in zip(real[i], made[i], strict=True))] for i, site in enumerate(SITES)
+    ]
+    rate, height = np.array([np.median(list(map(blink_statistics, group)), axis=0) for group in people]).T
+    return {
+        "realism": table(["µV, real / simulated", *(f"{low:g} to {high:g} Hz" for low, high in BANDS)], rows)
+        + f"\n\nThe real people blink {rate[0]:.0f} times a minute, by {height[0]:.0f} µV, and the simulated ones "
+        f"{rate[1]:.0f} times, by {height[1]:.0f} µV."
+    }

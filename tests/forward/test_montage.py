@@ -1,0 +1,121 @@
+"""Digitized positions in each format, unit and pose come to lie where they belong."""
+
+import mne
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.spatial.transform import Rotation
+
+from alcmv_stream import InputError
+from alcmv_stream.forward.montage import electrode_positions, montage_names
+from tests.support.data import CAP_24, recording
+
+FIDUCIALS = ["Nasion", "LPA", "RPA"]
+
+
+@pytest.fixture(scope="module")
+def true():
+    """The 24 electrodes and the fiducials, in metres."""
+    known = mne.channels.make_standard_montage("colin27_1005").get_positions()
+    return np.array([*(known["ch_pos"][name] for name in CAP_24), known["nasion"], known["lpa"], known["rpa"]])
+
+
+def text_of(ending, names, points):
+    rows = [(name, *(f"{value:.5f}" for value in point)) for name, point in zip(names, points, strict=True)]
+    if ending == "elc":
+        places = "".join(" ".join(row[1:]) + "\n" for row in rows)
+        return f"# ASA\nUnitPosition mm\nNumberPositions= {len(rows)}\nPositions\n{places}Labels\n" + "\n".join(names)
+    if ending == "de.csv":
+        return "Messung 3\n\nLabel;X;Y;Z\n" + "".join(";".join(row).replace(".", ",") + "\r\n" for row in rows)
+    heading, gap = {"sfp": ("", "  "), "csv": ("name,x,y,z\n", ","), "electrodes.tsv": ("name\tx\ty\tz\n", "\t")}[
+        ending
+    ]
+    return heading + "".join(gap.join(row) + "\n" for row in rows)
+
+
+def placed(folder, names, points, ending="csv"):
+    (path := folder / f"a.{ending}").write_text(text_of(ending, names, points))
+    return electrode_positions(names[:24], str(path))
+
+
+@settings(max_examples=20)
+@given(
+    st.sampled_from(["elc", "sfp", "csv", "de.csv", "electrodes.tsv"]),
+    st.sampled_from([1, 100, 1000]),
+    st.booleans(),
+    st.integers(0, 99),
+)
+def test_any_format_unit_pose_and_head_size(tmp_path_factory, true, ending, unit, named, seed):
+    points = (Rotation.random(random_state=seed).apply(true * [0.9, 0.96, 0.93]) + np.array([0.1, -0.3, 0.2])) * unit
+    names = CAP_24 if named else [f"E{n}" for n in range(1, 25)] + FIDUCIALS
+    found = placed(tmp_path_factory.mktemp("cap"), names, points[: len(names)], ending)
+    assert np.linalg.norm(found - true[:24], axis=1).max() < 0.003
+
+
+def test_an_electrode_that_is_off_its_site_stays_off(tmp_path, true):
+    moved = true.copy()
+    moved[4] = electrode_positions(["C1"], None)[0] / 2 + true[4] / 2
+    assert np.linalg.norm(placed(tmp_path, CAP_24 + FIDUCIALS, moved)[4] - moved[4]) < 0.002
+
+
+def test_fif_and_bvef(tmp_path, true):
+    montage = mne.channels.make_dig_montage(dict(zip(CAP_24, true, strict=False)), *true[24:])
+    raw = mne.io.RawArray(np.zeros((24, 9)), mne.create_info(CAP_24, 250, "eeg"), verbose="error")
+    raw.set_montage(montage).save(tmp_path / "a-raw.fif", verbose="error")
+    assert np.linalg.norm(electrode_positions(CAP_24, str(tmp_path / "a-raw.fif")) - true[:24], axis=1).max() < 0.002
+    angles = {
+        "Cz": (0, 0),
+        "Fz": (45, 90),
+        "Pz": (45, -90),
+        "C3": (-45, 0),
+        "C4": (45, 0),
+        "T7": (-90, 0),
+        "T8": (90, 0),
+    }
+    angles |= {"Fp1": (-90, -72), "O2": (90, -72)}
+    rows = (
+        f"<Electrode><Name>{n}</Name><Theta>{t}</Theta><Phi>{p}</Phi><Radius>1</Radius></Electrode>"
+        for n, (t, p) in angles.items()
+    )
+    (tmp_path / "a.bvef").write_text(f"<Electrodes>{''.join(rows)}</Electrodes>")
+    np.testing.assert_allclose(
+        *(electrode_positions(list(angles), m) for m in (str(tmp_path / "a.bvef"), None)), atol=0.002
+    )
+
+
+@pytest.mark.parametrize(
+    ("names", "change", "words"),
+    [
+        (CAP_24, [-1, 1, 1], "mirrored"),
+        ([f"E{n}" for n in range(1, 25)] + FIDUCIALS, [-1, 1, 1], "mirrored"),
+        ([f"E{n}" for n in range(1, 25)], [1, 1, 1], "neither fiducials nor"),
+        (CAP_24, [1, 1, 0], "plane"),
+        ([*CAP_24[:4], "C4", "C3", *CAP_24[6:]], [1, 1, 1], "'C4', 'C3'"),
+    ],
+)
+def test_what_would_misplace_sources_is_refused(tmp_path, true, names, change, words):
+    with pytest.raises(InputError, match=words):
+        placed(tmp_path, names, true[: len(names)] * change)
+
+
+@pytest.mark.parametrize(
+    ("cap", "name", "site"),
+    [
+        ("biosemi128", "A1", "Cz"),
+        ("biosemi128", "A23", "Oz"),
+        ("easycap-M1", "C3", "C3"),
+        ("GSN-HydroCel-128", "E36", "C3"),
+    ],
+)
+def test_mnes_caps(cap, name, site):
+    names = montage_names(cap)
+    found = electrode_positions(names, cap)[names.index(name)]
+    assert np.linalg.norm(found - electrode_positions([site], None)[0]) < 0.02
+
+
+def test_a_real_digitized_cap():
+    path = str(recording("own_head/sample-ave.fif.gz"))
+    found = electrode_positions(montage_names(path), path)
+    assert len(found) == 60
+    assert np.linalg.norm(found.mean(axis=0)[:2] - [0, -0.02]) < 0.015
