@@ -14,11 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from alcmv_stream._kernels.batch import CovarianceBatch, ScanInput
 from alcmv_stream._kernels.jit import inline, kernel, subroutine
-from alcmv_stream._kernels.linalg import ScanInput
 from alcmv_stream._kernels.simd import LANES, prefetch, store, transpose
 from alcmv_stream._kernels.tiles import SUMS, add_terms, fetch, halve, keep, quadratic_form, score, standardize
-from alcmv_stream.inverse.alcmv import CovarianceBatch
 from alcmv_stream.results import Array
 
 _NEARLY = 0.93  # of the lowest peak's score: haunts and landmarks above it are climbed from

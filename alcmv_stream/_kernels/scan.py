@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from alcmv_stream._kernels.batch import CovarianceBatch, ScanInput
 from alcmv_stream._kernels.jit import kernel
-from alcmv_stream._kernels.linalg import ScanInput
 from alcmv_stream._kernels.simd import LANES, fill, store
 from alcmv_stream._kernels.tiles import (
     BLOCK,
@@ -18,7 +18,6 @@ from alcmv_stream._kernels.tiles import (
     score,
     standardize,
 )
-from alcmv_stream.inverse.alcmv import CovarianceBatch
 from alcmv_stream.results import Array
 
 # JOINED numerics.scan

@@ -9,8 +9,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
-from alcmv_stream._kernels.linalg import ScanInput
-from alcmv_stream.inverse.alcmv import CovarianceBatch
+from alcmv_stream._kernels.batch import CovarianceBatch, ScanInput
 from alcmv_stream.inverse.beamformer import Alcmv
 from alcmv_stream.inverse.covariance import SlidingCovariance
 from alcmv_stream.inverse.sources import SourceReporter

@@ -9,9 +9,10 @@ import sys
 
 import numpy as np
 
+from alcmv_stream._kernels.jit import can_cache, is_cached
 from alcmv_stream.engine.pipeline import Pipeline
 from alcmv_stream.forward.leadfield import LeadField
-from alcmv_stream.inverse.alcmv import beamform
+from alcmv_stream.inverse.alcmv import beamform, slide_window
 from alcmv_stream.inverse.beamformer import Alcmv
 from alcmv_stream.inverse.covariance import SlidingCovariance
 from alcmv_stream.inverse.method import SourceGrid
@@ -24,6 +25,14 @@ from alcmv_stream.preprocessing.timing import make_timing
 from alcmv_stream.settings import Settings
 
 _SFREQ = 250.0
+
+
+def kernels_are_cached() -> bool:
+    return is_cached(slide_window)
+
+
+def can_cache_kernels() -> bool:
+    return can_cache(slide_window)
 
 
 def _toy() -> LeadField:

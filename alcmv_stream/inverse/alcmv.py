@@ -4,9 +4,10 @@ import math
 from typing import NamedTuple
 
 from alcmv_stream._kernels.aori import smallest_eigenvector
+from alcmv_stream._kernels.batch import CovarianceBatch, FoundSources, ScanInput
 from alcmv_stream._kernels.filtering import ARTIFACT, BAND, SILENT, USABLE
 from alcmv_stream._kernels.jit import kernel, subroutine
-from alcmv_stream._kernels.linalg import ScanInput, add, add_outers, copy, dot, multiply, multiply_each
+from alcmv_stream._kernels.linalg import add, add_outers, copy, dot, multiply, multiply_each
 from alcmv_stream.results import Array
 
 # JOINED numerics.miller
@@ -34,15 +35,6 @@ class SlidingState(NamedTuple):
     watched: Array  # (rank,): a filter whose output has a power above 1 while the strongest source lasts
     work: Array  # (2, 2·cy or the next multiple of three, rank): an update's changes x, and Miller's terms for them
     signs: Array  # of those changes
-
-
-class CovarianceBatch(NamedTuple):
-    """What each of a few updates leaves for the method."""
-
-    steps: Array  # records; `count` is the samples in the covariance, or 0 where there is none
-    matrices: Array  # (size, 3, rank, rank): the two inverses, then scatter / unit
-    terms: Array  # (size, n_terms, padded rank) float32: the first inverse changed by the sum of sign·term·termᵀ
-    signs: Array  # (size, n_terms) float32
 
 
 @subroutine
@@ -186,16 +178,6 @@ def slide_window(window: SlidingState, batch: CovarianceBatch, signals: Array, f
 
 
 _NOTABLE = 1.3  # the score from which a source has side lobes
-
-
-class FoundSources(NamedTuple):
-    """The sources of each update of a batch, in any order."""
-
-    voxels: Array  # (size, top); -1 from the first empty place on
-    scores: Array  # (size, top)
-    orientations: Array  # (size, top, 3)
-    weights: Array  # (size, top, rank): from whitened volts to A·m
-    maps: Array  # (size, n_voxels) float32: every voxel's score, if it was asked for
 
 
 class BeamformerState(NamedTuple):

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from alcmv_stream._kernels.batch import CovarianceBatch, FoundSources, ScanInput, fit_background
 from alcmv_stream._kernels.jit import direct
-from alcmv_stream._kernels.linalg import ScanInput, fit_background
 from alcmv_stream._kernels.tiles import padded_to_three
-from alcmv_stream.inverse.alcmv import BeamformerState, CovarianceBatch, FoundSources, beamform
+from alcmv_stream.inverse.alcmv import BeamformerState, beamform
 from alcmv_stream.inverse.covariance import SlidingCovariance
 from alcmv_stream.inverse.lcmv import orthonormalize_gain
 from alcmv_stream.inverse.method import InverseMethod, SourceGrid

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from alcmv_stream._kernels.batch import FoundSources
 from alcmv_stream.forward.leadfield import LeadField
 from alcmv_stream.forward.leadfield import SourceGrid as Places
-from alcmv_stream.inverse.alcmv import FoundSources
 from alcmv_stream.inverse.covariance import SlidingCovariance
 from alcmv_stream.results import Array
 from alcmv_stream.settings import Settings

@@ -8,9 +8,8 @@ from abc import abstractmethod
 
 import numpy as np
 
+from alcmv_stream._kernels.batch import FoundSources, fit_background
 from alcmv_stream._kernels.jit import direct, single_threaded_blas
-from alcmv_stream._kernels.linalg import fit_background
-from alcmv_stream.inverse.alcmv import FoundSources
 from alcmv_stream.inverse.beamformer import Alcmv
 from alcmv_stream.inverse.covariance import SlidingCovariance
 from alcmv_stream.inverse.lcmv import inverse_cholesky_3x3

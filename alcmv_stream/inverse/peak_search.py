@@ -2,14 +2,13 @@
 
 import numpy as np
 
+from alcmv_stream._kernels.batch import CovarianceBatch, FoundSources, ScanInput
 from alcmv_stream._kernels.jit import direct, record, records
-from alcmv_stream._kernels.linalg import ScanInput
 from alcmv_stream._kernels.peaks import PEAKS, PeakSearchState, find_peaks
 from alcmv_stream._kernels.scan import ScanState, scan_maps
 from alcmv_stream._kernels.simd import LANES, aligned_zeros
 from alcmv_stream._kernels.tiles import PRIOR, padded_to_three, tile_rows, voxel_rows
 from alcmv_stream.forward.leadfield import SourceGrid
-from alcmv_stream.inverse.alcmv import CovarianceBatch, FoundSources
 from alcmv_stream.inverse.covariance import HIGH_DENSITY_RANK, SlidingCovariance
 from alcmv_stream.results import Array
 from alcmv_stream.settings import Settings

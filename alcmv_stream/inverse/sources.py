@@ -4,9 +4,9 @@ import copy
 
 import numpy as np
 
+from alcmv_stream._kernels.batch import FoundSources
 from alcmv_stream._kernels.jit import direct, record
 from alcmv_stream.forward.leadfield import LeadField
-from alcmv_stream.inverse.alcmv import FoundSources
 from alcmv_stream.inverse.covariance import SlidingCovariance
 from alcmv_stream.inverse.method import InverseMethod, voxel_depths_mm
 from alcmv_stream.inverse.significance import NullThreshold

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from alcmv_stream._kernels.batch import FoundSources
 from alcmv_stream._kernels.jit import kernel, subroutine
 from alcmv_stream._kernels.linalg import dot
-from alcmv_stream.inverse.alcmv import FoundSources
 from alcmv_stream.inverse.noise import Baseline, NoiseModel
 from alcmv_stream.results import WHOLE_BRAIN_MM, Array, Source, Update
 
