@@ -116,11 +116,11 @@ def add_regions_arguments(parser: argparse.ArgumentParser) -> None:
 def run_regions(args: argparse.Namespace) -> int:
     import numpy as np
 
-    from alcmv_stream.forward import atlas, regions
+    from alcmv_stream.forward import atlas
 
     if args.volume:
-        volume, affine = regions.read_volume(args.volume)
-        names = regions.read_lookup_table(args.volume, args.lookup)
+        volume, affine = atlas.read_volume(args.volume)
+        names = atlas.read_lookup_table(args.volume, args.lookup)
     else:
         template = atlas.load_atlas()
         volume = template.labels

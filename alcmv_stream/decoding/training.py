@@ -12,7 +12,6 @@ import numpy as np
 
 from alcmv_stream._utils.processes import progress_bar
 from alcmv_stream.decoding import evaluation, features, fitting
-from alcmv_stream.decoding.calibration import HandsCalibration, hands_fit_job, make_training_set
 from alcmv_stream.decoding.evaluation import (
     DEFAULT_TRIAL_SECONDS,
     MIN_TRIAL_SECONDS,
@@ -22,10 +21,11 @@ from alcmv_stream.decoding.evaluation import (
 )
 from alcmv_stream.decoding.fitting import TrainedDecoder
 from alcmv_stream.decoding.models import FilterModel, HandsModel, hand_order
+from alcmv_stream.decoding.stage import HandsCalibration, hands_fit_job, make_training_set
 from alcmv_stream.engine.session import Playback
 from alcmv_stream.errors import InputError, did_you_mean, import_optional
+from alcmv_stream.forward.atlas import region_voxels
 from alcmv_stream.forward.head_model import HeadModel
-from alcmv_stream.forward.regions import region_voxels
 from alcmv_stream.inverse.updates import Frame
 from alcmv_stream.io.channels import format_labels
 from alcmv_stream.io.readers.recording import is_bad_span

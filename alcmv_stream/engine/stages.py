@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from alcmv_stream.engine.pipeline import Pipeline
-from alcmv_stream.forward.regions import region_voxels
+from alcmv_stream.forward.atlas import region_voxels
 from alcmv_stream.inverse.updates import Stage
 from alcmv_stream.io.stream import Marker
 from alcmv_stream.neurofeedback.trainer import FeedbackTrainer, ShamFeedback, VisitCue, parse_visit_cue

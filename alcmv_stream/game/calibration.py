@@ -10,12 +10,11 @@ from typing import Annotated, NamedTuple
 from pydantic import Field
 
 from alcmv_stream._utils.storage import person_folder
-from alcmv_stream.decoding.calibration import HandsCalibration
 from alcmv_stream.decoding.evaluation import DEFAULT_TRIAL_SECONDS
 from alcmv_stream.decoding.fitting import TrainedDecoder
 from alcmv_stream.decoding.model_files import load_model, save_model
 from alcmv_stream.decoding.models import FilterModel, HandsModel
-from alcmv_stream.decoding.stage import use_decoder
+from alcmv_stream.decoding.stage import HandsCalibration, use_decoder
 from alcmv_stream.engine.session import Session
 from alcmv_stream.errors import InputError, ServiceError
 from alcmv_stream.game.fit_worker import FitWorker

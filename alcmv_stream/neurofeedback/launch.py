@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 from alcmv_stream import __version__
 from alcmv_stream.errors import InputError
+from alcmv_stream.forward.atlas import region_voxels
 from alcmv_stream.forward.head_model import HeadModel
-from alcmv_stream.forward.regions import region_voxels
 from alcmv_stream.io.recorder import XdfRecorder
 from alcmv_stream.io.stream import Marker
 from alcmv_stream.neurofeedback.controller import PRACTITIONER, TRAINEE, VisitController

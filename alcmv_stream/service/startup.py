@@ -15,9 +15,9 @@ from alcmv_stream.engine import warmup
 from alcmv_stream.engine.baselines import load_saved_baseline
 from alcmv_stream.errors import InputError
 from alcmv_stream.forward import atlas
+from alcmv_stream.forward.atlas import region_voxels
 from alcmv_stream.forward.head_model import known_electrodes
 from alcmv_stream.forward.leadfield import LeadField
-from alcmv_stream.forward.regions import region_voxels
 from alcmv_stream.inverse import alcmv
 from alcmv_stream.inverse.updates import MOMENT, UpdateBatch
 from alcmv_stream.io.amplifiers import find_preset

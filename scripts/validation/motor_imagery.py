@@ -13,11 +13,10 @@ from scipy import signal, special
 
 from alcmv_stream import Engine, HeadModel, Settings
 from alcmv_stream.decoding import evaluation, features, fitting
-from alcmv_stream.decoding.calibration import make_training_set
 from alcmv_stream.decoding.evaluation import TrainingSet, TrialLabeller
 from alcmv_stream.decoding.features import MotorPowers
 from alcmv_stream.decoding.models import HandsModel
-from alcmv_stream.decoding.stage import motor_powers_for
+from alcmv_stream.decoding.stage import make_training_set, motor_powers_for
 from alcmv_stream.decoding.training import cued_trials
 from alcmv_stream.engine.session import Playback
 from alcmv_stream.forward.channel_names import canonical_name

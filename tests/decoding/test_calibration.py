@@ -9,11 +9,10 @@ import numpy as np
 import pytest
 
 from alcmv_stream import HeadModel, InputError, Settings
-from alcmv_stream.decoding.calibration import HandsCalibration
 from alcmv_stream.decoding.evaluation import TrialLabeller
 from alcmv_stream.decoding.model_files import load_model, save_model
 from alcmv_stream.decoding.models import FilterModel, HandsModel
-from alcmv_stream.decoding.stage import use_decoder
+from alcmv_stream.decoding.stage import HandsCalibration, use_decoder
 from alcmv_stream.decoding.training import read_cued_data, train
 from tests.support.data import CAP_24, recording
 from tests.support.hands import accuracy, decisions, engine_for

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from alcmv_stream.forward.regions import region_voxels
+from alcmv_stream.forward.atlas import region_voxels
 from alcmv_stream.neurofeedback.analysis import _welch_difference, spatial_specificity, summarize_training
 from alcmv_stream.neurofeedback.record import read_record
 from alcmv_stream.simulation.person import SimulatedTrainee

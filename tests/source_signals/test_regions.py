@@ -3,8 +3,7 @@ import numpy as np
 import pytest
 
 from alcmv_stream import Engine, InputError, Settings
-from alcmv_stream.forward.atlas import LOBES
-from alcmv_stream.forward.regions import region_voxels
+from alcmv_stream.forward.atlas import LOBES, region_voxels
 from alcmv_stream.settings import Region
 from alcmv_stream.simulation.artifacts import FaultSimulator
 from alcmv_stream.simulation.eeg import simulate_sources
