@@ -21,7 +21,7 @@ from alcmv_stream.results import Array
 from alcmv_stream.service import messages
 from alcmv_stream.settings import Settings
 from alcmv_stream.viewer.anatomy import brain_views
-from alcmv_stream.viewer.pages import report_page
+from alcmv_stream.viewer.report import report_page
 
 # JOINED publish.files.peaks
 # The peaks of a contrast or of an evoked response: as a message, as `.json`, as `.csv`, and as regions in `.toml`.

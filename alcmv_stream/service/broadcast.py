@@ -44,12 +44,10 @@ class Broadcaster:
         self._status_due = self._glance_due = self._map_due = -math.inf
 
     def begin(self, session: "Session") -> None:
-        from alcmv_stream.service.packer import SourcesPacker
-
         engine = session.engine
         self._session = session
         self._bad = engine.bad_channels
-        self._packer = SourcesPacker(engine.head.regions, engine.settings.top, engine.cy)
+        self._sources_message = messages.sources_from_batch()
         self.announce()
         self.publisher.keep("grid", messages.grid(engine.head))
 
@@ -73,7 +71,9 @@ class Broadcaster:
         staged = sheet.built_updates
         for b, t in enumerate(sheet.times):
             now = local_clock()
-            publisher.send_frame(self._packer.frame(sheet, b, publisher.numbering.take("sources"), now))
+            publisher.send_numbered(
+                "sources", self._sources_message(sheet, b, publisher.numbering.take("sources"), now)
+            )
             if staged:
                 for topic, message in messages.stage_messages(staged[b]):
                     publisher.send(topic, message)

@@ -3,16 +3,17 @@
 Numbers are cast, so that a field has one type whatever the caller passed. `docs/messages.md` lists them.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from alcmv_stream.service.wire import replace_non_finite
+from alcmv_stream.service.wire import VERSION, replace_non_finite
 
 if TYPE_CHECKING:
     from alcmv_stream.engine.pipeline import Pipeline
     from alcmv_stream.forward.leadfield import LeadField
+    from alcmv_stream.inverse.updates import UpdateBatch
     from alcmv_stream.io.stream import Marker
     from alcmv_stream.results import Feedback, Update
 
@@ -57,6 +58,64 @@ def sources(update: "Update", t_sent: float) -> Fields:
             for source in update.sources
         ],
     }
+
+
+def sources_from_batch() -> Callable[["UpdateBatch", int, int, float], Fields]:
+    """A function `(batch, index, seq, t_sent)` that gives what `sources` does for that update, with `v` and `seq`.
+
+    Subscribers wait for this message, so it is made from the batch's rows, without `Update` objects in between.
+    """
+    # Imported here, once: the module loads numba, and the service reports its status before it has that.
+    from alcmv_stream.inverse.updates import (
+        ARTIFACT,
+        MOMENT,
+        ORIENTATION,
+        POSITION,
+        RADIUS,
+        SCORE,
+        SIGNIFICANT,
+        THRESHOLD,
+        VOXEL,
+        WARM,
+    )  # fmt: skip
+
+    position = slice(POSITION, POSITION + 3)
+    orientation = slice(ORIENTATION, ORIENTATION + 3)
+    moment = slice(MOMENT, None)
+
+    def message(batch: "UpdateBatch", index: int, seq: int, t_sent: float) -> Fields:
+        rows = batch.source_rows[index].tolist()
+        regions = batch.regions
+        found = []
+        for row in rows:
+            voxel = int(row[VOXEL])
+            if voxel < 0:
+                break
+            found.append(
+                {
+                    "voxel": voxel,
+                    "mni_mm": row[position],
+                    "region": regions[voxel],
+                    "score": row[SCORE],
+                    "significant": row[SIGNIFICANT] > 0,
+                    "radius_mm": row[RADIUS],
+                    "orientation": row[orientation],
+                    "moment_nam": row[moment],
+                }
+            )
+        first = rows[0]
+        return {
+            "v": VERSION,
+            "seq": seq,
+            "t": batch.times[index],
+            "t_sent": t_sent,
+            "warm": first[WARM] > 0,
+            "artifact": first[ARTIFACT] > 0,
+            "threshold": first[THRESHOLD],
+            "sources": found,
+        }
+
+    return message
 
 
 def of_update(update: "Update", t_sent: float) -> list[tuple[str, Fields]]:

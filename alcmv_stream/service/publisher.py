@@ -48,11 +48,11 @@ class Publisher:
             )
 
     def send(self, topic: str, message: dict[str, Any]) -> None:
-        self.send_frame(self._frame(topic, self.numbering.stamp(topic, message)))
+        self.send_numbered(topic, self.numbering.stamp(topic, message))
 
-    def send_frame(self, frame: bytes | memoryview) -> None:
-        """A message that is packed already, with its `seq` from `numbering`."""
-        self._socket.send(frame)
+    def send_numbered(self, topic: str, message: dict[str, Any]) -> None:
+        """Send a message that already has its `v`, and its `seq` from `numbering`."""
+        self._socket.send(self._frame(topic, message))
 
     def keep(self, topic: str, message: dict[str, Any]) -> None:
         """Send a message now, and again to each new subscriber."""

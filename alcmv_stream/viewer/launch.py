@@ -57,6 +57,17 @@ def role_of_secret(secret: object, known: Mapping[str, str]) -> str | None:
 
 
 DEFAULT_PORT = 8556
+_ASSETS = Path(__file__).parent / "assets"
+
+
+def asset_files(extra_folder: str | None = None) -> dict[str, Path]:
+    """The pages' files by name. All are served side by side, so any page imports a shared module as "./name.js"."""
+    folders = [_ASSETS / "shared", _ASSETS]
+    if extra_folder:
+        folders.append(Path(extra_folder))
+    return {
+        path.name: path for folder in folders for path in folder.glob("*") if path.suffix in (".html", ".css", ".js")
+    }
 
 
 def add_view_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,8 +1,12 @@
-"""`.html`: a recording on one self-contained page."""
+"""Self-contained HTML reports: the report of a whole recording, and the bundling that every report uses."""
 
+import base64
+import hashlib
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
+from string import Template
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,20 +17,25 @@ from alcmv_stream.engine.pipeline import Pipeline
 from alcmv_stream.io.writers.base import LocalizationJob, ResultFormat, ResultStep, RowSpool, StepWriter, usable_updates
 from alcmv_stream.results import Array
 from alcmv_stream.service import messages
+from alcmv_stream.service.wire import as_json
 from alcmv_stream.viewer.anatomy import brain_views
-from alcmv_stream.viewer.pages import report_page
+from alcmv_stream.viewer.launch import asset_files
 
-# JOINED viewer.leaders
-# The most active places of a whole recording, and what each did over time.
+VERSION = 1  # of the data inside a report
 
+# Chosen, not fitted.
+MAX_SOURCES = 6
+MAX_BINS = 20_000  # of a time course; with more samples than this, each bin keeps its lowest and highest
+CLUSTER_RADIUS_MM = 20.0  # peaks this close to a dominant source count as that source
+_INSIGNIFICANT_WEIGHT = 0.01  # of a peak below the threshold, in the vote for the dominant sources
+_MAX_EVENT_FRACTION = 0.98  # of the time; the map of an event that lasts longer is the mean map again
+_MIN_GOOD_FRACTION = 0.9  # of the time; an electrode that was good for less is shown with its commonest fault
 
-MAX_PLACES = 6
-MAX_BINS = 20_000  # of a time course; beyond this many samples each bin keeps its lowest and highest
-REACH = 20.0  # mm; peaks this close to a place count as that place
+_JS_IMPORT = re.compile(r'^import \{[^}]*\} from "\./(.+)";\n', re.MULTILINE)
 
 
 class DominantSource(NamedTuple):
-    """A place that was often among the sources. The courses are NaN while it was not."""
+    """A place that was often among the sources. Its time courses are NaN while it was not."""
 
     voxel: int
     strongest: int  # updates in which it came first
@@ -40,22 +49,26 @@ class DominantSource(NamedTuple):
 
 
 class DominantSourceFinder:
-    """Notes every source of the trusted updates on disk, since the leaders are known only at the end."""
+    """Finds the most active places of a recording, and their time courses.
+
+    They are known only at the end, so every source of the usable updates is spooled to a file in `folder`.
+    """
 
     def __init__(self, engine: Pipeline, folder: Path | None) -> None:
         self._engine = engine
         fields = [("t", "f8"), ("rank", "i2"), ("voxel", "i4"), ("score", "f4"), ("significant", "?")]
         self._spool = RowSpool(folder, [*fields, ("radius_mm", "f4"), ("moment_nam", "f4", (engine.cy,))])
-        self.end = 0.0
+        self.end = 0.0  # seconds; the time of the last update
 
     def add(self, step: ResultStep) -> None:
         times = np.array(step.batch.times)
         rows = step.rows
         self.end = float(times.max(initial=self.end))
-        kept = usable_updates(step.batch)[rows.update]
-        table = np.empty(kept.sum(), self._spool.dtype)
+        usable = usable_updates(step.batch)[rows.update]
+        table = np.empty(usable.sum(), self._spool.dtype)
         for name in self._spool.dtype.names or ():
-            table[name] = (times[rows.update] if name == "t" else getattr(rows, name))[kept]
+            column = times[rows.update] if name == "t" else getattr(rows, name)
+            table[name] = column[usable]
         self._spool.extend(table)
 
     def close(self) -> None:
@@ -63,148 +76,185 @@ class DominantSourceFinder:
 
     @property
     def bin_seconds(self) -> float:
-        """A whole number of samples."""
-        return float(np.ceil((self.end * self._engine.sfreq + 1) / MAX_BINS) / self._engine.sfreq)
+        """The length of a bin of the time courses, which is a whole number of samples."""
+        sfreq = self._engine.sfreq
+        return float(np.ceil((self.end * sfreq + 1) / MAX_BINS) / sfreq)
 
     def dominant_sources(self, since: float) -> list[DominantSource]:
-        """The places after this time, most active first."""
-        return [self._follow(voxel, members, since) for voxel, members in self._places(since)]
+        """The dominant sources after this time, most active first."""
+        return [self._summarize(voxel, cluster, since) for voxel, cluster in self._clusters(since)]
 
     def _blocks(self, since: float) -> Iterator[Array]:
         return (block[block["t"] > since] for block in self._spool.blocks())
 
-    def _places(self, since: float) -> Iterator[tuple[int, Array]]:
-        """Each place's voxel, and which voxels count as it. A weak runner-up adds little to a voxel's claim."""
-        positions = self._engine.head.positions_mm
-        claim = np.zeros(len(positions))
-        for rows in self._blocks(since):
-            np.add.at(claim, rows["voxel"], rows["score"] * np.where(rows["significant"], 1, 0.01) / (1 + rows["rank"]))
-        tree = cKDTree(positions)
-        free = np.ones(len(positions), bool)
-        for _ in range(min(self._engine.settings.top, MAX_PLACES)):
-            claimed = np.flatnonzero(claim)
-            if not len(claimed):
-                return
-            around = [claim[near].sum() for near in tree.query_ball_point(positions[claimed], REACH / 2)]
-            voxel = int(claimed[np.argmax(around + claim[claimed])])
-            members = free & (np.linalg.norm(positions - positions[voxel], axis=1) <= REACH)
-            free &= ~members
-            claim[members] = 0
-            yield voxel, members
+    def _clusters(self, since: float) -> Iterator[tuple[int, Array]]:
+        """Each dominant source's voxel, and the mask of the voxels that count as it.
 
-    def _follow(self, voxel: int, members: Array, since: float) -> DominantSource:
+        Every peak votes for its voxel with its score over its rank. The voxel with most votes in and around it wins,
+        and its cluster is then taken out of the vote.
+        """
+        positions = self._engine.head.positions_mm
+        votes = np.zeros(len(positions))
+        for rows in self._blocks(since):
+            weights = np.where(rows["significant"], 1, _INSIGNIFICANT_WEIGHT)
+            np.add.at(votes, rows["voxel"], rows["score"] * weights / (1 + rows["rank"]))
+        tree = cKDTree(positions)
+        unassigned = np.ones(len(positions), bool)
+        for _ in range(min(self._engine.settings.top, MAX_SOURCES)):
+            candidates = np.flatnonzero(votes)
+            if not len(candidates):
+                return
+            neighbourhoods = tree.query_ball_point(positions[candidates], CLUSTER_RADIUS_MM / 2)
+            nearby_votes = [votes[neighbours].sum() for neighbours in neighbourhoods]
+            voxel = int(candidates[np.argmax(nearby_votes + votes[candidates])])
+            cluster = unassigned & (np.linalg.norm(positions - positions[voxel], axis=1) <= CLUSTER_RADIUS_MM)
+            unassigned &= ~cluster
+            votes[cluster] = 0
+            yield voxel, cluster
+
+    def _summarize(self, voxel: int, cluster: Array, since: float) -> DominantSource:
         sfreq = self._engine.sfreq
-        cy = self._engine.cy
-        per_bin = round(self.bin_seconds * sfreq)
-        n_bins = round(self.end * sfreq) // per_bin + 1
-        low, high, scores = np.full((3, n_bins), np.nan, np.float32)
+        sample_offsets = np.arange(1 - self._engine.cy, 1)
+        samples_per_bin = round(self.bin_seconds * sfreq)
+        n_bins = round(self.end * sfreq) // samples_per_bin + 1
+        lowest, highest, scores = np.full((3, n_bins), np.nan, np.float32)
         above = np.zeros(n_bins, bool)
-        count = strongest = significant = 0
-        score = power = 0.0
-        previous = -np.inf
+        n_updates = n_strongest = n_significant = 0
+        score_sum = power_sum = 0.0
+        previous_time = -np.inf
         radii = []
         for block in self._blocks(since):
-            rows = block[members[block["voxel"]]]
-            rows = rows[np.diff(rows["t"], prepend=previous) != 0]  # of each update, the strongest peak here
+            rows = block[cluster[block["voxel"]]]
+            rows = rows[np.diff(rows["t"], prepend=previous_time) != 0]  # each update's strongest peak in the cluster
             if not len(rows):
                 continue
-            previous = rows["t"][-1]
-            samples = np.rint(rows["t"] * sfreq).astype(int)[:, None] + np.arange(1 - cy, 1)
-            bins = np.clip(samples // per_bin, 0, n_bins - 1)
-            np.fmin.at(low, bins, rows["moment_nam"])
-            np.fmax.at(high, bins, rows["moment_nam"])
+            previous_time = rows["t"][-1]
+            samples = np.rint(rows["t"] * sfreq).astype(int)[:, None] + sample_offsets
+            bins = np.clip(samples // samples_per_bin, 0, n_bins - 1)
+            np.fmin.at(lowest, bins, rows["moment_nam"])
+            np.fmax.at(highest, bins, rows["moment_nam"])
             np.fmax.at(scores, bins, rows["score"][:, None])
             above[bins[rows["significant"]]] = True
             radii.append(rows["radius_mm"].copy())
-            count += len(rows)
-            strongest += int((rows["rank"] == 0).sum())
-            significant += int(rows["significant"].sum())
-            score += float(rows["score"].sum(dtype=float))
-            power += float(np.square(rows["moment_nam"], dtype=float).mean(axis=1).sum())
-        moments = np.column_stack([low, high])
-        radius = float(np.median(np.concatenate(radii)))
-        rms = (power / count) ** 0.5
-        return DominantSource(voxel, strongest, significant, score / count, radius, rms, moments, scores, above)
+            n_updates += len(rows)
+            n_strongest += int((rows["rank"] == 0).sum())
+            n_significant += int(rows["significant"].sum())
+            score_sum += float(rows["score"].sum(dtype=float))
+            power_sum += float(np.square(rows["moment_nam"], dtype=float).mean(axis=1).sum())
+        return DominantSource(
+            voxel=voxel,
+            strongest=n_strongest,
+            significant=n_significant,
+            score=score_sum / n_updates,
+            radius_mm=float(np.median(np.concatenate(radii))),
+            rms_nam=(power_sum / n_updates) ** 0.5,
+            moments=np.column_stack([lowest, highest]),
+            scores=scores,
+            above=above,
+        )
 
 
-# JOINED viewer.report
-# `.html`: a recording on one self-contained page.
+def report_page(data: dict[str, Any], name: str = "report") -> str:
+    """The page `name`.html with its scripts, styles and `data` inside it. Its policy lets it load nothing else."""
+    script = "".join(_bundle_modules(f"{name}.js", {}).values())
+    style = _read_asset("base.css") + _read_asset(f"{name}.css")
+    policy = f"default-src 'none'; img-src data:; script-src {_csp_hash(script)}; style-src {_csp_hash(style)}"
+    # With no "<" left in the data, no name in it can end the element that holds it.
+    text = as_json(data).replace("<", "\\u003c")
+    return Template(_read_asset(f"{name}.html")).substitute(policy=policy, style=style, script=script, data=text)
 
 
-VERSION = 1
-_THROUGHOUT = 0.98  # the map of an event that lasts for more of the time is the mean map again
-_MOSTLY_GOOD = 0.9  # an electrode that was good for less of the time is shown with its commonest fault
+def _bundle_modules(name: str, bundled: dict[str, str]) -> dict[str, str]:
+    """Add a module's code to `bundled`, after that of its imports. They share one scope, so their names must differ."""
+    if name not in bundled:
+        code = _read_asset(name)
+        for imported in _JS_IMPORT.findall(code):
+            _bundle_modules(imported, bundled)
+        bundled[name] = re.sub(r"^export ", "", _JS_IMPORT.sub("", code), flags=re.MULTILINE)
+    return bundled
+
+
+def _read_asset(name: str) -> str:
+    return asset_files()[name].read_text(encoding="utf-8")
+
+
+def _csp_hash(text: str) -> str:
+    """The entry of a content security policy that allows this inline script or style."""
+    digest = hashlib.sha256(text.encode()).digest()
+    return f"'sha256-{base64.b64encode(digest).decode()}'"
 
 
 @contextmanager
-def _write(drafts: Sequence[Path], job: LocalizationJob) -> Iterator[StepWriter]:
-    with closing(DominantSourceFinder(job.engine, drafts[0].parent)) as leaders:
-        yield leaders.add
+def _write_report(drafts: Sequence[Path], job: LocalizationJob) -> Iterator[StepWriter]:
+    with closing(DominantSourceFinder(job.engine, drafts[0].parent)) as finder:
+        yield finder.add
         job.summary.require_map()
-        drafts[0].write_text(report_page(_data(job, leaders)), encoding="utf-8")
+        drafts[0].write_text(report_page(_report_data(job, finder)), encoding="utf-8")
 
 
-def _data(job: LocalizationJob, leaders: DominantSourceFinder) -> dict[str, Any]:
+def _report_data(job: LocalizationJob, finder: DominantSourceFinder) -> dict[str, Any]:
+    """What assets/report.js draws."""
     head = job.engine.head
     summary = job.summary
+    n_usable = summary.mean.count
     return {
         "version": VERSION,
         "program": __version__,
         "name": job.name,
-        "duration": leaders.end,
+        "duration": finder.end,
         "since": summary.maps_since,
         "meta": job.meta,
         "warnings": summary.warnings,
         "artifacts": summary.artifacts / summary.updates,
         "muscle_uv": summary.amplitudes_uv[0],
         "eyes_uv": summary.amplitudes_uv[1],
-        "findings": summary.n_significant / summary.mean.count,
+        "findings": summary.n_significant / n_usable,
         "grid": messages.grid(head),
         "anatomy": brain_views(head.positions_mm, head.space),
-        "mean": _floats(summary.mean.scores),
+        "mean": _float32_bytes(summary.mean.scores),
         "threshold": summary.mean.threshold,
-        "bin": leaders.bin_seconds,
-        "sources": [
-            leader._asdict()
-            | {
-                "strongest": leader.strongest / summary.mean.count,
-                "significant": leader.significant / summary.mean.count,
-                "moments": _floats(leader.moments),
-                "scores": _floats(leader.scores),
-                "above": leader.above.tobytes(),
-            }
-            for leader in leaders.dominant_sources(summary.maps_since)
-        ],
+        "bin": finder.bin_seconds,
+        "sources": [_source_data(source, n_usable) for source in finder.dominant_sources(summary.maps_since)],
         "markers": [messages.marker(marker) for marker in job.markers],
         "event_types": summary.n_event_types,
         "events": [
-            {"label": label, "count": event.n_events, "map": _floats(event.scores)}
+            {"label": label, "count": event.n_events, "map": _float32_bytes(event.scores)}
             for label, event in summary.events.items()
-            if event.n_maps and event.count < _THROUGHOUT * summary.mean.count
+            if event.n_maps and event.count < _MAX_EVENT_FRACTION * n_usable
         ],
-        "electrodes": list(_electrodes(job)),
+        "electrodes": list(_electrode_data(job)),
         "left_out": job.left_out,
     }
 
 
-def _electrodes(job: LocalizationJob) -> Iterator[dict[str, Any]]:
+def _source_data(source: DominantSource, n_usable: int) -> dict[str, Any]:
+    return source._asdict() | {
+        "strongest": source.strongest / n_usable,
+        "significant": source.significant / n_usable,
+        "moments": _float32_bytes(source.moments),
+        "scores": _float32_bytes(source.scores),
+        "above": source.above.tobytes(),
+    }
+
+
+def _electrode_data(job: LocalizationJob) -> Iterator[dict[str, Any]]:
     head = job.engine.head
     summary = job.summary
-    for i, states in enumerate(summary.channel_states):
-        good = states["good"] / states.total()
+    for channel, states in enumerate(summary.channel_states):
+        good_fraction = states["good"] / states.total()
         faults = [state for state, _ in states.most_common() if state != "good"]
         yield {
-            "name": head.channels[i],
-            "state": "good" if good >= _MOSTLY_GOOD else faults[0],
-            "good": good,
-            "rms_uv": summary.channel_levels_uv[i, 0],
-            "mains_uv": summary.channel_levels_uv[i, 1],
-            "mni_mm": head.electrodes_mm[i].tolist(),
+            "name": head.channels[channel],
+            "state": "good" if good_fraction >= _MIN_GOOD_FRACTION else faults[0],
+            "good": good_fraction,
+            "rms_uv": summary.channel_levels_uv[channel, 0],
+            "mains_uv": summary.channel_levels_uv[channel, 1],
+            "mni_mm": head.electrodes_mm[channel].tolist(),
         }
 
 
-def _floats(values: Array) -> bytes:
+def _float32_bytes(values: Array) -> bytes:
     return np.asarray(values, "<f4").tobytes()
 
 
-FORMAT = ResultFormat((".html", ".htm"), _write, needs_maps=True, needs_events=True)
+FORMAT = ResultFormat((".html", ".htm"), _write_report, needs_maps=True, needs_events=True)

@@ -17,8 +17,7 @@ from aiohttp import WSMsgType, web
 from alcmv_stream.errors import InputError, did_you_mean
 from alcmv_stream.service.wire import TOPICS
 from alcmv_stream.viewer.anatomy import brain_views
-from alcmv_stream.viewer.launch import DEFAULT_PORT, SiteConfig, role_of_secret
-from alcmv_stream.viewer.pages import ASSETS
+from alcmv_stream.viewer.launch import DEFAULT_PORT, SiteConfig, asset_files, role_of_secret
 from alcmv_stream.viewer.relay import CommandRelay, PageMessage, PageQueue, TopicRelay
 
 # JOINED viewer.server
@@ -47,8 +46,7 @@ class _Routes:
         self._site = site
         self._bridge = bridge
         self._relay = relay
-        folders = [ASSETS, Path(site.assets)] if site.assets else [ASSETS]
-        self._files = {path.name: path for folder in folders for path in folder.iterdir() if path.suffix in _TYPES}
+        self._files = asset_files(site.assets)
         self.app = web.Application(middlewares=[self._guard])
         self.app.router.add_get("/ws", self._socket)
         self.app.router.add_get("/anatomy.json", self._anatomy)
