@@ -1,4 +1,4 @@
-"""The settings, their defaults and their bounds. `docs/settings.md` explains each."""
+"""The settings of every command and of the Python interface, with their defaults and bounds."""
 
 import re
 from collections.abc import Sequence
@@ -20,8 +20,17 @@ from alcmv_stream._utils import limits
 from alcmv_stream._utils.limits import band_edges, check_band
 from alcmv_stream.errors import did_you_mean
 
-# JOINED settings.base
-# The rules that every table of settings follows.
+MAX_REGIONS = 128
+_DESIKAN_KILLIANY = """
+    bankssts caudalanteriorcingulate caudalmiddlefrontal cuneus entorhinal frontalpole fusiform inferiorparietal
+    inferiortemporal insula isthmuscingulate lateraloccipital lateralorbitofrontal lingual medialorbitofrontal
+    middletemporal paracentral parahippocampal parsopercularis parsorbitalis parstriangularis pericalcarine postcentral
+    posteriorcingulate precentral precuneus rostralanteriorcingulate rostralmiddlefrontal superiorfrontal
+    superiorparietal superiortemporal supramarginal temporalpole transversetemporal
+"""
+ATLAS_REGIONS = tuple(f"{name}-{side}" for name in _DESIKAN_KILLIANY.split() for side in ("lh", "rh"))
+_UNITS = {"power": "in (nA·m)²", "envelope": "in nA·m", "coupling": "from 0 to 1"}
+_VOLUME = re.compile(r"(?P<mask>.+\.nii(?:\.gz)?)(?::(?P<labels>.*))?", re.IGNORECASE)
 
 
 Band = Annotated[tuple[float, float], BeforeValidator(band_edges), AfterValidator(check_band)]
@@ -60,25 +69,28 @@ def explain_validation_error(error: ValidationError) -> str:
     return "\n".join(lines.values())
 
 
-# JOINED settings.control
-# Settings of regions and neurofeedback. `docs/regions.md` and `docs/feedback.md` explain each.
-
-
-MAX_REGIONS = 128
-_VOLUME = re.compile(r"(?P<mask>.+\.nii(?:\.gz)?)(?::(?P<labels>.*))?", re.IGNORECASE)
-
-
 class Region(StrictModel):
-    """A part of the brain: atlas names, a sphere, or voxels of the user's own volume."""
+    """A `[[regions]]` table: atlas names, a sphere, or voxels of the user's own volume."""
 
-    name: str = Field(default="", max_length=200)  # by default, made from the other settings
+    name: str = Field(default="", max_length=200)
+    """What messages call it. By default it is made from the place. A name alone is looked up in the atlas, and `atlas`
+    stands for all 68 cortical regions."""
     atlas: tuple[str, ...] = ()
+    """Names of Desikan-Killiany regions, lobes or systems, which are joined."""
     mni_mm: tuple[float, float, float] | None = None
+    """The centre of a sphere."""
     radius: float = Field(default=15.0, gt=0, le=200)
+    """The sphere's radius, in mm."""
     mask: Path | None = None
+    """A NIfTI volume in MNI space."""
     labels: tuple[int | str, ...] = ()
+    """The values or names in `mask` to use. By default, every voxel above zero."""
     lookup: Path | None = None
+    """The table of `mask`'s values and names."""
     window: float = Field(default=1.0, ge=0.1, le=30)
+    """The seconds over which `power` is averaged."""
+    delay: float = Field(default=0.1, ge=0, le=0.5)
+    """How old the envelope may be, in seconds. 0 is prompter and noisier."""
 
     @model_validator(mode="wrap")
     @classmethod
@@ -86,7 +98,7 @@ class Region(StrictModel):
         values = _from_text(values) if isinstance(values, str) else values
         if not isinstance(values, dict):
             return build(values)
-        if values.keys() <= {"name", "window"} and isinstance(values.get("name"), str):
+        if values.keys() <= {"name", "window", "delay"} and isinstance(values.get("name"), str):
             values = values | {"atlas": values["name"]}
         region = build(values)
         if sum(map(bool, (region.atlas, region.mni_mm, region.mask))) != 1:
@@ -130,21 +142,39 @@ def _from_text(text: str) -> dict[str, Any]:
 
 
 class FeedbackProtocol(StrictModel):
-    """When to reward."""
+    """The `[feedback]` table: what is measured, and when it earns a reward."""
 
     protocol: Literal["source", "threshold", "zscore", "percentile", "contrast"]
-    region: str | None = None  # needless when there is only one
+    """How the value and its threshold are found."""
+    measure: Literal["power", "envelope", "coupling"] = "power"
+    """What is trained: a region's `power`, its `envelope`, or its `coupling` with `against`."""
+    region: str | None = None
+    """The trained region. By default, the only one."""
     against: str | None = None
+    """The second region of a contrast or of coupling."""
     direction: Literal["up", "down"] = "up"
+    """Whether values above or below the threshold are rewarded."""
     threshold: float | None = None
+    """A fixed threshold, in the value's unit."""
     rate: float = Field(default=0.6, gt=0, lt=1)
+    """The share of time that `percentile` rewards."""
     history: float = Field(default=30.0, ge=2, le=600)
+    """The seconds from which `percentile` sets its threshold."""
     dwell: float = Field(default=0.0, ge=0, le=30)
+    """The seconds that the value must stay past the threshold before a reward."""
     sham: Path | None = None
+    """A recording or `.jsonl` file whose feedback is replayed in place of the trainee's own."""
     inhibit: tuple[Band, ...] = Field(default=(), max_length=4)
+    """Up to four bands in which high power withholds the reward."""
     inhibit_rate: float = Field(default=0.08, gt=0, le=0.5)
-    muscle: float = Field(default=2.0, ge=0, le=100)  # times its usual amplitude; 0 sets no limit
-    eyes: float = Field(default=0.0, ge=0, le=100)  # the same
+    """The share of time that each inhibit band withholds it."""
+    muscle: float = Field(default=2.0, ge=0, le=100)
+    """Withhold the reward while EMG exceeds this many times its usual amplitude. 0 sets no limit."""
+    eyes: float = Field(default=0.0, ge=0, le=100)
+    """The same for EOG."""
+    around_alpha: tuple[float, float] | None = None
+    """The band's edges as offsets in Hz from the individual alpha peak of the baseline, such as `[-2, 2]`. Without a
+    clear peak, `band` is used."""
 
     @field_validator("inhibit", mode="before")
     @classmethod
@@ -162,8 +192,19 @@ class FeedbackProtocol(StrictModel):
     @model_validator(mode="after")
     def _complete(self) -> Self:
         kind = self.protocol
+        coupling = self.measure == "coupling"
+        if coupling and kind not in ("threshold", "percentile"):
+            raise ValueError(f"Coupling cannot be trained with the {kind} protocol. Choose percentile or threshold.")
+        if coupling and self.against is None:
+            raise ValueError('Coupling needs a second region, as in against = "right".')
+        if coupling and self.threshold is not None and self.threshold >= 1:
+            raise ValueError("Coupling runs from 0 to 1. Give a threshold below 1.")
+        if kind == "source" and self.measure != "power":
+            raise ValueError("The source protocol rewards a source's presence, and has no measure. Remove measure.")
+        if self.around_alpha and not -6 <= self.around_alpha[0] <= self.around_alpha[1] - 1 <= 7:
+            raise ValueError("Give around_alpha as two offsets from -6 to 8 Hz, 1 Hz or more apart, such as [-2, 2].")
         if kind == "threshold" and self.threshold is None:
-            raise ValueError("The threshold protocol needs a threshold, in (nA·m)². Or choose percentile.")
+            raise ValueError(f"The threshold protocol needs a threshold, {_UNITS[self.measure]}. Or choose percentile.")
         if kind in ("threshold", "source") and self.threshold is not None and self.threshold <= 0:
             raise ValueError(f"The {kind} protocol's values are never negative. Give a threshold above 0.")
         if kind == "contrast" and self.against is None:
@@ -172,7 +213,7 @@ class FeedbackProtocol(StrictModel):
             raise ValueError("The percentile protocol sets its own threshold. Give a rate, such as 0.6.")
         if kind == "source" and self.direction == "down":
             raise ValueError("The source protocol rewards a source's presence. To train down, use power.")
-        if kind not in ("contrast", "percentile") and self.against is not None:
+        if kind not in ("contrast", "percentile") and self.against is not None and not coupling:
             raise ValueError(f"The {kind} protocol follows one region. Remove against, or choose contrast.")
         for key in ("rate", "history"):
             if kind != "percentile" and getattr(self, key) != FeedbackProtocol.model_fields[key].default:
@@ -214,69 +255,170 @@ def check_regions_and_feedback(
         raise ValueError("The zscore protocol needs rest to compare with. Add --baseline 30, or a file.")
 
 
-# JOINED settings.visit
-# The timetable of a neurofeedback visit. `docs/feedback.md` explains each setting.
+class TriggerSettings(StrictModel):
+    """The `[trigger]` table: announce when a region's rhythm will reach a phase."""
+
+    region: str | None = None
+    """Whose phase is followed. By default, the only region."""
+    phase: float = Field(default=0.0, ge=-360, le=360)
+    """The target, in degrees. 0 is the positive peak at the electrode where the source is largest."""
+    lead: float = Field(default=0.03, ge=0, le=0.25)
+    """Seconds of notice."""
+    interval: float = Field(default=1.0, ge=0, le=3600)
+    """The least seconds between two triggers."""
+    max_sd: float = Field(default=30.0, gt=0, le=180)
+    """The largest expected circular standard deviation at which to fire, in degrees."""
+    amplifier_delay: float = Field(default=0.0, ge=0, le=0.25)
+    """Seconds by which the EEG is older than its time stamps."""
+
+    def followed(self, regions: Sequence[Region]) -> Region:
+        """The one among `regions` whose phase is predicted."""
+        return next(each for each in regions if self.region in (None, each.name))
+
+
+def _check_trigger(names: Sequence[str], trigger: TriggerSettings) -> None:
+    if not names:
+        raise ValueError("A trigger needs a region. Add a [[regions]] table, or --region.")
+    listed = f" The regions are {', '.join(map(repr, names))}."
+    if trigger.region is None and len(names) > 1:
+        raise ValueError(f"Say which region the trigger follows, as in region = {names[0]!r}.{listed}")
+    if trigger.region is not None and trigger.region not in names:
+        hint = did_you_mean(trigger.region, names) or listed
+        raise ValueError(f"The trigger's {trigger.region!r} is no region.{hint}")
+
+
+def _expand_atlas(region: Any) -> list[Any]:
+    """The 68 cortical regions in place of `atlas`, each with its `window` and `delay`. Others stay as they are."""
+    table = {"name": region} if isinstance(region, str) else region
+    if not isinstance(table, dict) or not table.keys() <= {"name", "window", "delay"}:
+        return [region]
+    if str(table.get("name")).strip().lower() != "atlas":
+        return [region]
+    return [table | {"name": name} for name in ATLAS_REGIONS]
 
 
 class Timetable(StrictModel):
-    """A baseline, blocks of training with rests between them, and a closing baseline. Times are in seconds."""
+    """The `[visit]` table, which only the `feedback` command follows. Times are in seconds."""
 
     baseline: float = Field(default=60.0, ge=2, le=limits.MAX_BASELINE)
+    """The opening baseline."""
     blocks: int = Field(default=6, ge=1, le=100)
+    """The number of training blocks."""
     block: float = Field(default=180.0, ge=2, le=3600)
+    """The length of each."""
     rest: float = Field(default=30.0, ge=0, le=1800)
-    closing: float | None = Field(default=None, ge=0, le=limits.MAX_BASELINE)  # by default, as long as the baseline
+    """The rest between them."""
+    closing: float | None = Field(default=None, ge=0, le=limits.MAX_BASELINE)
+    """The closing baseline. By default, as long as the opening one."""
     eyes: Literal["open", "closed"] = "open"
+    """How the trainee keeps them."""
     instruction: str = Field(default="Sit still, and find out what keeps the reward on.", max_length=400)
-
-
-# JOINED settings.model
-# The settings, their defaults and their bounds. `docs/settings.md` explains each.
+    """What the trainee is told."""
 
 
 class Settings(StrictModel):
-    """How EEG becomes sources. Every field has a default."""
+    """How EEG becomes sources. Settings are immutable, and every one has a default.
+
+    Parameters
+    ----------
+    **settings
+        Any of the settings, by the names that a TOML file uses. `regions`, `feedback`, `trigger` and `visit` take
+        dicts in place of tables.
+
+    Raises
+    ------
+    ValueError
+        If a name is unknown, a value is out of bounds, or two settings contradict each other.
+
+    Examples
+    --------
+    >>> Settings(band="alpha", window=1.0, regions=["occipital"]).band
+    (8.0, 13.0)
+    """
 
     version: Literal[1] = 1
+    """The version of the settings format."""
 
     # The input
     stream: str | None = None
+    """The name of the EEG stream, live or in an XDF file. By default, the only one."""
     preset: str | None = None
+    """A known amplifier, for its labels and unit."""
     labels: tuple[str, ...] | None = None
+    """Names for the channels, in order. A blank or `-` skips a channel. By default, the input's."""
     pick: tuple[str, ...] | None = None
+    """The only electrodes to use. By default, every scalp electrode."""
     unit: Literal["V", "mV", "uV", "nV"] | None = None
+    """The samples' unit. By default, the input's."""
     sfreq: float | None = Field(default=None, ge=limits.MIN_SFREQ, le=limits.MAX_SFREQ)
+    """The sampling rate in Hz, where the input's is missing or wrong."""
 
     # The head
     montage: str | None = None
+    """A cap that MNE knows, or a file of measured positions. By default, the input's positions if they are real, or
+    else the 10-05 sites."""
     forward: Path | None = None
+    """An MNE forward model, in place of the template head."""
     grid: float = Field(default=5.0, ge=limits.MIN_GRID, le=limits.MAX_GRID)
+    """The template's voxel spacing, in mm."""
 
     # Cleaning
     band: Band = (4.0, 40.0)
+    """The causal band-pass: two edges in Hz, or `delta` (1-4), `theta` (4-8), `alpha` or `mu` (8-13), `smr` (12-15),
+    `beta` (13-30) or `gamma` (30-45)."""
+    notch: tuple[Annotated[float, Field(ge=1, le=1000)], ...] = Field(default=(), max_length=8)
+    """Frequencies to remove beside the mains, such as `[16.7]`."""
     reject: bool = True
+    """Keep uncorrectable artifacts, and spans that a file marks as bad, out of the covariance. Missing values always
+    stay out."""
 
     # Localizing
     method: Literal["alcmv", "wmne", "sloreta", "sms-loreta", "multi-dipole"] = "alcmv"
+    """The inverse method."""
     window: float = Field(default=2.0, gt=0, le=limits.MAX_WINDOW)
+    """The covariance window, in seconds. A shorter one follows a source sooner, and errs more."""
     cy: int | None = Field(default=None, ge=1)
+    """Samples per update, after decimation, from 1 to under half the window. By default, about 20 ms."""
     top: int = Field(default=5, ge=1, le=limits.MAX_TOP)
+    """The most sources in an update."""
     separation: float = Field(default=15.0, ge=0, le=200)
+    """The least distance between two sources, in mm. At 0, `alcmv`, `wmne` and `sloreta` give the highest voxels."""
     noise: Literal["adaptive", "blend", "white", "lead-field"] = "adaptive"
+    """The noise model."""
     fixed_window: bool = False
+    """Keep old samples even when the strongest source stops and another begins."""
     deep: bool = False
+    """Allow sources in the deep nuclei, which widespread cortical activity can mimic, and drop the depth prior of
+    `alcmv`. The `source` protocol implies it."""
     baseline: float | Path | None = None
+    """Rest to measure activity against: the seconds at the start, or a file."""
     loading: float | None = Field(default=None, ge=1e-9, le=100)
+    """Diagonal loading for the scan, as a share of the mean variance. By default 0.05; 1/9 for `wmne` and `sloreta`,
+    0.2 for `sms-loreta`, 1.5 for `multi-dipole`."""
     course_loading: float = Field(default=5.0, ge=1e-9, le=100)
+    """The loading for the sources' time courses. A lower one blocks other sources better, but cancels more of the
+    source itself."""
     ranking: Literal["index", "power"] = "index"
+    """How `alcmv` ranks voxels: by activity `index`, or by raw `power` as in the ALCMV paper, whose scores mean
+    nothing."""
     depth: float = Field(default=0.8, ge=0, le=2)
+    """The depth weighting exponent of `wmne`. 0 gives the plain minimum norm."""
     threads: int = Field(default=1, ge=1, le=2)
+    """Has no effect. It is accepted so that stored settings still open."""
 
     # Control signals
     regions: tuple[Region, ...] = ()
+    """The regions to follow, whether or not they are the most active."""
     feedback: FeedbackProtocol | None = None
+    """A neurofeedback protocol."""
+    connectivity: bool = False
+    """Publish the lagged coupling of every pair of regions."""
+    trigger: TriggerSettings | None = None
+    """Phase triggers."""
     decoder: Path | None = None
+    """`hands`, which is built in, or a model from `train`. A file named `hands` wins."""
     visit: Timetable | None = None
+    """The timetable of a neurofeedback visit."""
 
     @model_validator(mode="before")
     @classmethod
@@ -293,6 +435,14 @@ class Settings(StrictModel):
     @model_validator(mode="after")
     def _fit_together(self) -> Self:
         check_regions_and_feedback(self.regions, self.feedback, self.baseline is not None or self.visit is not None)
+        if self.trigger:
+            _check_trigger([region.name for region in self.regions], self.trigger)
+        if self.connectivity and len(self.regions) < 2:
+            raise ValueError("Connectivity needs two regions or more. Add --region twice, or --region atlas.")
+        if self.feedback and self.feedback.around_alpha and self.visit is None and self.baseline is None:
+            raise ValueError(
+                "around_alpha needs rest in which to find the peak. Use the feedback command, or --baseline."
+            )
         if self.feedback and self.feedback.protocol == "source" and self.top < 3:
             raise ValueError("The source protocol must see past stronger sources elsewhere. Raise top to 3 or more.")
         for low, high in self.feedback.inhibit if self.feedback and self.feedback.direction == "up" else ():
@@ -307,6 +457,19 @@ class Settings(StrictModel):
     @classmethod
     def _split(cls, names: Any) -> Any:
         return tuple(name.strip() for name in names.split(",")) if isinstance(names, str) else names
+
+    @field_validator("regions", mode="before")
+    @classmethod
+    def _whole_atlas(cls, regions: Any) -> Any:
+        regions = [regions] if isinstance(regions, str) else regions
+        if not isinstance(regions, list | tuple):
+            return regions
+        return [each for region in regions for each in _expand_atlas(region)]
+
+    @field_validator("notch", mode="before")
+    @classmethod
+    def _one_frequency(cls, notch: Any) -> Any:
+        return (notch,) if isinstance(notch, int | float) else notch
 
     @field_validator("unit", mode="before")
     @classmethod

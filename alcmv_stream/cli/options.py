@@ -57,15 +57,23 @@ def spell_out_bands(argv: list[str]) -> list[str]:
     for word in argv:
         joined = word.startswith("--band=")
         name = word.removeprefix("--band=")
-        is_name = joined or (words[-1:] == ["--band"] and not re.fullmatch(r"-.*|[+\d.,][\d.,]*(e[-+]?\d+)?", word))
-        words += ["--band"] * joined + [f"{edge:g}" for edge in band_edges(name)] if is_name else [word]
+        is_flag_or_number = re.fullmatch(r"-.*|[+\d.,][\d.,]*(e[-+]?\d+)?", word)
+        if joined:
+            words.append("--band")
+        if joined or (words[-1:] == ["--band"] and not is_flag_or_number):
+            words += [f"{edge:g}" for edge in band_edges(name)]
+        else:
+            words.append(word)
     return words
 
 
 def expand_patterns(paths: list[Path]) -> list[Path]:
-    """The Windows shells leave patterns to the program."""
-    matches = ([] if path.exists() else sorted(path.parent.glob(path.name.replace("**", "*"))) for path in paths)
-    return [found for path, matching in zip(paths, matches, strict=True) for found in matching or [path]]
+    """Expand wildcards in file names, which the Windows shells leave to the program."""
+    expanded: list[Path] = []
+    for path in paths:
+        matches = [] if path.exists() else sorted(path.parent.glob(path.name.replace("**", "*")))
+        expanded += matches or [path]
+    return expanded
 
 
 def add_duration(parser: argparse.ArgumentParser) -> None:
@@ -113,13 +121,16 @@ def add_settings(parser: argparse.ArgumentParser, flags: Mapping[str, Any] = INP
             dest="regions",
             action="append",
             metavar="REGION",
-            help="follow a region: an atlas name, a lobe, or X,Y,Z,RADIUS in MNI mm; may be repeated",
+            help="an atlas name, a lobe, X,Y,Z,RADIUS in MNI mm, or atlas for all 68; may be repeated",
+        )
+        group.add_argument(
+            "--connectivity", action="store_true", default=None, help="publish the coupling of every pair of regions"
         )
 
 
 def given_flags(args: argparse.Namespace) -> dict[str, Any]:
     """The settings that were given as flags."""
-    given = {name: getattr(args, name, None) for name in (*INPUT, *ANALYSIS, "regions")}
+    given = {name: getattr(args, name, None) for name in (*INPUT, *ANALYSIS, "regions", "connectivity")}
     return {name: value for name, value in given.items() if value is not None}
 
 
