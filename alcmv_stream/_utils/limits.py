@@ -1,12 +1,11 @@
-"""The frequency bands that have names. Nothing heavy is imported here, because the flags use it."""
+"""Bounds on what is accepted, and the named frequency bands.
+
+Each bound is checked before anything of that size is allocated. The flags use this module, so it imports nothing heavy.
+"""
 
 from typing import Any
 
 from alcmv_stream.errors import InputError, did_you_mean
-
-# JOINED limits
-# Bounds on what is accepted. Each is checked before anything of that size is allocated.
-
 
 MIN_ELECTRODES = 8
 MIN_GOOD_ELECTRODES = 6  # with fewer in working order there are no sources
@@ -23,6 +22,15 @@ MAX_WINDOW = 120.0  # seconds
 MAX_RING = 32_000_000  # electrodes times samples in the window
 MAX_BASELINE = 1800.0  # seconds
 MAX_TOP = 100
+BANDS = {
+    "delta": (1.0, 4.0),
+    "theta": (4.0, 8.0),
+    "alpha": (8.0, 13.0),
+    "mu": (8.0, 13.0),
+    "smr": (12.0, 15.0),
+    "beta": (13.0, 30.0),
+    "gamma": (30.0, 45.0),
+}
 
 
 def check_sfreq(sfreq: float) -> None:
@@ -55,26 +63,12 @@ def check_ring(n_samples: int, n_electrodes: int) -> None:
         )
 
 
-# JOINED settings.bands
-# The frequency bands that have names. Nothing heavy is imported here, because the flags use it.
-
-
-BANDS = {
-    "delta": (1.0, 4.0),
-    "theta": (4.0, 8.0),
-    "alpha": (8.0, 13.0),
-    "mu": (8.0, 13.0),
-    "smr": (12.0, 15.0),
-    "beta": (13.0, 30.0),
-    "gamma": (30.0, 45.0),
-}
-
-
 def band_edges(band: Any) -> Any:
-    """The edges in Hz of a band's name. Whatever is not text is left as it is."""
+    """The edges in Hz of a named band. Anything but a string is returned unchanged."""
     if not isinstance(band, str):
         return band
-    if (name := band.strip().lower()) not in BANDS:
+    name = band.strip().lower()
+    if name not in BANDS:
         raise InputError(
             f"There is no band {band!r}.{did_you_mean(name, BANDS)} "
             f"Give one of {', '.join(BANDS)}, or two numbers in Hz, LOW and HIGH."

@@ -1,4 +1,8 @@
-"""Asking the system to run this process soon after a sample wakes it, also while a game keeps every core busy."""
+"""Child processes, background threads, scheduling priority and progress bars, on every system.
+
+On Windows `Popen.terminate` kills at once, which damages a recording. The polite request there is Ctrl-Break, and it
+can be aimed only at a process group, so each child is started in a group of its own.
+"""
 
 import ctypes
 import os
@@ -13,29 +17,31 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from tqdm import tqdm
-
 from alcmv_stream.errors import printable
 
-# JOINED processes
-# Starting a child process so that it can later be asked to end, on every system.
-#
-# On Windows `Popen.terminate` kills at once, which damages a recording. The polite request there is Ctrl-Break,
-# and it can be aimed only at a process group, so the child has to be started in a group of its own.
-
-
 _STOP_TIMEOUT = 10.0  # seconds
+# Windows' priority classes
+_ABOVE_NORMAL = 0x8000
+_NORMAL = 0x20
+_INTERACTIVE = 0x21  # macOS's highest quality of service
+_SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}  # Linux's numbers for that call
+_SLICE = 600_000  # ns; from Linux 6.12 on, a thread with a shorter slice than the running one's goes first
+
+
+def python_module_command(module: str) -> list[str]:
+    """The command that runs a module. `-P` keeps the working folder, with the user's own files, off the path."""
+    return [sys.executable, "-P", "-m", module]
 
 
 def start_child(command: Sequence[str], **options: Any) -> "subprocess.Popen[Any]":
-    """`subprocess.Popen`, for a child that `end` will stop. On Windows the user's Ctrl-C does not reach it."""
+    """`subprocess.Popen`, for a child that `stop_child` will stop. On Windows the user's Ctrl-C does not reach it."""
     if sys.platform == "win32":
         options["creationflags"] = options.get("creationflags", 0) | subprocess.CREATE_NEW_PROCESS_GROUP
     return subprocess.Popen(command, **options)
 
 
-def stop_child(child: "subprocess.Popen[Any]", patience: float = _STOP_TIMEOUT) -> int:
-    """Ask a child from `start` to end, and kill it if it has not after `patience` seconds. Gives its status."""
+def stop_child(child: "subprocess.Popen[Any]", timeout: float = _STOP_TIMEOUT) -> int:
+    """Ask a child from `start_child` to end, and kill it if it has not after `timeout` seconds. Gives its status."""
     try:
         # Without a console, as under pythonw, Windows cannot deliver the request.
         with suppress(subprocess.TimeoutExpired, OSError):
@@ -43,7 +49,7 @@ def stop_child(child: "subprocess.Popen[Any]", patience: float = _STOP_TIMEOUT) 
                 child.send_signal(signal.CTRL_BREAK_EVENT)
             else:
                 child.terminate()
-            child.wait(patience)
+            child.wait(timeout)
     finally:
         child.kill()  # does nothing to a child that has ended
     return child.wait()
@@ -59,10 +65,6 @@ def child_process(command: Sequence[str], **options: Any) -> Iterator["subproces
             stop_child(child)
 
 
-# JOINED threads
-# Work that goes on beside a block of code.
-
-
 @contextmanager
 def background_thread(name: str, work: Callable[[threading.Event], None]) -> Iterator[None]:
     """Run `work(done)` in a thread. Leaving the block sets `done`, and waits for the work to end."""
@@ -76,12 +78,10 @@ def background_thread(name: str, work: Callable[[threading.Event], None]) -> Ite
         thread.join()
 
 
-# JOINED progress
-# Progress of long work, on stderr.
-
-
 def progress_bar(what: str, total: float, unit: str) -> Any:
     """A bar that shows only once the work has lasted, and is sparing where stderr is a log."""
+    from tqdm import tqdm
+
     terminal = sys.stderr is not None and sys.stderr.isatty()
     return tqdm(
         total=total,
@@ -94,22 +94,11 @@ def progress_bar(what: str, total: float, unit: str) -> Any:
     )
 
 
-# JOINED live.priority
-# Asking the system to run this process soon after a sample wakes it, also while a game keeps every core busy.
-#
-# None of this needs special rights, and a system that refuses is left as it is.
-
-
-# Windows' priority classes
-_ABOVE_NORMAL = 0x8000
-_NORMAL = 0x20
-_INTERACTIVE = 0x21  # macOS's highest quality of service
-_SCHED_SETATTR = {"x86_64": 314, "aarch64": 274}  # Linux's numbers for that call
-_SLICE = 600_000  # ns; from Linux 6.12 on, a thread with a shorter slice than the running one's goes first
-
-
 def raise_priority() -> None:
-    """Call from the thread that makes the updates."""
+    """Ask the system to run this thread soon after a sample wakes it, also while a game keeps every core busy.
+
+    This needs no special rights, and a refusal is ignored.
+    """
     with suppress(OSError, AttributeError):
         if sys.platform == "win32":
             kernel = ctypes.WinDLL("kernel32")
@@ -126,7 +115,7 @@ def raise_priority() -> None:
 if sys.platform == "linux":
 
     def _shorten_slice(thread: int) -> None:
-        """The thread's share of the processor stays the same."""
+        """Give a thread a short scheduling slice. Its share of the processor stays the same."""
         with suppress(OSError):  # it has ended
             if os.sched_getscheduler(thread) == os.SCHED_OTHER:
                 nice = os.getpriority(os.PRIO_PROCESS, thread)

@@ -1,4 +1,4 @@
-"""The folder in which each person's visits, recordings and decoders are kept."""
+"""Files that we write: atomic replacement, versioned NumPy archives, the cache, and each person's folder."""
 
 import functools
 import hashlib
@@ -23,20 +23,20 @@ from alcmv_stream._utils.text import read_errors
 from alcmv_stream.errors import InputError, ServiceError, printable
 from alcmv_stream.results import Array
 
-# JOINED storage
-# Writing files safely, and where the cache lives.
-
-
 log = logging.getLogger(__name__)
 
-
 # seconds between them; a virus scanner lets go of a new file within moments
-_TRIES = 5
-_PAUSE = 0.1
+_REPLACE_ATTEMPTS = 5
+_REPLACE_PAUSE = 0.1
+T = TypeVar("T")
+_CACHE_VERSION = 1  # part of every key: raise it when what a key stands for changes
+DEFAULT_ROOT = "~/alcmv-people"
+_MAX_FOLDER_BYTES = 100  # bytes of a folder's name: Windows allows 260 characters in a whole path
+_RESERVED_NAME = re.compile(r"con|prn|aux|nul|(com|lpt)[\d¹²³]", re.IGNORECASE)  # names that Windows keeps for itself
 
 
 class ReplaceError(ServiceError):
-    """A finished file could not take its name, and has another."""
+    """A finished file could not replace its target. The message gives the name that it was kept under."""
 
 
 @contextmanager
@@ -52,10 +52,11 @@ def atomic_write(path: Path, keep: bool = True) -> Iterator[Path]:
         others = ""
         try:
             yield draft
-        except ReplaceError as error:  # the trouble of another result of the same work is no reason to lose this one
+        except ReplaceError as error:  # another result of the same run failed, which is no reason to lose this one
             others = f"{error} "
         finished = keep and draft.exists()
-        if message := (others + _move(draft, path, finished)).strip():
+        message = (others + _rename_draft(draft, path, finished)).strip()
+        if message:
             raise ReplaceError(message)
     finally:
         if not finished:
@@ -63,9 +64,9 @@ def atomic_write(path: Path, keep: bool = True) -> Iterator[Path]:
                 draft.unlink()
 
 
-def _move(draft: Path, path: Path, keep: bool) -> str:
+def _rename_draft(draft: Path, path: Path, keep: bool) -> str:
     """Rename the draft. If it cannot be `path` and is to be kept, say where it is."""
-    for attempt in range(_TRIES):
+    for attempt in range(_REPLACE_ATTEMPTS):
         try:
             draft.replace(path)
             return ""
@@ -73,7 +74,8 @@ def _move(draft: Path, path: Path, keep: bool) -> str:
             if not keep:
                 raise
             cause = error.strerror or error
-            time.sleep(_PAUSE * (attempt + 1 < _TRIES))
+            if attempt + 1 < _REPLACE_ATTEMPTS:
+                time.sleep(_REPLACE_PAUSE)
     stem, dot, ending = path.name.partition(".")
     names = (path.with_name(f"{stem}-{n}{dot}{ending}") for n in itertools.count(2))
     with suppress(OSError):
@@ -141,21 +143,17 @@ def _writable(folder: Path) -> bool:
     return True
 
 
-# JOINED archive
-# Our own stored formats: a NumPy archive that names its kind and version, and holds no pickle.
-
-
-T = TypeVar("T")
-
-
 def save_archive(path: Path, kind: str, version: int, fields: dict[str, Any]) -> None:
-    """Whatever the name's ending."""
+    """Write `fields` as an `.npz` archive that names its kind and version, whatever the ending of `path`."""
     with atomic_write(path) as draft, draft.open("wb") as stream:
         np.savez(stream, format=f"alcmv-stream {kind}", version=version, **fields)
 
 
 def load_archive(path: Path, kind: str, version: int, build: Callable[[dict[str, Array]], T | None], remedy: str) -> T:
-    """What `build` makes of the arrays. It returns None, or raises, where they do not fit together."""
+    """Read an archive of this kind, up to this version, and return `build(arrays)`.
+
+    `build` returns None or raises if the arrays are inconsistent. `remedy` ends the error message in that case.
+    """
     made = None
     stored_version = 0
     with read_errors(path), path.open("rb") as stream:
@@ -174,29 +172,22 @@ def load_archive(path: Path, kind: str, version: int, build: Callable[[dict[str,
     return made
 
 
-# JOINED head.cache
-# Arrays that are slow to make, kept on disk. Several processes may share the folder.
-
-
-VERSION = 1  # part of every key: raise it when what a key stands for changes
-
-
 def cached_arrays(kind: str, key: object, make: Callable[[], dict[str, Array]]) -> dict[str, Array]:
     """What `make` returns, from the cache if it has been made for this `key` before."""
-    digest = hashlib.sha256(repr((VERSION, key)).encode()).hexdigest()[:24]
+    digest = hashlib.sha256(repr((_CACHE_VERSION, key)).encode()).hexdigest()[:24]
     path = cache_folder() / f"{kind}-{digest}.npz"
     with ExitStack() as stack:
         # The lock only saves double work, since writes are atomic: where it cannot be had, go on.
         with suppress(OSError, NotImplementedError):
             stack.enter_context(FileLock(path.with_suffix(".lock"), timeout=120))
-        arrays = _read(path)
+        arrays = _read_cache(path)
         if arrays is None:
             arrays = make()
-            _write(path, arrays)
+            _write_cache(path, arrays)
     return arrays
 
 
-def _read(path: Path) -> dict[str, Array] | None:
+def _read_cache(path: Path) -> dict[str, Array] | None:
     try:
         with path.open("rb") as stream, np.load(stream) as file:
             return dict(file)
@@ -207,21 +198,12 @@ def _read(path: Path) -> dict[str, Array] | None:
         return None
 
 
-def _write(path: Path, arrays: dict[str, Array]) -> None:
+def _write_cache(path: Path, arrays: dict[str, Array]) -> None:
     try:
         with atomic_write(path, keep=False) as draft:
             np.savez(draft, **arrays)  # type: ignore[arg-type]
     except OSError as error:
         log.warning("%s could not be cached (%s), so the next start will be slow too.", path, error.strerror)
-
-
-# JOINED engine.people
-# The folder in which each person's visits, recordings and decoders are kept.
-
-
-DEFAULT_ROOT = "~/alcmv-people"
-_LONGEST = 100  # bytes of a folder's name: Windows allows 260 characters in a whole path
-_DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)[\d¹²³]", re.IGNORECASE)  # names that Windows keeps for itself
 
 
 def person_folder(person: str, root: Path | None = None, make: bool = True) -> Path:
@@ -231,10 +213,10 @@ def person_folder(person: str, root: Path | None = None, make: bool = True) -> P
     a folder unless they differ only in case on a system that ignores it.
     """
     person = unicodedata.normalize("NFC", person.strip())
-    name = "".join(c if c.isalnum() or c in " -_" else _escaped(c) for c in person)
-    if _DEVICE.fullmatch(name):
-        name = _escaped(name[0]) + name[1:]
-    if not 0 < len(name.encode()) <= _LONGEST:
+    name = "".join(c if c.isalnum() or c in " -_" else _percent_encoded(c) for c in person)
+    if _RESERVED_NAME.fullmatch(name):
+        name = _percent_encoded(name[0]) + name[1:]
+    if not 0 < len(name.encode()) <= _MAX_FOLDER_BYTES:
         fault = "is too long" if name else "is empty"
         raise InputError(f"The person's ID {fault}. Give --person a short code, such as P017.")
     folder = (root or Path(DEFAULT_ROOT)).expanduser().absolute() / name
@@ -249,5 +231,5 @@ def person_folder(person: str, root: Path | None = None, make: bool = True) -> P
     return folder
 
 
-def _escaped(character: str) -> str:
+def _percent_encoded(character: str) -> str:
     return "".join(f"%{byte:02X}" for byte in character.encode(errors="surrogatepass"))

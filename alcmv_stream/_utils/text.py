@@ -1,4 +1,4 @@
-"""Text as people save it: encodings, separators and numbers. The one place that decodes a user's file."""
+"""Reading users' text files: encodings, separators and numbers. No other module decodes such a file."""
 
 import codecs
 import csv
@@ -15,7 +15,7 @@ from alcmv_stream.errors import InputError
 MAX_TEXT_BYTES = 16_000_000  # of a file that is read whole
 MAX_LINE = 1_000_000  # characters
 
-_MARKS = {  # UTF-32's marks begin like UTF-16's, so they come first
+_BYTE_ORDER_MARKS = {  # UTF-32's marks begin like UTF-16's, so they come first
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -102,7 +102,7 @@ def read_text(path: Path) -> str:
 
 
 def _wide_encoding(start: bytes, path: Path) -> str | None:
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return encoding
     start = start.rstrip(b"\0")

@@ -1,4 +1,4 @@
-"""`alcmv-stream train`: fit a decoder to labelled recordings."""
+"""The commands that _run_peak_analysis recordings: `localize`, `contrast`, `evoked` and `train`."""
 
 import argparse
 import gc
@@ -16,12 +16,8 @@ if TYPE_CHECKING:
     from alcmv_stream.settings import Settings
 
 
-# JOINED cli.events
-# What `contrast`, `evoked` and `run --events` share: their flags, and the table of peaks.
-
-
-def add_events(parser: Any, events: str, span: str, against: bool) -> None:
-    """`events` and `span` are the help of those flags."""
+def _add_event_flags(parser: Any, events: str, span: str, against: bool) -> None:
+    """Add --events, --span and optionally --against. `events` and `span` are their help texts."""
     parser.add_argument("--events", action="append", default=[], metavar="A,B,...", help=events)
     if against:
         text = "the events to compare with (default: the time before each event)"
@@ -29,52 +25,56 @@ def add_events(parser: Any, events: str, span: str, against: bool) -> None:
     parser.add_argument("--span", type=_seconds, nargs=2, metavar=("FROM", "TO"), help=span)
 
 
-def add_contrast(parser: Any, events: str) -> None:
-    add_events(parser, events, "seconds from the event (default: its duration, less a reaction time)", against=True)
+def add_contrast_flags(parser: Any, events: str) -> None:
+    _add_event_flags(
+        parser, events, "seconds from the event (default: its duration, less a reaction time)", against=True
+    )
 
 
-def add_files(parser: argparse.ArgumentParser, files: str, band: str, method: str) -> None:
+def _add_file_flags(parser: argparse.ArgumentParser, files: str, band: str, method: str) -> None:
     parser.add_argument("files", type=Path, nargs="+", metavar="FILE", help=files)
     options.add_results(parser, ".html, .json, .csv, .nii, .nii.gz, .stc, or the peaks as regions in a .toml")
     own = {"band": (("LOW", "HIGH"), band), "method": ("NAME", method), "top": ("N", "peaks to list (default: 5)")}
     options.add_settings(parser, options.INPUT | own | {"grid": options.ANALYSIS["grid"]})
 
 
-def request_from(args: argparse.Namespace) -> "EventSelection":
+def selection_from(args: argparse.Namespace) -> "EventSelection":
     from alcmv_stream.epochs.events import EventSelection
 
     return EventSelection(tuple(args.events), tuple(getattr(args, "against", ())), args.span and tuple(args.span))
 
 
-def analyse(args: argparse.Namespace, analysis: Callable[[list[Path], "EventSelection", "Settings"], "PeakMap"]) -> int:
+def _run_peak_analysis(
+    args: argparse.Namespace, analysis: Callable[[list[Path], "EventSelection", "Settings"], "PeakMap"]
+) -> int:
     """Write the results, and print the peaks and the names of the files."""
     from alcmv_stream.epochs.output import plan_peak_files, write_peak_files
 
     settings = options.settings_from(args)
-    request = request_from(args)
+    selection = selection_from(args)
     files = options.expand_patterns(args.files)
     planned = plan_peak_files(args.out, files, settings, args.overwrite)
-    findings = analysis(files, request, settings)
-    written = write_peak_files(planned, findings, settings)
-    print(*map(printable, [*_summary(findings), *map(str, written)]), sep="\n")
+    peak_map = analysis(files, selection, settings)
+    written = write_peak_files(planned, peak_map, settings)
+    print(*map(printable, [*_peak_table(peak_map), *map(str, written)]), sep="\n")
     return 0
 
 
-def _summary(findings: "PeakMap") -> list[str]:
+def _peak_table(peak_map: "PeakMap") -> list[str]:
     from alcmv_stream.epochs.output import region_flag
     from alcmv_stream.epochs.trials import describe_left_out
 
-    used = " and ".join(str(n) for n in findings.used if n)
-    lines = [f"{findings.title}: {used} trials. {describe_left_out(findings.left_out)}".strip()]
-    if findings.bad:
-        lines.append(f"Electrodes left out: {', '.join(f'{name} ({why})' for name, why in findings.bad.items())}.")
-    for rank, peak in enumerate(findings.peaks, 1):
+    used = " and ".join(str(n) for n in peak_map.used if n)
+    lines = [f"{peak_map.title}: {used} trials. {describe_left_out(peak_map.left_out)}".strip()]
+    if peak_map.bad:
+        lines.append(f"Electrodes left out: {', '.join(f'{name} ({why})' for name, why in peak_map.bad.items())}.")
+    for rank, peak in enumerate(peak_map.peaks, 1):
         place = ", ".join(f"{mm:.0f}" for mm in peak.mni_mm)
         change = "" if peak.change_db is None else f"  {peak.change_db:+5.1f} dB"
         verdict = region_flag(peak) if peak.significant else "not significant"
         numbers = f"{peak.statistic:6.1f}{change}  p = {peak.p:.3f}"
         lines.append(f"{rank:2}  {peak.region:28}{place:>15} mm  {numbers}  {verdict}")
-    if not any(peak.significant for peak in findings.peaks):
+    if not any(peak.significant for peak in peak_map.peaks):
         lines.append("No peak is significant, so trust none of these places. More trials may find one.")
     return lines
 
@@ -87,10 +87,6 @@ def _seconds(text: str) -> float:
     if not math.isfinite(value):
         raise argparse.ArgumentTypeError(f"expected seconds from the event, such as 0.07, but got {text!r}")
     return value
-
-
-# JOINED cli.localize
-# `alcmv-stream localize`: the pipeline on a file, at full speed.
 
 
 def add_localize_arguments(parser: argparse.ArgumentParser) -> None:
@@ -118,13 +114,9 @@ def run_localize(args: argparse.Namespace) -> int:
     return 0
 
 
-# JOINED cli.contrast
-# `alcmv-stream contrast`: where band power differs between two kinds of event.
-
-
 def add_contrast_arguments(parser: argparse.ArgumentParser) -> None:
-    add_contrast(parser, "the events of interest, such as T1,T2")
-    add_files(
+    add_contrast_flags(parser, "the events of interest, such as T1,T2")
+    _add_file_flags(
         parser,
         files="recordings of one person, with events; or files of epochs",
         band="Hz, or a name such as mu (default: 4 40); 8 30 suits movement",
@@ -135,21 +127,17 @@ def add_contrast_arguments(parser: argparse.ArgumentParser) -> None:
 def run_contrast(args: argparse.Namespace) -> int:
     from alcmv_stream.epochs.analysis import run_contrast as contrast
 
-    return analyse(args, contrast)
-
-
-# JOINED cli.evoked
-# `alcmv-stream evoked`: the sources of an average response.
+    return _run_peak_analysis(args, contrast)
 
 
 def add_evoked_arguments(parser: argparse.ArgumentParser) -> None:
-    add_events(
+    _add_event_flags(
         parser,
         events="the events to average; needless for a file of epochs or averages",
         span="seconds from the event in which to look for sources (default: 0.05 0.3)",
         against=False,
     )
-    add_files(
+    _add_file_flags(
         parser,
         files="recordings of one person, with events; or -epo.fif, -ave.fif or epoched .set files",
         band="a filter that moves no latency, Hz (default: 0.5 40; epochs and averages get no high-pass)",
@@ -160,11 +148,7 @@ def add_evoked_arguments(parser: argparse.ArgumentParser) -> None:
 def run_evoked(args: argparse.Namespace) -> int:
     from alcmv_stream.epochs.analysis import run_evoked as evoked
 
-    return analyse(args, evoked)
-
-
-# JOINED cli.train
-# `alcmv-stream train`: fit a decoder to labelled recordings.
+    return _run_peak_analysis(args, evoked)
 
 
 def add_train_arguments(parser: argparse.ArgumentParser) -> None:
@@ -202,8 +186,7 @@ def run_train(args: argparse.Namespace) -> int:
     from alcmv_stream._utils.storage import refuse_overwrite
 
     settings = options.settings_from(args)
-    # The Windows shells leave patterns to the program.
-    files = [found for path in args.files for found in ([] if path.exists() else _matching(path)) or [path]]
+    files = options.expand_patterns(args.files)
     if args.out.resolve() in map(Path.resolve, files):
         raise InputError(f"{args.out} is also one of the recordings. Give --out another name.")
     refuse_overwrite(args.out, args.overwrite)
@@ -215,7 +198,3 @@ def run_train(args: argparse.Namespace) -> int:
     save_model(args.out, model)
     print(*map(printable, [*report, f"Saved as {args.out}."]), sep="\n")
     return 0
-
-
-def _matching(pattern: Path) -> list[Path]:
-    return sorted(pattern.parent.glob(pattern.name.replace("**", "*")))

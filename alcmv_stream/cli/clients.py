@@ -1,4 +1,4 @@
-"""`alcmv-stream keys`: keys that encrypt the messages and admit clients."""
+"""The commands for a service's clients: `listen`, `view`, `client` and `keys`."""
 
 import argparse
 import logging
@@ -15,15 +15,19 @@ from alcmv_stream.viewer import launch
 if TYPE_CHECKING:
     from alcmv_stream.service.wire import Message
 
-
-# JOINED cli.listen
-# `alcmv-stream listen`: print what a service publishes.
-
-
 log = logging.getLogger(__name__)
 
-_READABLE = 0.25  # seconds between lines of a topic that comes with every update
-_SILENCE = 3.0  # seconds; a service sends its status every second
+_LINE_INTERVAL = 0.25  # seconds between lines of a topic that comes with every update
+_SILENCE_TIMEOUT = 3.0  # seconds; a service sends its status every second
+_PACKAGE = Path(__file__).parents[1]
+_CLIENTS = _PACKAGE / "game" / "clients"
+# Per kind: where in a project it goes, and the files and folders that make it up.
+_CLIENT_FILES = {
+    "unity": ("Packages/org.alcmv-stream.client", [_CLIENTS / "unity"]),
+    "godot3": ("addons/alcmv", [_CLIENTS / "godot", _CLIENTS / "godot3"]),
+    "godot4": ("addons/alcmv", [_CLIENTS / "godot", _CLIENTS / "godot4"]),
+    "javascript": ("", [_CLIENTS / "javascript", *(_PACKAGE / "viewer" / "assets").rglob("client.js")]),
+}
 
 
 def add_listen_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,34 +42,36 @@ def run_listen(args: argparse.Namespace) -> int:
     from alcmv_stream.service import wire
     from alcmv_stream.service.subscriber import Subscriber
 
-    topics = ["status"] if args.health else args.topics.replace(" ", "").split(",") if args.topics else wire.USUAL
+    topics = args.topics.replace(" ", "").split(",") if args.topics else wire.USUAL
+    if args.health:
+        topics = ["status"]
     with Subscriber(args.connect, topics, keys=args.keys) as subscriber:
         if args.health:
-            status = subscriber.receive(args.duration or _SILENCE)
+            status = subscriber.receive(args.duration or _SILENCE_TIMEOUT)
             print(status.state if status else "no answer")
             return 0 if status and status.state == "running" else 1
         end = time.monotonic() + (args.duration or math.inf)
-        heard = time.monotonic()
+        last_received = time.monotonic()
         shown: dict[str, tuple[float, str]] = {}
         while (now := time.monotonic()) < end:
             if message := subscriber.receive(min(end - now, 0.5)):
-                heard = now
+                last_received = now
                 if args.json:
                     print(wire.as_json(message), flush=True)
                 else:
-                    _show(message, now, shown)
-            elif "status" in topics and now - heard > _SILENCE:
-                heard = math.inf
+                    _print_message(message, now, shown)
+            elif "status" in topics and now - last_received > _SILENCE_TIMEOUT:
+                last_received = math.inf
                 log.warning("Nothing comes from %s. Is `run` started, with the same --keys? Waiting.", args.connect)
     return 0
 
 
-def _show(message: "Message", now: float, shown: dict[str, tuple[float, str]]) -> None:
-    """For a person: the running topics a few times a second, and the others when they change."""
+def _print_message(message: "Message", now: float, shown: dict[str, tuple[float, str]]) -> None:
+    """Print the topics of every update a few times a second, and the others when they change."""
     topic = message.topic
     when, before = shown.get(topic, (-math.inf, ""))
     running = topic in ("sources", "regions", "feedback", "map")
-    if running and now - when < _READABLE:
+    if running and now - when < _LINE_INTERVAL:
         return
     line = describe(message)
     if running or topic in ("marker", "decision") or line != before:
@@ -73,12 +79,13 @@ def _show(message: "Message", now: float, shown: dict[str, tuple[float, str]]) -
         print(printable(f"{topic:9}{line}"), flush=True)
 
 
-def place(source: "Message") -> str:
+def format_source(source: "Message") -> str:
     x, y, z = source.mni_mm
     return f"{source.region:28} ({x:4.0f},{y:5.0f},{z:4.0f}) mm"
 
 
 def describe(m: "Message") -> str:
+    """A message as one line for a person."""
     match m.topic:
         case "meta":
             return f"{m.stream}: {len(m.channels)} electrodes, {m.sfreq:g} Hz, {m.method}, {m.n_voxels} voxels"
@@ -90,7 +97,7 @@ def describe(m: "Message") -> str:
             notes = {"warming up": not m.warm, "artifact": m.artifact, "nothing stands out": not best.significant}
             note = next((text for text, holds in notes.items() if holds), "")
             more = "".join(f"  + {source.region}" for source in m.sources[1:] if source.significant and not note)
-            return f"{m.t:.2f}  {place(best)}  score {best.score:5.1f}{more}  {note}".rstrip()
+            return f"{m.t:.2f}  {format_source(best)}  score {best.score:5.1f}{more}  {note}".rstrip()
         case "sources":
             return f"{m.t:.2f}  no usable signal"
         case "regions":
@@ -102,15 +109,11 @@ def describe(m: "Message") -> str:
         case "marker":
             return f"{m.t:.2f}  {m.label}"
         case "contrast":
-            peaks = (f"{place(peak)}  {peak.change_db:+.1f} dB, p = {peak.p:.2g}" for peak in m.peaks[:1])
+            peaks = (f"{format_source(peak)}  {peak.change_db:+.1f} dB, p = {peak.p:.2g}" for peak in m.peaks[:1])
             return next(peaks, "no peak yet")
         case "truth":
-            return "  ".join(map(place, m.sources))
+            return "  ".join(map(format_source, m.sources))
     return f"number {m.seq}"
-
-
-# JOINED cli.view
-# `alcmv-stream view`: the live page of a service that is already running.
 
 
 def add_view_arguments(parser: argparse.ArgumentParser) -> None:
@@ -130,29 +133,14 @@ def run_view(args: argparse.Namespace) -> int:
     return 0
 
 
-# JOINED cli.client
-# `alcmv-stream client`: copy a client into a game's project.
-
-
-_PACKAGE = Path(__file__).parents[1]
-_CLIENTS = _PACKAGE / "game" / "clients"
-# Per kind: where in a project it goes, and the files and folders that make it up.
-_KINDS = {
-    "unity": ("Packages/org.alcmv-stream.client", [_CLIENTS / "unity"]),
-    "godot3": ("addons/alcmv", [_CLIENTS / "godot", _CLIENTS / "godot3"]),
-    "godot4": ("addons/alcmv", [_CLIENTS / "godot", _CLIENTS / "godot4"]),
-    "javascript": ("", [_CLIENTS / "javascript", _PACKAGE / "viewer" / "assets" / "client.js"]),
-}
-
-
 def add_client_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("kind", choices=_KINDS, metavar="KIND", help=", ".join(_KINDS))
+    parser.add_argument("kind", choices=_CLIENT_FILES, metavar="KIND", help=", ".join(_CLIENT_FILES))
     parser.add_argument("project", type=Path, metavar="FOLDER", help="the game's folder; it is made if it is missing")
     parser.add_argument("--overwrite", action="store_true", help="replace files that differ")
 
 
 def run_client(args: argparse.Namespace) -> int:
-    place, parts = _KINDS[args.kind]
+    place, parts = _CLIENT_FILES[args.kind]
     folder = args.project / place
     copies: dict[Path, Path] = {}
     if args.project.exists() and not args.project.is_dir():
@@ -168,10 +156,6 @@ def run_client(args: argparse.Namespace) -> int:
         shutil.copyfile(file, target)
         print(target)
     return 0
-
-
-# JOINED cli.keys
-# `alcmv-stream keys`: keys that encrypt the messages and admit clients.
 
 
 def add_keys_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,4 +1,4 @@
-"""`alcmv-stream regions`: the names that --region takes."""
+"""The commands that list things: `streams`, with each electrode's signal quality, and `regions`."""
 
 import argparse
 import math
@@ -10,20 +10,14 @@ from typing import TYPE_CHECKING
 
 from alcmv_stream.cli import options
 from alcmv_stream.errors import InputError, printable
-from alcmv_stream.forward.atlas import LOBES
 
 if TYPE_CHECKING:
     from alcmv_stream.io.lsl.discovery import ResolvedStream
     from alcmv_stream.settings import Settings
 
-
-# JOINED cli.streams
-# `alcmv-stream streams`: what is in reach, what would be used, and how good each electrode is.
-
-
-_LISTEN = 4.0  # seconds
-_JUDGED = 1.3  # the last seconds of those, by which each electrode is judged
-_BUILDING = threading.Lock()
+_READ_SECONDS = 4.0  # seconds that each stream is read
+_ASSESSED_SECONDS = 1.3  # the last seconds of those, by which each electrode is judged
+_HEAD_LOCK = threading.Lock()
 
 
 def add_streams_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,7 +27,7 @@ def add_streams_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run_streams(args: argparse.Namespace) -> int:
     settings = options.settings_from(args)
-    reach = options.load_lsl(args)
+    lsl_scope = options.load_lsl(args)
 
     from concurrent.futures import ThreadPoolExecutor
 
@@ -43,14 +37,14 @@ def run_streams(args: argparse.Namespace) -> int:
     known_electrodes(settings)
     streams = resolve_streams({}) or resolve_streams({})
     if not streams:
-        print(f"No stream found. Start the amplifier's LSL program. {reach}")
+        print(f"No stream found. Start the amplifier's LSL program. {lsl_scope}")
     with ThreadPoolExecutor(8) as pool:
-        for lines in pool.map(lambda found: list(_describe(found, settings)), streams):
+        for lines in pool.map(lambda found: list(_describe_stream(found, settings)), streams):
             print(*map(printable, lines), "", sep="\n")
     return 0
 
 
-def _describe(found: "ResolvedStream", settings: "Settings") -> Iterator[str]:
+def _describe_stream(found: "ResolvedStream", settings: "Settings") -> Iterator[str]:
     from alcmv_stream.io.stream import eeg_stream_score
 
     header = found.header
@@ -61,13 +55,13 @@ def _describe(found: "ResolvedStream", settings: "Settings") -> Iterator[str]:
         yield "  Not EEG."
     elif settings.stream is None or settings.stream.lower() == header.name.lower():
         try:
-            yield from _electrodes(found, settings)
+            yield from _describe_electrodes(found, settings)
         except InputError as error:
             wrapped = textwrap.wrap(f"Cannot be used yet. {error}", 110, break_long_words=False, break_on_hyphens=False)
             yield from (f"  {line}" for line in wrapped)
 
 
-def _electrodes(found: "ResolvedStream", settings: "Settings") -> Iterator[str]:
+def _describe_electrodes(found: "ResolvedStream", settings: "Settings") -> Iterator[str]:
     from alcmv_stream.forward.head_model import head_from_settings, known_electrodes
     from alcmv_stream.io.channels import select_channels
     from alcmv_stream.io.lsl.inlet import read_samples
@@ -79,33 +73,32 @@ def _electrodes(found: "ResolvedStream", settings: "Settings") -> Iterator[str]:
     selection = select_channels(found.header, settings, known_electrodes(settings))
     yield f"  Would use {len(selection.names)} electrodes: {', '.join(selection.names)}"
     yield from (f"  Left out: {label} ({reason})" for label, reason in selection.left_out.items())
-    samples = read_samples(found, selection.sfreq, _LISTEN)
+    samples = read_samples(found, selection.sfreq, _READ_SECONDS)
     if len(samples) < 0.25 * selection.sfreq:
-        yield f"  It sent {len(samples)} samples in {_LISTEN:g} s, too few to judge. Start the amplifier's data flow."
+        yield (
+            f"  It sent {len(samples)} samples in {_READ_SECONDS:g} s, too few to judge. "
+            "Start the amplifier's data flow."
+        )
         return
     scaler = VoltageScaler(found.header, selection, settings)
     volts = scaler(samples)
-    filler = DropoutDetector(len(selection.names), selection.sfreq)
-    volts[filler.find(volts)] = math.nan
-    qualities = assess_channels(volts[-round(_JUDGED * selection.sfreq) :], selection.sfreq)
+    dropouts = DropoutDetector(len(selection.names), selection.sfreq)
+    volts[dropouts.find(volts)] = math.nan
+    qualities = assess_channels(volts[-round(_ASSESSED_SECONDS * selection.sfreq) :], selection.sfreq)
     yield f"  {'electrode':12}{'signal':11}{'RMS, uV':>9}{'mains, uV':>11}"
     for name, (state, rms, mains) in zip(selection.names, qualities, strict=True):
         yield f"  {name:12}{state:11}{rms:9.1f}{mains:11.1f}"
-    if abs(len(samples) / (_LISTEN * selection.sfreq) - 1) > 0.3:
-        yield f"  It declares {selection.sfreq:g} Hz, but delivers about {len(samples) / _LISTEN:.0f}."
-    with _BUILDING:  # the head is cached, so `run` starts sooner for it
+    if abs(len(samples) / (_READ_SECONDS * selection.sfreq) - 1) > 0.3:
+        yield f"  It declares {selection.sfreq:g} Hz, but delivers about {len(samples) / _READ_SECONDS:.0f}."
+    with _HEAD_LOCK:  # the head is cached, so `run` starts sooner for it
         head = head_from_settings(selection.names, settings, selection.points)
     warnings = (
         check_montage(volts, selection.sfreq, head),
         scaler.warning,
-        filler.warning,
+        dropouts.warning,
         signal_quality_warning(qualities),
     )
     yield from (f"  {warning}" for warning in warnings if warning)
-
-
-# JOINED cli.regions
-# `alcmv-stream regions`: the names that --region takes.
 
 
 def add_regions_arguments(parser: argparse.ArgumentParser) -> None:
@@ -136,6 +129,6 @@ def run_regions(args: argparse.Namespace) -> int:
         print(f"{printable(names.get(value, str(value))):32}{value:6}{size:7.1f}  {x:.0f},{y:.0f},{z:.0f}")
     if not args.volume:
         print("\nLobes and systems. Add -lh or -rh for one side.")
-        for lobe, parts in LOBES.items():
+        for lobe, parts in atlas.LOBES.items():
             print(f"{lobe:14}{'+'.join(parts)}")
     return 0

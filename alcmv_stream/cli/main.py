@@ -1,4 +1,4 @@
-"""The `alcmv-stream` command: choose one of the commands, run it, and turn its end into an exit status."""
+"""The `alcmv-stream` command: choose a subcommand, run it, and turn signals and errors into an exit status."""
 
 import _thread
 import argparse
@@ -21,57 +21,8 @@ from alcmv_stream import __version__
 from alcmv_stream.cli.options import spell_out_bands
 from alcmv_stream.errors import InputError, ServiceError, did_you_mean, printable
 
-# JOINED cli.signals
-# Ctrl-C, and every other polite request to stop, as one KeyboardInterrupt.
-
-
-_NAMES = ("SIGINT", "SIGTERM", "SIGBREAK", "SIGHUP")  # each system has only some
-_GRACE = 2.0  # seconds of cleaning up that a repeated signal does not cut short
-
-
-class InterruptHandler:
-    """Within the block, these signals raise KeyboardInterrupt in the main thread."""
-
-    def __init__(self) -> None:
-        self.happened = False
-        self._raised_at = -math.inf
-        self._before: dict[int, Any] = {}
-        self._hook = sys.unraisablehook
-
-    def __enter__(self) -> Self:
-        if threading.current_thread() is threading.main_thread():
-            for name in _NAMES:
-                number = getattr(signal, name, None)
-                under_nohup = name == "SIGHUP" and number and signal.getsignal(number) == signal.SIG_IGN
-                if number and not under_nohup:
-                    self._before[number] = signal.signal(number, self._raise)
-            sys.unraisablehook = self._swallowed
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        sys.unraisablehook = self._hook
-        for number, handler in self._before.items():
-            signal.signal(number, signal.SIG_IGN if self.happened else handler)
-
-    def _raise(self, *_: object) -> None:
-        if time.monotonic() - self._raised_at > _GRACE:
-            self.happened = True
-            self._raised_at = time.monotonic()
-            raise KeyboardInterrupt
-
-    def _swallowed(self, unraisable: Any) -> None:
-        """Python drops an exception raised in a destructor or a callback from C, so raise it again."""
-        if not isinstance(unraisable.exc_value, KeyboardInterrupt):
-            self._hook(unraisable)
-            return
-        self._raised_at = -math.inf
-        threading.Timer(0.01, _thread.interrupt_main).start()
-
-
-# JOINED cli.main
-# The `alcmv-stream` command: choose one of the commands, run it, and turn its end into an exit status.
-
-
+_STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGBREAK", "SIGHUP")  # each system has only some
+_CLEANUP_SECONDS = 2.0  # seconds of cleaning up that a repeated signal does not cut short
 COMMANDS = {
     "demo": "find a simulated source, with no hardware",
     "streams": "list the LSL streams in reach, their channels and signal quality",
@@ -99,6 +50,45 @@ _COMMANDS_BY_MODULE = {
 _MODULE_OF = {command: module for module, commands in _COMMANDS_BY_MODULE.items() for command in commands}
 
 
+class InterruptHandler:
+    """Within the block, Ctrl-C and other requests to stop raise KeyboardInterrupt in the main thread."""
+
+    def __init__(self) -> None:
+        self.happened = False
+        self._raised_at = -math.inf
+        self._previous_handlers: dict[int, Any] = {}
+        self._hook = sys.unraisablehook
+
+    def __enter__(self) -> Self:
+        if threading.current_thread() is threading.main_thread():
+            for name in _STOP_SIGNALS:
+                number = getattr(signal, name, None)
+                under_nohup = name == "SIGHUP" and number and signal.getsignal(number) == signal.SIG_IGN
+                if number and not under_nohup:
+                    self._previous_handlers[number] = signal.signal(number, self._raise)
+            sys.unraisablehook = self._on_unraisable
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        sys.unraisablehook = self._hook
+        for number, handler in self._previous_handlers.items():
+            signal.signal(number, signal.SIG_IGN if self.happened else handler)
+
+    def _raise(self, *_: object) -> None:
+        if time.monotonic() - self._raised_at > _CLEANUP_SECONDS:
+            self.happened = True
+            self._raised_at = time.monotonic()
+            raise KeyboardInterrupt
+
+    def _on_unraisable(self, unraisable: Any) -> None:
+        """Python drops an exception raised in a destructor or a callback from C, so raise it again."""
+        if not isinstance(unraisable.exc_value, KeyboardInterrupt):
+            self._hook(unraisable)
+            return
+        self._raised_at = -math.inf
+        threading.Timer(0.01, _thread.interrupt_main).start()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     _prepare_process()
     with InterruptHandler() as interruption:
@@ -110,9 +100,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             # Libraries wrap an interruption in errors of their own.
             if interruption.happened or isinstance(error, KeyboardInterrupt):
                 return 0
-            if (verdict := _explain(error)) is None:
+            exit_status = _report_error(error)
+            if exit_status is None:
                 raise
-            return verdict
+            return exit_status
     return status
 
 
@@ -148,16 +139,16 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     for i in reversed(range(1, len(argv))):  # argparse would take a value such as -38,-22,56 for a flag
         if argv[i - 1] in ("--region", "--labels") and re.match(r"-[\d.,]", argv[i]):
             argv[i - 1 : i + 1] = [f"{argv[i - 1]}={argv[i]}"]
-    args, strange = parser.parse_known_args(spell_out_bands(argv))
-    if strange:
+    args, unknown = parser.parse_known_args(spell_out_bands(argv))
+    if unknown:
         flags = [flag for action in args.parser._actions for flag in action.option_strings]
-        hint = did_you_mean(strange[0], flags) or f" See `alcmv-stream {chosen} --help`."
-        raise InputError(f"`{chosen}` does not take {strange[0]!r}.{hint}")
+        hint = did_you_mean(unknown[0], flags) or f" See `alcmv-stream {chosen} --help`."
+        raise InputError(f"`{chosen}` does not take {unknown[0]!r}.{hint}")
     return args
 
 
-def _explain(error: BaseException) -> int | None:
-    """Say in plain words what a person can mend, and give the exit status. None for anything else."""
+def _report_error(error: BaseException) -> int | None:
+    """Log an error that the user can fix, and return the exit status. None means that it is a bug."""
     log = logging.getLogger("alcmv_stream")
     if isinstance(error, InputError | ServiceError):
         log.error("%s", error)
@@ -167,20 +158,22 @@ def _explain(error: BaseException) -> int | None:
         return 1
     if not isinstance(error, OSError):
         return None
-    # Whoever read our output has had enough, as `| head` does. Windows reports that as EINVAL.
-    gone = error.errno == errno.EPIPE or (os.name == "nt" and error.errno == errno.EINVAL and not error.filename)
+    # The reader of stdout has closed it, as `| head` does. Windows reports that as EINVAL.
+    reader_closed = error.errno == errno.EPIPE or (
+        os.name == "nt" and error.errno == errno.EINVAL and not error.filename
+    )
     try:
         sys.stdout.flush()
     except OSError:  # it would fail once more at exit
         with suppress(OSError):
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    if not gone:
+    if not reader_closed:
         full = error.errno in (errno.ENOSPC, getattr(errno, "EDQUOT", errno.ENOSPC))
         log.error("%s", f"The disk is full ({error}). Free some space and try again." if full else error)
-    return 0 if gone else 1
+    return 0 if reader_closed else 1
 
 
-class _Console(logging.Handler):
+class _ConsoleHandler(logging.Handler):
     """Plain lines on whatever stderr is at the time. Names in them cannot drive the terminal."""
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -201,5 +194,5 @@ def _prepare_process() -> None:
             stream.reconfigure(errors="backslashreplace")
     log = logging.getLogger("alcmv_stream")
     log.setLevel(logging.INFO)
-    if not any(isinstance(handler, _Console) for handler in log.handlers):
-        log.addHandler(_Console())
+    if not any(isinstance(handler, _ConsoleHandler) for handler in log.handlers):
+        log.addHandler(_ConsoleHandler())

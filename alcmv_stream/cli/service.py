@@ -1,4 +1,4 @@
-"""`alcmv-stream replay`: a recording as an LSL stream."""
+"""The commands that run a live stream: `run`, `demo` and `replay`."""
 
 import argparse
 import logging
@@ -12,10 +12,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from alcmv_stream._utils.processes import background_thread
 from alcmv_stream.cli import analysis, options
-from alcmv_stream.cli.clients import place
+from alcmv_stream.cli.clients import format_source
 from alcmv_stream.errors import InputError
 from alcmv_stream.service import outputs
-from alcmv_stream.service import outputs as values
 from alcmv_stream.viewer import launch
 
 if TYPE_CHECKING:
@@ -25,24 +24,20 @@ if TYPE_CHECKING:
     from alcmv_stream.service.publisher import Publisher
     from alcmv_stream.settings import Settings
 
-
-# JOINED cli.control
-# The flag --control, by which a service takes cues and calibration from a game.
-
-
 log = logging.getLogger(__name__)
 
-GAME = "game"  # the role
+GAME = "game"  # the control role of a user's own game
+_DEMO_LINE_INTERVAL = 0.5  # seconds between the lines of the demo's table
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_control_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--control", action="store_true", help="let your own game on this computer send cues and calibrate"
     )
 
 
 @contextmanager
-def alongside(args: argparse.Namespace, service: "Service", publisher: "Publisher") -> Iterator[None]:
+def serve_view_and_control(args: argparse.Namespace, service: "Service", publisher: "Publisher") -> Iterator[None]:
     """Serve what --view and --control ask for, while the block runs."""
     if not args.control:
         with launch.serve_live_view(args, publisher.address, args.keys):
@@ -55,19 +50,21 @@ def alongside(args: argparse.Namespace, service: "Service", publisher: "Publishe
 
     with ExitStack() as stack:
         control = stack.enter_context(ControlServer({GAME: ClientRole(topics=TOPICS)}))
-        coach = CalibrationController(service)
-        stack.callback(coach.cancel)
-        coach.listen(control, GAME)
-        service.extensions += [control, coach]
+        calibration = CalibrationController(service)
+        stack.callback(calibration.cancel)
+        calibration.listen(control, GAME)
+        service.extensions += [control, calibration]
         url = stack.enter_context(control.pages(args, publisher.address, args.keys)) if args.view else None
-        stack.enter_context(offered(args, control, publisher.address, url))
+        stack.enter_context(offer_game_secret(args, control, publisher.address, url))
         if url:
             launch.announce_page(args, url)
         yield
 
 
 @contextmanager
-def offered(args: argparse.Namespace, control: "ControlServer", address: str, url: str | None) -> Iterator[None]:
+def offer_game_secret(
+    args: argparse.Namespace, control: "ControlServer", address: str, url: str | None
+) -> Iterator[None]:
     """Give a game's secret to this user's programs, and print it for a game in a browser."""
     from alcmv_stream.service.subscriber import offer_control_secret
 
@@ -79,10 +76,6 @@ def offered(args: argparse.Namespace, control: "ControlServer", address: str, ur
         yield
 
 
-# JOINED cli.run
-# `alcmv-stream run`: the service.
-
-
 def add_run_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--bind", default=options.DEFAULT_ADDRESS, metavar="ADDRESS", help="where to publish (default: %(default)s)"
@@ -92,11 +85,11 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--save-baseline", type=Path, metavar="FILE", help="keep the --baseline in a new file")
     options.add_duration(parser)
     group = parser.add_argument_group("live contrast", "Where power in --band differs, published after each trial.")
-    analysis.add_contrast(group, "the events of interest, such as T1,T2")
+    analysis.add_contrast_flags(group, "the events of interest, such as T1,T2")
     group.add_argument("--save-region", type=Path, metavar="FILE", help="keep the peaks as regions in a new .toml file")
     options.add_network(parser)
     options.add_settings(parser)
-    add_arguments(parser)
+    add_control_argument(parser)
     launch.add_view_arguments(parser)
     outputs.add_output_arguments(parser)
 
@@ -110,8 +103,8 @@ def run_run(args: argparse.Namespace) -> int:
         if settings.baseline is None:
             raise InputError("--save-baseline has nothing to save. Add the seconds of rest, as in --baseline 30.")
         refuse_overwrite(args.save_baseline, None)
-    request = _contrast_from(args, settings)
-    reach = options.load_lsl(args)
+    selection = _contrast_from(args, settings)
+    lsl_scope = options.load_lsl(args)
 
     from alcmv_stream.io.recorder import XdfRecorder
     from alcmv_stream.service.loop import Service
@@ -119,22 +112,22 @@ def run_run(args: argparse.Namespace) -> int:
 
     with ExitStack() as stack:
         publisher = stack.enter_context(Publisher(args.bind, args.keys))
-        service = Service(settings, publisher, stack.enter_context(outputs.open_outputs(args, settings)), reach)
+        service = Service(settings, publisher, stack.enter_context(outputs.open_outputs(args, settings)), lsl_scope)
         service.baseline_file = args.save_baseline
         if args.record:
             service.recorder = stack.enter_context(closing(XdfRecorder(args.record, settings)))
-        if request:
+        if selection:
             from alcmv_stream.epochs.live import live_contrast
 
-            service.extensions.append(stack.enter_context(live_contrast(request, publisher, args.save_region)))
-        stack.enter_context(alongside(args, service, publisher))
+            service.extensions.append(stack.enter_context(live_contrast(selection, publisher, args.save_region)))
+        stack.enter_context(serve_view_and_control(args, service, publisher))
         log.info("Publishing on %s. Ctrl-C stops.", publisher.bound)
         service.run(args.duration)
     return 1 if service.recorder and service.recorder.warning else 0
 
 
 def _contrast_from(args: argparse.Namespace, settings: "Settings") -> "EventSelection | None":
-    """Refuse now what would otherwise fail with a person in the cap."""
+    """The events of the live contrast, checked now so that nothing fails with a person in the cap."""
     if not args.events:
         if args.against or args.span or args.save_region:
             raise InputError("--against, --span and --save-region belong to the live contrast. Add --events.")
@@ -142,24 +135,17 @@ def _contrast_from(args: argparse.Namespace, settings: "Settings") -> "EventSele
     from alcmv_stream._utils.storage import refuse_overwrite
     from alcmv_stream.epochs.events import check_span_resolves_band
 
-    request = analysis.request_from(args)
-    if request.span:
-        check_span_resolves_band(settings.band, request.span[1] - request.span[0])
+    selection = analysis.selection_from(args)
+    if selection.span:
+        check_span_resolves_band(settings.band, selection.span[1] - selection.span[0])
     if args.save_region:
         if args.save_region.suffix.lower() != ".toml":
             raise InputError(f"Regions are saved as settings, so end {args.save_region} in .toml.")
         refuse_overwrite(args.save_region, None)
-    return request
+    return selection
 
 
-# JOINED cli.demo
-# `alcmv-stream demo`: a simulated amplifier, over real LSL, through the service, to a real subscriber.
-
-
-_LINE = 0.5  # seconds
-
-
-class _Reading(NamedTuple):
+class _DemoEstimate(NamedTuple):
     error_mm: float
     radius_mm: float
 
@@ -169,56 +155,62 @@ def add_demo_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_duration(parser)
     options.add_settings(parser, options.ANALYSIS)
     launch.add_view_arguments(parser)
-    values.add_output_arguments(parser)
+    outputs.add_output_arguments(parser)
 
 
 def run_demo(args: argparse.Namespace) -> int:
     settings = options.settings_from(args)
     launch.check_view_arguments(args)
-    reach = options.load_lsl(args)
+    lsl_scope = options.load_lsl(args)
     with ExitStack() as stack:
         publisher = stack.enter_context(options.open_publisher(args.bind))
-        outputs = stack.enter_context(values.open_outputs(args, settings))
+        sinks = stack.enter_context(outputs.open_outputs(args, settings))
         stack.enter_context(launch.serve_live_view(args, publisher.address))
         log.info("Starting a simulated 24-channel amplifier. Publishing on %s. Ctrl-C stops.", publisher.bound)
 
         from alcmv_stream.service.demo import run_demo as demo
 
-        stack.enter_context(background_thread("table", lambda done: _compare(publisher.address, settings.window, done)))
-        demo(settings, publisher, outputs, reach, args.duration)
+        stack.enter_context(
+            background_thread("table", lambda done: _print_demo_table(publisher.address, settings.window, done))
+        )
+        demo(settings, publisher, sinks, lsl_scope, args.duration)
     return 0
 
 
-def _compare(address: str, window: float, done: threading.Event) -> None:
+def _print_demo_table(address: str, window: float, done: threading.Event) -> None:
     """Print the true and the found source side by side, from the published messages alone."""
     import _thread
 
     from alcmv_stream.service.subscriber import Subscriber
 
-    settled: list[_Reading] = []
+    settled: list[_DemoEstimate] = []
     header = f"{'true source':52}{'found':52}radius   error\n"
     with Subscriber(address, ("sources", "truth")) as subscriber:
         try:
-            while not done.wait(0.1 if header else _LINE):
+            while not done.wait(0.1 if header else _DEMO_LINE_INTERVAL):
                 update, truth = (subscriber.latest(topic, max_age=1) for topic in ("sources", "truth"))
                 if not (update and truth and update.sources):
                     continue
                 true = truth.sources[0]
                 found = update.sources[0]
                 error = math.dist(true.mni_mm, found.mni_mm)
-                note = "  warming up" if not update.warm else "  just moved" if update.t - truth.since < window else ""
-                settled += [] if note else [_Reading(error, found.radius_mm)]
-                print(
-                    f"{header}{place(true)}   {place(found)}{found.radius_mm:6.0f} mm{error:5.0f} mm{note}", flush=True
-                )
+                note = ""
+                if not update.warm:
+                    note = "  warming up"
+                elif update.t - truth.since < window:
+                    note = "  just moved"
+                else:
+                    settled.append(_DemoEstimate(error, found.radius_mm))
+                places = f"{format_source(true)}   {format_source(found)}"
+                print(f"{header}{places}{found.radius_mm:6.0f} mm{error:5.0f} mm{note}", flush=True)
                 header = ""
             if settled:
-                print(_verdict(settled))
-        except OSError:  # whoever read the table has had enough
+                print(_demo_summary(settled))
+        except OSError:  # the reader has closed stdout
             _thread.interrupt_main()
 
 
-def _verdict(settled: list[_Reading]) -> str:
+def _demo_summary(settled: list[_DemoEstimate]) -> str:
     errors = [reading.error_mm for reading in settled]
     held = sum(reading.error_mm <= reading.radius_mm for reading in settled)
     return (
@@ -226,10 +218,6 @@ def _verdict(settled: list[_Reading]) -> str:
         f"lines without a note; the radius held the true source in {held} of them.\n"
         "This was a simulation: one strong source among blinks and muscle, in a head that the model is wrong about."
     )
-
-
-# JOINED cli.replay
-# `alcmv-stream replay`: a recording as an LSL stream.
 
 
 def add_replay_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,4 +1,4 @@
-"""`alcmv-stream play`: the service, with a motor-imagery game and its calibration in the browser."""
+"""The commands that guide a person in the browser: `feedback` and `play`."""
 
 import argparse
 import logging
@@ -17,19 +17,17 @@ if TYPE_CHECKING:
     from alcmv_stream.game.calibration import DecoderChoice, ModelStore
     from alcmv_stream.settings import Settings
 
+log = logging.getLogger(__name__)
 
-# JOINED cli.feedback
-# `alcmv-stream feedback`: a whole neurofeedback visit, in the browser.
-
-
-_DEFAULT = "alpha-feedback"
-_DEMO = {"baseline": 30.0, "blocks": 3, "block": 40.0, "rest": 10.0, "closing": 20.0}
-_TIMETABLE = {
+_DEFAULT_PROTOCOL = "alpha-feedback"
+_DEMO_TIMETABLE = {"baseline": 30.0, "blocks": 3, "block": 40.0, "rest": 10.0, "closing": 20.0}
+_TIMETABLE_FLAGS = {
     "baseline": ("SECONDS", "the length of the baseline; or a file of rest to measure against"),
     "blocks": ("N", "the number of blocks of training"),
     "block": ("SECONDS", "the length of each"),
     "rest": ("SECONDS", "the rest between them"),
 }
+_MIN_TRIALS = 3
 
 
 def add_feedback_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,7 +36,7 @@ def add_feedback_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         type=Path,
         metavar="PROTOCOL",
-        help=f"{_DEFAULT} (default), smr-feedback, theta-feedback, lba-feedback, or your own TOML file",
+        help=f"{_DEFAULT_PROTOCOL} (default), smr-feedback, theta-feedback, lba-feedback, or your own TOML file",
     )
     parser.add_argument("--person", metavar="ID", help="the trainee's code, under which the visit is kept")
     parser.add_argument("--folder", type=Path, metavar="FOLDER", help="where people are kept (default: ~/alcmv-people)")
@@ -47,7 +45,7 @@ def add_feedback_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--bind", metavar="ADDRESS", help=f"(default: {options.DEFAULT_ADDRESS}, or a free port)")
     options.add_duration(parser)
     group = parser.add_argument_group("timetable", "These win over the protocol's [visit] table.")
-    for name, (metavar, text) in _TIMETABLE.items():
+    for name, (metavar, text) in _TIMETABLE_FLAGS.items():
         group.add_argument(f"--{name}", metavar=metavar, help=text)
     options.add_network(parser)
     analysis = {name: flag for name, flag in options.ANALYSIS.items() if name not in ("baseline", "decoder")}
@@ -68,10 +66,10 @@ def run_feedback(args: argparse.Namespace) -> int:
         for path in write_reports(person.strip(), person_folder(person, args.folder, make=False)):
             print(printable(str(path)))
         return 0
-    settings = settings_of(args)
+    settings = visit_settings(args)
     launch.check_viewer_installed()
     folder = person_folder(person, args.folder)
-    reach = options.load_lsl(args)
+    lsl_scope = options.load_lsl(args)
     with ExitStack() as stack:
         publisher = stack.enter_context(options.open_publisher(args.bind))
         outputs = stack.enter_context(values.open_outputs(args, settings))
@@ -79,37 +77,28 @@ def run_feedback(args: argparse.Namespace) -> int:
         from alcmv_stream.neurofeedback.launch import VisitPlan, run_visit
 
         plan = VisitPlan(person.strip(), folder, args.config.stem, settings, args.demo)
-        return 0 if run_visit(plan, args, publisher, outputs, reach) else 1
+        return 0 if run_visit(plan, args, publisher, outputs, lsl_scope) else 1
 
 
-def settings_of(args: argparse.Namespace) -> "Settings":
-    """With a timetable, and with every path absolute, so that the stored settings hold from any folder."""
+def visit_settings(args: argparse.Namespace) -> "Settings":
+    """The visit's settings, with a timetable. Paths are absolute, so that the stored settings work from any folder."""
     from alcmv_stream.engine.config import load_settings, with_absolute_paths
 
     if args.protocol and args.config:
         raise InputError("PROTOCOL and --config both name the settings. Give only one of them.")
-    args.config = args.protocol or args.config or Path(_DEFAULT)
+    args.config = args.protocol or args.config or Path(_DEFAULT_PROTOCOL)
     given = {name: getattr(args, name) for name in ("blocks", "block", "rest") if getattr(args, name) is not None}
     flags = options.given_flags(args)
-    settings = load_settings(args.config, flags | {"visit": (_DEMO if args.demo else {}) | given})
+    settings = load_settings(args.config, flags | {"visit": (_DEMO_TIMETABLE if args.demo else {}) | given})
     if settings.feedback is None or settings.visit is None:
         raise InputError(
             f"{args.config} has no [feedback] table, so it is no protocol. Add one, or choose a ready protocol, "
-            f"such as {_DEFAULT}."
+            f"such as {_DEFAULT_PROTOCOL}."
         )
     if isinstance(settings.baseline, float):  # a visit takes its baseline after the cap check, not at once
         timetable = settings.visit.model_copy(update={"baseline": settings.baseline})
         settings = settings.model_copy(update={"baseline": None, "visit": timetable})
     return with_absolute_paths(settings)
-
-
-# JOINED cli.play
-# `alcmv-stream play`: the service, with a motor-imagery game and its calibration in the browser.
-
-
-log = logging.getLogger(__name__)
-
-_FEWEST_TRIALS = 3
 
 
 def add_play_arguments(parser: argparse.ArgumentParser) -> None:
@@ -126,7 +115,7 @@ def add_play_arguments(parser: argparse.ArgumentParser) -> None:
     )
     recording.add_argument("--no-record", action="store_true", help="keep no EEG, which is the default of --demo")
     parser.add_argument("--bind", metavar="ADDRESS", help=f"(default: {options.DEFAULT_ADDRESS}, or a free port)")
-    controls.add_arguments(parser)
+    controls.add_control_argument(parser)
     options.add_duration(parser)
     options.add_network(parser)
     options.add_settings(parser)
@@ -136,12 +125,13 @@ def add_play_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run_play(args: argparse.Namespace) -> int:
     settings = options.settings_from(args)
-    if args.rounds < 1 or args.trials < _FEWEST_TRIALS:
-        raise InputError(f"--rounds must be at least 1, and --trials at least {_FEWEST_TRIALS}.")
-    if args.demo and (given := [name for name in options.INPUT if getattr(args, name)]):
+    if args.rounds < 1 or args.trials < _MIN_TRIALS:
+        raise InputError(f"--rounds must be at least 1, and --trials at least {_MIN_TRIALS}.")
+    given = [name for name in options.INPUT if getattr(args, name)]
+    if args.demo and given:
         raise InputError(f"--demo has a simulated amplifier of its own. Leave out --{given[0]}, or --demo.")
     launch.check_viewer_installed()
-    reach = options.load_lsl(args)
+    lsl_scope = options.load_lsl(args)
 
     from alcmv_stream.game import calibration, starfall
     from alcmv_stream.game.calibration import CalibrationController
@@ -152,35 +142,37 @@ def run_play(args: argparse.Namespace) -> int:
     from alcmv_stream.service.loop import Service
     from alcmv_stream.service.wire import TOPICS
 
-    person = args.person if args.person is not None else "demo" if args.demo else calibration.DEFAULT_PERSON
-    own = calibration.ModelStore(person, args.folder)
-    choices = _choices(settings.decoder, own)
+    person = args.person
+    if person is None:
+        person = "demo" if args.demo else calibration.DEFAULT_PERSON
+    store = calibration.ModelStore(person, args.folder)
+    choices = _decoder_choices(settings.decoder, store)
     name = f"alcmv-player-{uuid.uuid4().hex[:4]}"
     if args.demo:
         settings = settings.model_copy(update=dict.fromkeys(options.INPUT) | {"stream": name})
-    record = args.record or (None if args.demo or args.no_record else own.new_file("eeg", ".xdf"))
+    record = args.record or (None if args.demo or args.no_record else store.new_file("eeg", ".xdf"))
     with ExitStack() as stack:
         publisher = stack.enter_context(options.open_publisher(args.bind))
         decoding = settings.model_copy(update={"decoder": choices[0].path or Path("hands")})
         outputs = stack.enter_context(values.open_outputs(args, decoding))
-        # The coach adds the decoder, so that one that does not fit the cap ends nothing.
-        service = Service(settings.model_copy(update={"decoder": None}), publisher, outputs, reach)
+        # The calibration controller adds the decoder, so that one that does not fit the cap cannot end the service.
+        service = Service(settings.model_copy(update={"decoder": None}), publisher, outputs, lsl_scope)
         if record:
             service.recorder = stack.enter_context(closing(XdfRecorder(record, settings)))
             log.info("Recording the EEG and the cues as %s.", record)
         roles = {starfall.PLAYER: starfall.ROLE} | ({controls.GAME: ClientRole(topics=TOPICS)} if args.control else {})
         control = stack.enter_context(ControlServer(roles))
-        coach = CalibrationController(service, own, choices)
-        stack.callback(coach.cancel)
+        calibrator = CalibrationController(service, store, choices)
+        stack.callback(calibrator.cancel)
         player = SimulatedPlayer() if args.demo else None
         game = Starfall(
-            service, control, coach, GameOptions(person, args.rounds, args.trials, str(record or "")), player
+            service, control, calibrator, GameOptions(person, args.rounds, args.trials, str(record or "")), player
         )
-        service.extensions += [control, coach, game]
+        service.extensions += [control, calibrator, game]
         url = stack.enter_context(control.pages(args, publisher.address, assets=starfall.ASSETS))
         if args.control:
-            coach.listen(control, controls.GAME)
-            stack.enter_context(controls.offered(args, control, publisher.address, url))
+            calibrator.listen(control, controls.GAME)
+            stack.enter_context(controls.offer_game_secret(args, control, publisher.address, url))
         if player:
             service.extensions.append(player)
             stack.enter_context(simulated_amplifier(name, player.volts))
@@ -190,14 +182,14 @@ def run_play(args: argparse.Namespace) -> int:
     return 1 if service.recorder and service.recorder.warning else 0
 
 
-def _choices(named: Path | None, shelf: "ModelStore") -> "list[DecoderChoice]":
+def _decoder_choices(named: Path | None, store: "ModelStore") -> "list[DecoderChoice]":
     """The decoders to try, in order: the one that was named, or else the person's own and then the built-in one."""
     from alcmv_stream.decoding.model_files import load_model
     from alcmv_stream.game.calibration import DecoderChoice
     from alcmv_stream.game.rules import HANDS
 
     if named is None:
-        return [*shelf.decoders(), DecoderChoice(load_model(Path("hands")), None, own=False)]
+        return [*store.decoders(), DecoderChoice(load_model(Path("hands")), None, own=False)]
     model = load_model(named)
     is_file = named.is_file()
     if not set(HANDS) <= set(model.classes):

@@ -22,7 +22,7 @@ def held(tmp_path, monkeypatch):
         "open",
         lambda own, mode="r", *a, **k: refuse() if (own, mode) == (path, "r+b") else open_(own, mode, *a, **k),
     )
-    monkeypatch.setattr(storage, "_PAUSE", 0)
+    monkeypatch.setattr(storage, "_REPLACE_PAUSE", 0)
     return path
 
 
