@@ -12,8 +12,10 @@ import alcmv_stream
 # Made-up trials: the left hand area's 11 Hz rhythm weakens while the right hand moves.
 # For your own: epochs = mne.read_epochs("hands-epo.fif")
 info = mne.create_info(mne.channels.make_standard_montage("biosemi32").ch_names, 250.0, "eeg")
-head, rng = alcmv_stream.HeadModel.template(info), np.random.default_rng(0)
-times, kinds = np.arange(-250, 750) / 250, np.tile([1, 2], 20)
+head = alcmv_stream.HeadModel.template(info)
+rng = np.random.default_rng(0)
+times = np.arange(-250, 750) / 250
+kinds = np.tile([1, 2], 20)
 voxel = np.linalg.norm(head.positions_mm - (-40, -20, 55), axis=1).argmin()
 moving = (kinds[:, None] == 2) & (times > 0)
 moment = np.where(moving, 15e-9, 40e-9) * np.sin(2 * np.pi * (11 * times + rng.random((40, 1))))  # A·m

@@ -11,7 +11,8 @@ import alcmv_stream
 
 # Made-up trials: both auditory cortices answer at 100 ms. For your own: epochs = mne.read_epochs("tones-epo.fif")
 info = mne.create_info(mne.channels.make_standard_montage("biosemi32").ch_names, 250.0, "eeg")
-head, rng = alcmv_stream.HeadModel.template(info), np.random.default_rng(0)
+head = alcmv_stream.HeadModel.template(info)
+rng = np.random.default_rng(0)
 times = np.arange(-75, 100) / 250
 voxels = [np.linalg.norm(head.positions_mm - (x, -20, 5), axis=1).argmin() for x in (-50, 50)]
 moment = -40e-9 * np.exp(-(((times - 0.1) / 0.025) ** 2))  # A·m

@@ -11,7 +11,8 @@ import alcmv_stream
 
 # Made-up EEG: a 10 Hz rhythm at the back of the left hemisphere. For your own: raw = mne.io.read_raw("rest.edf")
 info = mne.create_info(mne.channels.make_standard_montage("biosemi32").ch_names, 250.0, "eeg")
-head, rng = alcmv_stream.HeadModel.template(info), np.random.default_rng(0)
+head = alcmv_stream.HeadModel.template(info)
+rng = np.random.default_rng(0)
 times = np.arange(5000) / 250
 voxel = np.linalg.norm(head.positions_mm - (-20, -90, 10), axis=1).argmin()
 moment = 60e-9 * np.sin(2 * np.pi * 10 * times) * np.sin(0.5 * times)  # A·m

@@ -1,4 +1,4 @@
-"""An average response, and its span in units of the noise that the time before the event shows."""
+"""An average response, whitened over the electrodes and over time against the noise of its own trials."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,171 +9,208 @@ from scipy import linalg, signal
 from alcmv_stream.epochs.events import TimeSpan
 from alcmv_stream.epochs.peaks import N_PERMUTATIONS
 from alcmv_stream.epochs.sensor_space import SensorSpace
+from alcmv_stream.inverse.lcmv import cholesky_whitener
 from alcmv_stream.preprocessing.filters import LINE_FREQS
 from alcmv_stream.results import Array
 
+# Chosen, not fitted.
 EVOKED_BAND = (0.5, 40.0)  # Hz
-# seconds of an epoch before the event, and after the span
-EPOCH_BEFORE = 0.4
-EPOCH_AFTER = 0.25
-SHORTEST_BEFORE = 0.045  # seconds that the noise can be judged on
-LONGEST_SPAN = 2.0  # seconds
-# seconds
-_BASELINE = 0.2
-_LONGEST_BEFORE = 1.0
-_SMOOTH = 0.025  # seconds over which a response is expected to stay alike, unless the band reaches higher
-_NEGLIGIBLE = 0.1  # of the power that it is expected to have in the best component
-_FLOOR = 0.005  # of the noise's power, taken to be white, so that nothing is read into a filter's stop band
-_CLEANEST = 1e-5  # of the span's power: the noise that even a simulation is taken to have
-_MANY = 20  # trials, from which their scatter alone gives the null distribution
-_MOST_COMPONENTS = 24
-# An average's short baseline understates its noise. Fitted on real EEG: the least factor, its growth with the
-# electrodes per independent sample, and the standard deviation of its logarithm.
-_HIDDEN = 1.2
-_GROWTH = 0.15
-_SPREAD = 0.3
+EPOCH_BEFORE = 0.4  # seconds of an epoch before the event
+EPOCH_AFTER = 0.25  # seconds of an epoch after the span
+MIN_PRESTIMULUS = 0.045  # seconds that the noise can be judged on
+MAX_SPAN = 2.0  # seconds
+_BASELINE = 0.2  # seconds whose mean is subtracted
+_MAX_PRESTIMULUS = 1.0  # seconds that the noise is measured on
+_WHITE_FLOOR = 0.005  # of the noise's power, taken to be white, so that nothing is read into a filter's stop band
+_MIN_NOISE = 1e-5  # of the span's power: the noise that even a simulation is taken to have
+_MIN_RESIDUAL_TRIALS = 20  # from which the trials' residuals alone give the null distribution
+_MAX_COMPONENTS = 24  # over time
+
+# Tuned with the method as a whole, on added responses in the five people of eegmmidb/.
+_SMOOTHNESS = 0.025  # seconds over which a response is expected to stay alike, unless the band reaches higher
+_MIN_COMPONENT_GAIN = 0.1  # of the signal-to-noise ratio that it is expected to have in the best component
+_NOISE_EXPONENT = 1.3  # of the 1/f spectrum that the noise is expected to have
+_NOISE_BANDWIDTH = 40.0  # Hz, at most, when counting the independent samples of noise
+_EOG_WEIGHT = 3.0  # of the eyes in the model of the noise, against the background
+
+# An average's short baseline understates its noise by a factor. These were fitted on real EEG.
+_UNDERSTATED_MIN = 1.2
+_UNDERSTATED_GROWTH = 0.15  # with the number of electrodes per independent sample
+_UNDERSTATED_LOG_SD = 0.3
 
 
 def filter_padding(band: tuple[float, float]) -> float:
-    """The seconds of signal that the filter needs to each side."""
+    """The seconds of signal that `zero_phase_filter` needs to each side."""
     return min(1.5 / band[0], 10.0) if band[0] else 0.1
 
 
 def zero_phase_filter(samples: Array, sfreq: float, band: tuple[float, float]) -> Array:
-    """Forwards and backwards, so that no latency moves. A lower edge of 0 means no high-pass."""
-    sections = [signal.butter(4, min(band[1], 0.45 * sfreq), fs=sfreq, output="sos")]
-    if band[0]:
-        sections.append(signal.butter(2, band[0], "highpass", fs=sfreq, output="sos"))
-    for mains in LINE_FREQS:
-        if mains < min(1.6 * band[1], 0.49 * sfreq):
-            sections.append(signal.tf2sos(*signal.iirnotch(mains, 10, fs=sfreq)))
-    pad = min(round(filter_padding(band) * sfreq), len(samples) - 1)
-    return signal.sosfiltfilt(np.vstack(sections), samples, axis=0, padtype="even", padlen=pad)
+    """Filter (n_samples, n_channels) forwards and backwards, so that no latency moves, and notch the mains.
+
+    A lower edge of 0 means no high-pass.
+    """
+    l_freq, h_freq = band
+    sections = [signal.butter(4, min(h_freq, 0.45 * sfreq), fs=sfreq, output="sos")]
+    if l_freq:
+        sections.append(signal.butter(2, l_freq, "highpass", fs=sfreq, output="sos"))
+    for line_freq in LINE_FREQS:
+        if line_freq < min(1.6 * h_freq, 0.49 * sfreq):  # beyond that, the low-pass has removed it
+            sections.append(signal.tf2sos(*signal.iirnotch(line_freq, 10, fs=sfreq)))
+    n_padding = min(round(filter_padding(band) * sfreq), len(samples) - 1)
+    return signal.sosfiltfilt(np.vstack(sections), samples, axis=0, padtype="even", padlen=n_padding)
 
 
 @dataclass(frozen=True, eq=False)
 class EvokedTrials:
-    """`trials` (n_trials, n_times, n_channels) are in volts. An average without its trials is given as one trial."""
+    """The trials of a response. An average without its trials is given as one. The properties mask `times`."""
 
-    trials: Array
+    trials: Array  # (n_trials, n_times, n_channels), volts
     times: Array
     sfreq: float
     span: TimeSpan
-    highest: float  # Hz
+    h_freq: float  # of the low-pass, Hz
 
     @property
-    def before(self) -> Array:
+    def prestimulus(self) -> Array:
+        """Before both the event and the span, where the noise is measured."""
         end = min(self.span[0], 0.0)
-        return (self.times < end) & (self.times >= end - _LONGEST_BEFORE)
+        return (self.times < end) & (self.times >= end - _MAX_PRESTIMULUS)
 
     @property
     def baseline(self) -> Array:
-        return self.before & (self.times >= min(self.span[0], 0.0) - _BASELINE)
+        return self.prestimulus & (self.times >= min(self.span[0], 0.0) - _BASELINE)
 
     @property
-    def inside(self) -> Array:
+    def in_span(self) -> Array:
         """A span that is shorter than a sample gets the nearest one."""
-        away = np.abs(self.times - (self.span[0] + self.span[1]) / 2)
-        return (away <= max((self.span[1] - self.span[0]) / 2 + 1e-6, away.min())) & ~self.before
+        off_centre = np.abs(self.times - (self.span[0] + self.span[1]) / 2)
+        half_width = max((self.span[1] - self.span[0]) / 2 + 1e-6, off_centre.min())
+        return (off_centre <= half_width) & ~self.prestimulus
 
 
 class WhitenedResponse(NamedTuple):
     """Noise alone has a variance of about 1 in every entry of `patterns`."""
 
-    whitener: Array  # (rank, rank), from the space's dimensions
+    whitener: Array  # (rank, rank), from the sensor space
     average: Array  # (n_times, rank), less its baseline, through the whitener
     patterns: Array  # (n_components, rank): the span, with its noise made independent over time
     weights: Array  # (n_components,), up to 1: the amplitude that a response is expected to have in each
-    singles: Array | None  # (n_trials, n_components, rank), whose sum is `patterns`
-    noises: Array | None  # the same, as they would be in trials that the whitener had not seen
-    hidden: float = 1.0  # without trials, how much more noise there usually is than the baseline shows
+    single_trials: Array | None  # (n_trials, n_components, rank), whose sum is `patterns`
+    residuals: Array | None  # their noise, as large as it would be in trials that the whitener had not seen
+    understated: float = 1.0  # without trials, how many times more noise there usually is than the baseline shows
 
-    def draws(self) -> Array:
-        """(DRAWS, n_components, rank): what `patterns` might be if the event did nothing."""
+    def null_draws(self) -> Array:
+        """(N_PERMUTATIONS, n_components, rank): what `patterns` might be if the event did nothing."""
         rng = np.random.default_rng(0)
-        if self.noises is None:
-            sizes = np.sqrt(self.hidden * np.exp(_SPREAD * rng.standard_normal((N_PERMUTATIONS, 1, 1))))
-            return sizes * rng.standard_normal((N_PERMUTATIONS, *self.patterns.shape))
-        return np.tensordot(rng.choice([-1.0, 1.0], (N_PERMUTATIONS, len(self.noises))), self.noises, 1)
+        if self.residuals is None:
+            variances = self.understated * np.exp(_UNDERSTATED_LOG_SD * rng.standard_normal((N_PERMUTATIONS, 1, 1)))
+            return np.sqrt(variances) * rng.standard_normal((N_PERMUTATIONS, *self.patterns.shape))
+        signs = rng.choice([-1.0, 1.0], (N_PERMUTATIONS, len(self.residuals)))
+        return np.tensordot(signs, self.residuals, 1)
 
 
 def whiten_response(response: EvokedTrials, space: SensorSpace) -> WhitenedResponse:
-    n = len(response.trials)
+    """The span as a few scalp patterns, in units of the noise."""
+    n_trials = len(response.trials)
     trials = response.trials @ space.basis.T
     trials -= trials[:, response.baseline].mean(axis=1, keepdims=True)
-    quiet = trials[:, response.before] - trials[:, response.before].mean(axis=1, keepdims=True)
-    independent = n * quiet.shape[1] / response.sfreq * min(response.highest, 40.0)
-    least = _CLEANEST * np.square(trials[:, response.inside]).mean()
-    whitener = _spatial_whitener(quiet.reshape(-1, space.rank), independent, least, space)
+
+    # 1. Over the electrodes, against the time before the event.
+    prestimulus = trials[:, response.prestimulus]
+    prestimulus = prestimulus - prestimulus.mean(axis=1, keepdims=True)
+    n_independent = n_trials * prestimulus.shape[1] / response.sfreq * min(response.h_freq, _NOISE_BANDWIDTH)
+    min_variance = _MIN_NOISE * np.square(trials[:, response.in_span]).mean()
+    whitener = _spatial_whitener(prestimulus.reshape(-1, space.rank), n_independent, min_variance, space)
     average = trials.mean(axis=0)
-    used = trials[:, response.before | response.inside] @ whitener.T
-    temporal = _expected_over_time(response)
-    if n > 1:
-        scatter = (used - used.mean(axis=0)).transpose(1, 0, 2).reshape(used.shape[1], -1)
-        measured = scatter @ scatter.T / (space.rank * (n - 1))
-        doubt = len(measured) / (len(measured) + space.rank * n / 4) / 4
-        temporal = (1 - doubt) * measured + doubt * temporal
-    components, weights = _over_time(temporal, response.times[response.inside], response.highest)
-    singles = components @ used
-    if n == 1:
-        hidden = _HIDDEN + _GROWTH * space.rank / independent
-        return WhitenedResponse(whitener, average @ whitener.T, singles[0], weights, None, None, hidden)
 
-    # A loud trial counts for less. The slow noise that is left also lies elsewhere on the head than the fast.
-    loudness = np.square(singles - singles.mean(axis=0)).mean(axis=(1, 2))
-    shares = 1 / (loudness + np.median(loudness) + 1e-12)
-    singles *= (shares / shares.sum())[:, None, None]
-    scatter = singles - singles.sum(axis=0) * (shares / shares.sum())[:, None, None]
-    rows = (scatter * weights[:, None]).reshape(-1, space.rank) / np.linalg.norm(weights)
-    doubt = space.rank / (space.rank + (n - 1) * np.square(weights).sum())
-    spatial = (1 - doubt) * rows.T @ rows + doubt * np.eye(space.rank) * max(
-        np.square(rows).sum() / space.rank, 1e-9 / n
-    )
-    again = linalg.inv(linalg.cholesky(spatial, lower=True))
-    leverages = (1 - doubt) * np.square(rows @ again.T).sum(axis=1).reshape(n, -1, 1)
-    noises = (scatter * np.sqrt(n / (n - 1)) if n >= _MANY else singles) @ again.T / (1 - leverages)
-    singles = singles @ again.T
-    whitener = again @ whitener
-    return WhitenedResponse(whitener, average @ whitener.T, singles.sum(axis=0), weights, singles, noises)
+    # 2. Over time, against a 1/f spectrum and the trials' scatter around their mean.
+    whitened = trials[:, response.prestimulus | response.in_span] @ whitener.T
+    temporal_cov = _model_temporal_cov(response)
+    if n_trials > 1:
+        scatter = (whitened - whitened.mean(axis=0)).transpose(1, 0, 2).reshape(whitened.shape[1], -1)
+        measured = scatter @ scatter.T / (space.rank * (n_trials - 1))
+        shrinkage = len(measured) / (len(measured) + space.rank * n_trials / 4) / 4
+        temporal_cov = (1 - shrinkage) * measured + shrinkage * temporal_cov
+    components, weights = _temporal_components(temporal_cov, response.times[response.in_span], response.h_freq)
+    single_trials = components @ whitened
+    if n_trials == 1:
+        understated = _UNDERSTATED_MIN + _UNDERSTATED_GROWTH * space.rank / n_independent
+        return WhitenedResponse(whitener, average @ whitener.T, single_trials[0], weights, None, None, understated)
+
+    # 3. Over the electrodes again: the slow noise that is left lies elsewhere on the head than the fast.
+    refinement, single_trials, residuals = _whiten_by_residuals(single_trials, weights)
+    whitener = refinement @ whitener
+    patterns = single_trials.sum(axis=0)
+    return WhitenedResponse(whitener, average @ whitener.T, patterns, weights, single_trials, residuals)
 
 
-def _spatial_whitener(quiet: Array, independent: float, least: float, space: SensorSpace) -> Array:
-    """The fewer `independent` samples the noise was seen in, the more is taken from the model of the background."""
-    measured = quiet.T @ quiet / len(quiet) + least * np.eye(space.rank)
+def _spatial_whitener(noise: Array, n_independent: float, min_variance: float, space: SensorSpace) -> Array:
+    """For `noise` (n_samples, rank). The fewer independent samples it has, the more its covariance leans on a model."""
+    measured = noise.T @ noise / len(noise) + min_variance * np.eye(space.rank)
     relative = linalg.eigvalsh(measured, space.background)
-    level = max(float(np.median(relative)), 0.5 * float(relative.mean()) if independent < 2 * space.rank else 0.0)
-    doubt = np.clip(space.rank / (space.rank + independent), 0.1, 0.9)
-    model = level * (space.background + 3 * doubt * space.eyes())
-    return linalg.inv(linalg.cholesky((1 - doubt) * measured + doubt * model, lower=True))
+    level = float(np.median(relative))
+    if n_independent < 2 * space.rank:  # most eigenvalues are then near zero
+        level = max(level, 0.5 * float(relative.mean()))
+    shrinkage = np.clip(space.rank / (space.rank + n_independent), 0.1, 0.9)
+    model = level * (space.background + _EOG_WEIGHT * shrinkage * space.eog_cov())
+    return cholesky_whitener((1 - shrinkage) * measured + shrinkage * model)
 
 
-def _expected_over_time(response: EvokedTrials) -> Array:
+def _model_temporal_cov(response: EvokedTrials) -> Array:
     """The covariance of EEG with a 1/f spectrum, less its baseline, over the time before the event and the span.
 
     Its variance before the event is 1.
     """
-    used = response.before | response.inside
-    frequencies = np.linspace(0, min(response.highest, response.sfreq / 2), 400)
+    used = response.prestimulus | response.in_span
     rows = np.flatnonzero(used)
-    lags = np.arange(np.ptp(rows) + 1)
-    over_lags = np.cos(2 * np.pi * np.outer(lags / response.sfreq, frequencies)) @ (frequencies + 1) ** -1.3
-    full = over_lags[np.abs(rows[:, None] - rows)]
-    before = response.before[used]
+    lags = np.arange(np.ptp(rows) + 1) / response.sfreq
+    freqs = np.linspace(0, min(response.h_freq, response.sfreq / 2), 400)
+    autocovariance = np.cos(2 * np.pi * np.outer(lags, freqs)) @ (freqs + 1) ** -_NOISE_EXPONENT
+    cov = autocovariance[np.abs(rows[:, None] - rows)]
+
+    prestimulus = response.prestimulus[used]
+    prestimulus_variance = cov[0, 0] - cov[np.ix_(prestimulus, prestimulus)].mean()
     baseline = response.baseline[used]
-    corrected = np.eye(len(full)) - baseline / baseline.sum()
-    return np.asarray(corrected @ full @ corrected.T / (full[0, 0] - full[np.ix_(before, before)].mean()))
+    subtract_baseline = np.eye(len(cov)) - baseline / baseline.sum()
+    return np.asarray(subtract_baseline @ cov @ subtract_baseline.T / prestimulus_variance)
 
 
-def _over_time(temporal: Array, times: Array, highest: float) -> tuple[Array, Array]:
+def _temporal_components(cov: Array, times: Array, h_freq: float) -> tuple[Array, Array]:
     """Rows that take components from the samples before the event and in the span, and their weights.
 
-    `temporal` is the noise's covariance over those samples; the last are the span's, at `times`. What the earlier
-    samples predict of the noise is taken off, and the components are those in which a smooth response stands out.
+    `cov` is the noise's covariance over those samples; the last are the span's, at `times`. What the earlier samples
+    predict of the noise is subtracted, and the components are those in which a smooth response stands out most.
     """
-    n = len(temporal) - len(times)
-    temporal = temporal + _FLOOR * temporal.diagonal().mean() * np.eye(len(temporal))
-    unpredicted = np.hstack([-np.linalg.solve(temporal[:n, :n], temporal[:n, n:]).T, np.eye(len(times))])
-    smooth = np.exp(-0.5 * np.square((times[:, None] - times) / min(_SMOOTH, 1 / highest, np.ptp(times) / 2 + 1e-6)))
-    gains, shapes = linalg.eigh(smooth, unpredicted @ temporal @ unpredicted.T)
-    kept = np.flatnonzero(gains > _NEGLIGIBLE * gains[-1])[-_MOST_COMPONENTS:]
-    return shapes[:, kept].T @ unpredicted, np.sqrt(gains[kept] / gains[-1])
+    n_before = len(cov) - len(times)
+    cov = cov + _WHITE_FLOOR * cov.diagonal().mean() * np.eye(len(cov))
+    predictor = np.linalg.solve(cov[:n_before, :n_before], cov[:n_before, n_before:]).T
+    innovation = np.hstack([-predictor, np.eye(len(times))])
+
+    width = min(_SMOOTHNESS, 1 / h_freq, np.ptp(times) / 2 + 1e-6)
+    response_cov = np.exp(-0.5 * np.square((times[:, None] - times) / width))
+    gains, shapes = linalg.eigh(response_cov, innovation @ cov @ innovation.T)
+    kept = np.flatnonzero(gains > _MIN_COMPONENT_GAIN * gains[-1])[-_MAX_COMPONENTS:]
+    return shapes[:, kept].T @ innovation, np.sqrt(gains[kept] / gains[-1])
+
+
+def _whiten_by_residuals(single_trials: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Weight `single_trials` (n_trials, n_components, rank) for their mean, and whiten against that mean's noise.
+
+    Returns the whitener, the weighted and whitened trials, and the noise in each of them.
+    """
+    n_trials, _, rank = single_trials.shape
+    noisiness = np.square(single_trials - single_trials.mean(axis=0)).mean(axis=(1, 2))
+    shares = 1 / (noisiness + np.median(noisiness) + 1e-12)
+    shares = (shares / shares.sum())[:, None, None]
+    weighted = single_trials * shares
+    residuals = weighted - weighted.sum(axis=0) * shares
+
+    rows = (residuals * weights[:, None]).reshape(-1, rank) / np.linalg.norm(weights)
+    shrinkage = rank / (rank + (n_trials - 1) * np.square(weights).sum())
+    mean_variance = max(np.square(rows).sum() / rank, 1e-9 / n_trials)
+    whitener = cholesky_whitener((1 - shrinkage) * rows.T @ rows + shrinkage * mean_variance * np.eye(rank))
+
+    # The whitener was fitted to these same residuals, which shrinks each by its leverage.
+    leverages = (1 - shrinkage) * np.square(rows @ whitener.T).sum(axis=1).reshape(n_trials, -1, 1)
+    noise = residuals * np.sqrt(n_trials / (n_trials - 1)) if n_trials >= _MIN_RESIDUAL_TRIALS else weighted
+    return whitener, weighted @ whitener.T, noise @ whitener.T / (1 - leverages)

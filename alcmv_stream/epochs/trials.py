@@ -1,6 +1,5 @@
-"""Trials, and which of them and of the electrodes are fit to use."""
+"""A set of trials, and the rejection of faulty electrodes and of trials with artifacts."""
 
-import math
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
@@ -8,159 +7,94 @@ from fractions import Fraction
 import numpy as np
 from scipy import signal
 
-from alcmv_stream._utils import limits
-from alcmv_stream.epochs.events import TimeSpan, TrialTiming
+from alcmv_stream._utils.limits import MIN_GOOD_ELECTRODES
+from alcmv_stream.epochs.events import TrialTiming
 from alcmv_stream.errors import InputError
 from alcmv_stream.forward.leadfield import LeadField
 from alcmv_stream.preprocessing.bad_channels import assess_channels
 from alcmv_stream.results import Array
 
-# JOINED events.tape
-# The last stretch of a signal, from which trials are cut. Files and live streams share it.
-
-
-_BRIDGED = 0.05  # seconds: a loss this short is filled with a straight line
-
-
-class SignalBuffer:
-    """Samples in volts with their times. What was lost is held as rows of NaN."""
-
-    def __init__(self, sfreq: float) -> None:
-        self.sfreq = sfreq
-        self._longest = max(round(_BRIDGED * sfreq), 1)
-        self._pieces: list[tuple[Array, Array]] = []
-
-    @property
-    def end(self) -> float:
-        """The time of the newest sample."""
-        return float(self._pieces[-1][1][-1]) if self._pieces else -math.inf
-
-    def append(self, samples: Array, times: Array, gap: float = 0.0) -> None:
-        """`gap` is the seconds lost before the first sample. One of unknown length may be given as infinite."""
-        if not len(times):
-            return
-        if gap and self._pieces:
-            lost = round(gap * self.sfreq) if 0.5 <= gap * self.sfreq <= self._longest else self._longest + 1
-            stamps = np.linspace(self.end, times[0], lost + 2)[1:-1]
-            self._pieces.append((np.full((lost, samples.shape[1]), np.nan), stamps))
-        # Amplifiers and files fill a loss with zeros.
-        self._pieces.append((np.where(samples.any(axis=1, keepdims=True), samples, np.nan), times))
-
-    def discard_before(self, before: float) -> None:
-        while len(self._pieces) > 1 and self._pieces[0][1][-1] < before:
-            del self._pieces[0]
-
-    def cut(self, t: float, needed: TimeSpan, wanted: TimeSpan) -> tuple[Array, int] | None:
-        """Unbroken samples that cover `needed` around the time `t`, and as much of `wanted` as there is.
-
-        Also gives the row of `t`. An electrode that is missing for longer than a moment keeps its NaN.
-        """
-        near = [piece for piece in self._pieces if piece[1][-1] > t + wanted[0] - 1 and piece[1][0] < t + wanted[1] + 1]
-        if not near:
-            return None
-        samples, times = (np.concatenate(part) for part in zip(*near, strict=True))
-        anchor = int(np.abs(times - t - needed[0]).argmin())
-        if abs(times[anchor] - t - needed[0]) > _BRIDGED:
-            return None
-        zero = anchor + round((t - times[anchor]) * self.sfreq)
-        first, last = (zero + round(edge * self.sfreq) for edge in needed)
-        samples = interpolate_short_gaps(samples, self._longest)
-        holes = np.r_[-1, np.flatnonzero(~np.isfinite(samples).any(axis=1)), len(samples)]
-        start = holes[holes <= anchor][-1] + 1
-        stop = holes[holes > anchor][0]
-        if first < start or last > stop:
-            return None
-        start = max(start, zero + math.floor(wanted[0] * self.sfreq))
-        return samples[start : min(stop, zero + math.ceil(wanted[1] * self.sfreq) + 1)], int(zero - start)
-
-
-def interpolate_short_gaps(samples: Array, longest: int) -> Array:
-    """(n, k) samples with a straight line through each run of up to `longest` unknown values."""
-    unknown = ~np.isfinite(samples)
-    if not unknown.any():
-        return samples
-    samples, rows = samples.copy(), np.arange(len(samples))
-    for column in np.flatnonzero(unknown.any(axis=0) & ~unknown.all(axis=0)):
-        known = rows[~unknown[:, column]]
-        missing = rows[unknown[:, column]]
-        after = np.searchsorted(known, missing)
-        inner = (after > 0) & (after < len(known))
-        short = missing[inner][np.diff(known)[after[inner] - 1] <= longest + 1]
-        samples[short, column] = np.interp(short, known, samples[known, column])
-    return samples
-
-
-# JOINED events.trials
-# Trials, and which of them and of the electrodes are fit to use.
-
-
-MIN_TRIALS = 5  # trials of a condition
-_JUDGED = 0.5  # seconds that the electrodes are judged on, at least
-_AFFORDABLE = 0.15  # of the trials: rather than lose more to its faults, an electrode is left out
-_POP = 25.0  # times an electrode's usual power
+# Chosen, not fitted.
+MIN_TRIALS = 5  # of each condition
+_MIN_ASSESSED = 0.5  # seconds of a trial on which its electrodes are judged
+_MAX_TRIAL_LOSS = 0.15  # of the trials: rather than lose more to its faults, an electrode is left out
+_ELECTRODE_POP = 25.0  # times an electrode's usual power, from which it alone counts as noisy in a trial
+_CHRONIC_FAULT = 0.5  # of the trials: an electrode that fails in more says nothing about any one trial
+_CAP_FAILURE = 0.25  # of the other electrodes: where more fail at once, the trial is at fault
 
 
 class TooFewTrials(InputError):
-    """More trials would mend this."""
+    """The input is sound, but a condition needs more trials."""
 
 
 @dataclass(frozen=True, eq=False)
 class EpochedTrial:
-    cue: TrialTiming
+    timing: TrialTiming
     samples: Array  # (n_samples, n_channels), volts, without offsets
     start: float  # of the first sample, in seconds from the event
     faults: Array  # (n_channels,) of str: what is wrong with each electrode, or "good"
-    run: int = 0  # the recording that it is from
+    run: int = 0  # the index of the recording that it is from
 
 
 @dataclass(eq=False)
 class TrialSet:
-    """One person's trials, at one rate and under one cap."""
+    """One person's trials, at one sampling rate and under one cap."""
 
     head: LeadField
     sfreq: float
     names: tuple[str, str]  # of the two conditions; the second is empty where there is none
     items: list[EpochedTrial] = field(default_factory=list)
-    left_out: Counter[str] = field(default_factory=Counter)  # trials, by reason
+    left_out: Counter[str] = field(default_factory=Counter)  # the number of trials, by reason
     bad: dict[str, str] = field(default_factory=dict)  # electrodes that are left out, with the reason
     warnings: list[str] = field(default_factory=list)
-    misfit: str | None = None  # why the signal does not fit the cap, if it does not
-    inventory: str = ""  # a sentence on the events that the input holds
+    montage_warning: str | None = None  # why the signal does not fit the cap, if it does not
+    event_summary: str = ""  # a sentence on the events that the input holds, for error messages
 
     @property
     def good(self) -> Array:
+        """(n_channels,) of bool."""
         return np.array([name not in self.bad for name in self.head.channels])
 
     @property
     def against(self) -> Array:
-        return np.array([trial.cue.against for trial in self.items], bool)
+        """(n_trials,) of bool: which trials are of the condition that is compared against."""
+        return np.array([trial.timing.against for trial in self.items], bool)
 
-    def made(self, cue: TrialTiming, samples: Array, start: float, sfreq: float, run: int = 0) -> EpochedTrial:
-        """A trial at the common rate, whose electrodes are judged on these raw samples at `sfreq`."""
-        first, stop = (round((edge - start) * sfreq) for edge in ((cue.before or cue.span)[0], cue.span[1]))
-        judged = samples[max(min(first, stop - round(_JUDGED * sfreq)), 0) : max(stop, round(_JUDGED * sfreq))]
-        faults = np.array([quality.state for quality in assess_channels(judged, sfreq)])
+    def make_trial(self, timing: TrialTiming, samples: Array, start: float, sfreq: float, run: int = 0) -> EpochedTrial:
+        """A trial at the set's rate, from raw `samples` (n_samples, n_channels) at `sfreq` that begin at `start`."""
+        first, stop = (round((edge - start) * sfreq) for edge in timing.extent)
+        n_assessed = round(_MIN_ASSESSED * sfreq)
+        assessed = samples[max(min(first, stop - n_assessed), 0) : max(stop, n_assessed)]
+        faults = np.array([quality.state for quality in assess_channels(assessed, sfreq)])
+
         known = np.isfinite(samples)
         offsets = np.where(known, samples, 0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
         samples = np.where(known, samples - offsets, 0)
+
         ratio = Fraction(self.sfreq / sfreq).limit_denominator(1000)
-        if ratio != 1:  # without delay, and where there is room, so that the event still falls on a sample
-            skipped = round(-start * sfreq) % ratio.denominator
-            skipped = skipped if skipped <= first else 0
-            samples = signal.resample_poly(samples[skipped:], *ratio.as_integer_ratio(), padtype="line")
-            start += skipped / sfreq
-        return EpochedTrial(cue, samples.astype(np.float32), start, faults, run)
+        if ratio != 1:
+            # Skip a few samples, where the margin has them, so that the event still falls on a sample afterwards.
+            n_skipped = round(-start * sfreq) % ratio.denominator
+            if n_skipped > first:
+                n_skipped = 0
+            samples = signal.resample_poly(samples[n_skipped:], *ratio.as_integer_ratio(), padtype="line")
+            start += n_skipped / sfreq
+        return EpochedTrial(timing, samples.astype(np.float32), start, faults, run)
 
-    def without(self, unfit: Array, reason: str) -> "TrialSet":
-        items = [trial for trial, out in zip(self.items, unfit, strict=True) if not out]
-        return replace(self, items=items, left_out=self.left_out + Counter({reason: int(np.sum(unfit))}))
+    def drop(self, rejected: Array, reason: str) -> "TrialSet":
+        """A copy without the trials that are True in `rejected`, which are counted under `reason`."""
+        items = [trial for trial, is_rejected in zip(self.items, rejected, strict=True) if not is_rejected]
+        return replace(self, items=items, left_out=self.left_out + Counter({reason: int(np.sum(rejected))}))
 
-    def without_repeats(self) -> "TrialSet":
-        """A trial that is given twice would pass for twice the evidence."""
-        firsts: dict[int, EpochedTrial] = {}
-        repeats = [firsts.setdefault(hash(trial.samples.tobytes()), trial) is not trial for trial in self.items]
-        flat = [not trial.samples.any() for trial in self.items]
-        return self.without(np.array(repeats, bool) & ~np.array(flat, bool), "given twice")
+    def drop_duplicates(self) -> "TrialSet":
+        """A trial that is given twice would pass for twice the evidence. Flat trials are left to `drop_faulty`."""
+        seen = set[int]()
+        duplicates = np.zeros(len(self.items), bool)
+        for i, trial in enumerate(self.items):
+            digest = hash(trial.samples.tobytes())
+            duplicates[i] = digest in seen and trial.samples.any()
+            seen.add(digest)
+        return self.drop(duplicates, "given twice")
 
     def check_band(self, band: tuple[float, float]) -> None:
         if band[1] >= self.sfreq / 2:
@@ -168,21 +102,26 @@ class TrialSet:
 
     def require_enough(self) -> None:
         for against, name in enumerate(self.names):
-            n = int((self.against == against).sum())
-            if name and n < MIN_TRIALS:
-                raise TooFewTrials(
-                    f"Too few trials: {name!r} has {n} that can be used, and at least {MIN_TRIALS} are needed. "
-                    f"{describe_left_out(self.left_out)}Give more recordings of this person. {self.inventory}".strip()
+            n_trials = int((self.against == against).sum())
+            if name and n_trials < MIN_TRIALS:
+                message = (
+                    f"Too few trials: {name!r} has {n_trials} that can be used, and at least {MIN_TRIALS} are needed. "
+                    f"{describe_left_out(self.left_out)}Give more recordings of this person. {self.event_summary}"
                 )
+                raise TooFewTrials(message.strip())
 
 
 def describe_left_out(left_out: Counter[str]) -> str:
-    return f"Left out: {', '.join(f'{n} ({why})' for why, n in left_out.most_common())}. " if left_out else ""
+    """A sentence with a space after it, or nothing if no trial was left out."""
+    if not left_out:
+        return ""
+    return f"Left out: {', '.join(f'{n} ({reason})' for reason, n in left_out.most_common())}. "
 
 
-def analysis_sfreq(sfreq: float, highest: float, usual: float) -> float:
-    """A whole fraction of `sfreq` that is near `usual`, and leaves room for the frequency `highest`."""
-    return sfreq / max(int(sfreq / max(usual, 3 * highest)), 1)
+def analysis_sfreq(sfreq: float, h_freq: float, min_sfreq: float) -> float:
+    """The lowest whole fraction of `sfreq` that is at least `min_sfreq` and three times `h_freq`, or `sfreq` itself."""
+    decimation = int(sfreq / max(min_sfreq, 3 * h_freq))
+    return sfreq / max(decimation, 1)
 
 
 def drop_faulty(trials: TrialSet, power: Array | None) -> TrialSet:
@@ -192,31 +131,40 @@ def drop_faulty(trials: TrialSet, power: Array | None) -> TrialSet:
     """
     faults = np.array([trial.faults for trial in trials.items], "U16")
     if power is not None:
-        excess = power / _usual(power, trials.against)
-        faults[(faults == "good") & (excess > _POP * np.maximum(np.median(excess, axis=1, keepdims=True), 1))] = "noisy"
+        excess = power / _typical_power(power, trials.against)
+        trial_excess = np.maximum(np.median(excess, axis=1, keepdims=True), 1)
+        faults[(faults == "good") & (excess > _ELECTRODE_POP * trial_excess)] = "noisy"
     faulty = (faults != "good") & trials.good
+
+    chronic = faulty.mean(axis=0) > _CHRONIC_FAULT
+    cap_failed = np.zeros(len(faulty), bool)
+    if not chronic.all():
+        cap_failed = faulty[:, ~chronic].mean(axis=1) > _CAP_FAILURE
+
     bad = dict(trials.bad)
-    # Where much of the cap fails at once, the trial is at fault.
-    chronic = faulty.mean(axis=0) > 0.5
-    lost = faulty[:, ~chronic].mean(axis=1) > 0.25 if not chronic.all() else np.zeros(len(faulty), bool)
-    while faulty[~lost].any(axis=1).sum() > _AFFORDABLE * len(faulty):
-        worst = int(faulty[~lost].sum(axis=0).argmax())
-        bad[trials.head.channels[worst]] = Counter(faults[faulty[:, worst], worst].tolist()).most_common(1)[0][0]
+    while faulty[~cap_failed].any(axis=1).sum() > _MAX_TRIAL_LOSS * len(faulty):
+        worst = int(faulty[~cap_failed].sum(axis=0).argmax())
+        reasons = Counter(faults[faulty[:, worst], worst].tolist())
+        bad[trials.head.channels[worst]] = reasons.most_common(1)[0][0]
         faulty[:, worst] = False
-    if (n_good := len(trials.head.channels) - len(bad)) < limits.MIN_GOOD_ELECTRODES:
+
+    n_channels = len(trials.head.channels)
+    n_good = n_channels - len(bad)
+    if n_good < MIN_GOOD_ELECTRODES:
         raise InputError(
-            f"Only {n_good} of {len(trials.head.channels)} electrodes give a usable signal during the trials. "
+            f"Only {n_good} of {n_channels} electrodes give a usable signal during the trials. "
             "Check that it is the right recording, and that the cap was connected."
         )
-    return replace(trials.without(faulty.any(axis=1), "faulty electrode"), bad=bad)
+    return replace(trials.drop(faulty.any(axis=1), "faulty electrode"), bad=bad)
 
 
-def find_artifact_trials(power: Array, against: Array, times: float) -> Array:
-    """Which trials have over `times` the `power` (n_trials, n_channels) that either condition usually has."""
+def find_artifact_trials(power: Array, against: Array, factor: float) -> Array:
+    """Which trials have over `factor` times the `power` (n_trials, n_channels) that either condition usually has."""
     total = power.sum(axis=1)
-    return np.asarray(total > times * _usual(total, against))
+    return np.asarray(total > factor * _typical_power(total, against))
 
 
-def _usual(power: Array, against: Array) -> Array:
+def _typical_power(power: Array, against: Array) -> Array:
     """The larger of the conditions' medians, so that a true difference between them is no artifact."""
-    return np.max([np.median(power[against == side], axis=0) for side in set(against.tolist())], axis=0) + 1e-40
+    medians = [np.median(power[against == condition], axis=0) for condition in set(against.tolist())]
+    return np.max(medians, axis=0) + 1e-40

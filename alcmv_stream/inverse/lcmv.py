@@ -8,6 +8,7 @@ and a lead field into weights. Lead fields and weights are rows, so a source's s
 of the shapes below is that of whichever sensor space the caller works in: electrodes, or whitened components.
 """
 
+import math
 from typing import Literal
 
 import numpy as np
@@ -139,7 +140,7 @@ def stack_matmul(stack: Array, matrix: Array) -> Array:
     """`stack @ matrix`. Where one matrix serves the whole stack, that is a single product, which is much faster."""
     if matrix.ndim > 2:
         return stack @ matrix
-    rows = stack.reshape(-1, stack.shape[-1])
+    rows = stack.reshape(math.prod(stack.shape[:-1]), stack.shape[-1])
     return (rows @ matrix).reshape(*stack.shape[:-1], matrix.shape[1])
 
 

@@ -15,35 +15,75 @@ from alcmv_stream.engine.session import Playback
 from alcmv_stream.errors import InputError
 from alcmv_stream.io.writers import source_estimates
 from alcmv_stream.io.writers.tables import source_columns
-from alcmv_stream.offline import localize as offline
 from alcmv_stream.offline.arguments import reword_errors_for_python, settings_from_arguments
+from alcmv_stream.offline.localize import FORMATS, iter_steps, plan_output, prepare_job, refuse_clashes, write_outputs
 from alcmv_stream.offline.result import BrainMap, Result
 from alcmv_stream.offline.waveforms import WaveformCollector
 from alcmv_stream.results import Array
 from alcmv_stream.viewer.report import DominantSource, DominantSourceFinder
 
-_NEAR = 15.0  # mm; a place further than this from every voxel is outside the brain
-_PLOTTED = 3  # waveforms
+# Chosen, not fitted.
+_MAX_DISTANCE_MM = 15.0  # a position that is further than this from every voxel is outside the brain
+_LOOKS_LIKE_METRES = 0.2  # a position whose coordinates are all smaller was not given in mm
+_N_PLOTTED = 3  # peaks
 
 
 @dataclass(frozen=True, eq=False)
 class Place:
-    """A place that was often among the sources. Shares are of the updates with a full window and no artifact."""
+    """A place that was often among the sources of a recording.
 
-    mni_mm: Array  # (3,)
+    Attributes
+    ----------
+    mni_mm : ndarray, shape (3,)
+        Its position in mm, in the frame that `head.space` names.
+    region : str
+        The atlas's name for it.
+    score : float
+        Its mean score while it was among the sources.
+    radius_mm : float
+        Its median radius. The true source lies within that nine times in ten.
+    share_significant, share_strongest : float
+        Of the updates with a full window and no artifact, those in which it was significant, and was the strongest.
+    voxel : int
+        Its index in the head's grid.
+    """
+
+    mni_mm: Array
     region: str
-    score: float  # the mean, while it was among the sources
-    radius_mm: float  # the median; the true source lies within it nine times in ten
+    score: float
+    radius_mm: float
     share_significant: float
     share_strongest: float
     voxel: int
 
 
 def localize(raw: Any, **settings: Any) -> "Localization":
-    """The most active sources of continuous EEG, update by update.
+    """Find the most active sources of continuous EEG, update by update.
 
-    `raw` is an `mne.io.Raw`, which is left as it is, or the path of a recording. Any setting can be given by name,
-    over those of `config`. `montage` also takes a DigMontage, `forward` an `mne.Forward`, and `baseline` a Raw.
+    Parameters
+    ----------
+    raw : mne.io.Raw | path-like
+        The recording, which is left as it is.
+    **settings
+        Any setting by name, such as ``band="alpha"``, over those of ``config``, which is a `Settings`, a TOML file or
+        the name of an installed example. ``montage`` also takes a DigMontage, ``forward`` an `mne.Forward`, and
+        ``baseline`` a Raw of rest.
+
+    Returns
+    -------
+    Localization
+        Every update, and the places that were most active. It takes about 20 MB for each minute of EEG.
+
+    Raises
+    ------
+    InputError
+        If `raw` cannot be read, is epochs or an array, or is too short, or if a setting is unknown or impossible.
+
+    Examples
+    --------
+    >>> result = localize("rest.edf", band="alpha")
+    >>> result.peaks[0].region, result.peaks[0].radius_mm
+    >>> result.save("rest.html")
     """
     require_continuous(raw, "localize takes continuous EEG")
     if isinstance(raw, np.ndarray):
@@ -59,83 +99,125 @@ def localize(raw: Any, **settings: Any) -> "Localization":
 
 
 class Localization(Result):
-    """The sources of a recording. `peaks` are its most active places, the most active first."""
+    """The result of `localize`: the sources of a recording.
+
+    Attributes
+    ----------
+    peaks : list of Place
+        The most active places, the most active first.
+    head : HeadModel
+        The head model that was used.
+    settings : Settings
+        The settings that were used.
+
+    Examples
+    --------
+    >>> result.plot()
+    >>> result.to_data_frame().query("warm and rank == 1")
+    >>> result.waveforms().compute_psd(picks=[0])
+    """
 
     def __init__(self, playback: Playback, path: Path | None) -> None:
         engine = playback.engine
         super().__init__(engine.head, engine.settings)
         self._path = path
         self._duration = playback.duration
-        self._job = job = offline.prepare_job(playback, path.name if path else playback.header.name, offline.FORMATS)
-        self._cleaned = WaveformCollector(engine.head, engine.sfreq)
-        engine.stages = [*engine.stages, self._cleaned]
+        job = prepare_job(playback, path.name if path else playback.header.name, FORMATS)
+        self._job = job
+        self._waveforms = WaveformCollector(engine.head, engine.sfreq)
+        engine.stages = [*engine.stages, self._waveforms]
         self._frames: dict[int, Array] = {}
         self._frame_seconds = source_estimates.frame_seconds(engine)
         self._steps = []
         frames = source_estimates.FrameAverager(self._frames.__setitem__, engine.head.n_voxels, self._frame_seconds)
-        with closing(DominantSourceFinder(engine, None)) as leaders:
-            for step in offline.iter_steps(playback, job, offline.FORMATS):
+        with closing(DominantSourceFinder(engine, None)) as finder:
+            for step in iter_steps(playback, job, FORMATS):
                 frames.add(step)
-                leaders.add(step)
+                finder.add(step)
                 step.batch.drop_maps()  # a map for each update would take a gigabyte in 15 minutes
                 self._steps.append(step)
             frames.finish()
-            self.peaks = [self._place(leader) for leader in leaders.dominant_sources(job.summary.maps_since)]
+            self.peaks = [self._make_place(source) for source in finder.dominant_sources(job.summary.maps_since)]
 
     def waveforms(self, places: Any = None) -> Any:
-        """An `mne.io.Raw` of the band-passed dipole moment, in A·m, at each peak or at these positions in mm.
+        """Give the band-passed dipole moment at some places, from one beamformer for the whole recording.
 
-        It has the recording's events, and marks artifacts and gaps as `BAD_artifact`. A waveform's sign is arbitrary.
+        Parameters
+        ----------
+        places : array-like, shape (n_places, 3) | None
+            Positions in mm. By default, those of `peaks`.
+
+        Returns
+        -------
+        mne.io.RawArray
+            One channel for each place, in A·m and of arbitrary sign. It has the recording's events, and marks artifacts
+            and gaps as ``BAD_artifact``.
+
+        Raises
+        ------
+        InputError
+            If a position lies outside the brain, or too little of the recording is usable.
         """
-        voxels = [peak.voxel for peak in self.peaks] if places is None else self._voxels_at(places)
+        voxels = [peak.voxel for peak in self.peaks] if places is None else self._nearest_voxels(places)
         if not voxels:
             raise InputError("The result has no peaks. Give positions in mm, as in waveforms([(-40, -20, 55)]).")
         names = [f"{rank} {self.head.regions[voxel]}" for rank, voxel in enumerate(voxels, 1)]
-        return self._cleaned.as_raw(voxels, names, self._job.markers)
+        return self._waveforms.as_raw(voxels, names, self._job.markers)
 
-    def _place(self, leader: DominantSource) -> Place:
-        count = self._job.summary.mean.count
-        voxel = leader.voxel
-        where = self.head.positions_mm[voxel].copy(), self.head.regions[voxel]
-        shares = leader.significant / count, leader.strongest / count
-        return Place(*where, leader.score, leader.radius_mm, *shares, voxel)
+    def _make_place(self, source: DominantSource) -> Place:
+        n_updates = self._job.summary.mean.count
+        return Place(
+            mni_mm=self.head.positions_mm[source.voxel].copy(),
+            region=self.head.regions[source.voxel],
+            score=source.score,
+            radius_mm=source.radius_mm,
+            share_significant=source.significant / n_updates,
+            share_strongest=source.strongest / n_updates,
+            voxel=source.voxel,
+        )
 
-    def _voxels_at(self, places: Any) -> list[int]:
+    def _nearest_voxels(self, places: Any) -> list[int]:
         try:
             wanted = np.array(places, float, ndmin=2)
         except (TypeError, ValueError):
             wanted = np.empty(0)
         if wanted.shape[1:] != (3,) or not np.isfinite(wanted).all():
             raise InputError(f"Expected positions in mm, as in [(-40, -20, 55), (40, -20, 55)], but got {places!r}.")
-        apart = np.linalg.norm(self.head.positions_mm - wanted[:, None], axis=2)
-        if np.abs(wanted).max(axis=1).min() < 0.2 and wanted.any():
+        distances = np.linalg.norm(self.head.positions_mm - wanted[:, None], axis=2)
+        if np.abs(wanted).max(axis=1).min() < _LOOKS_LIKE_METRES and wanted.any():
             raise InputError(f"Positions are in mm, but {wanted.tolist()} look like metres. Multiply them by 1000.")
-        if (far := apart.min(axis=1) > _NEAR).any():
-            raise InputError(f"{wanted[far][0].tolist()} is over {_NEAR:g} mm from the brain. Give a position in it.")
-        return list(apart.argmin(axis=1).tolist())
+        outside = wanted[distances.min(axis=1) > _MAX_DISTANCE_MM]
+        if len(outside):
+            raise InputError(
+                f"{outside[0].tolist()} is over {_MAX_DISTANCE_MM:g} mm from the brain. Give a position in it."
+            )
+        return list(distances.argmin(axis=1).tolist())
 
-    def _picture(self) -> BrainMap:
+    def _brain_map(self) -> BrainMap:
         summary = self._job.summary
-        facts = self._facts()
+        lines = self._summary()
         with reword_errors_for_python():
             summary.require_map()
-        title = f"{facts['Recording']}, {facts['Band']}: significant in {facts['Significant']}"
-        return BrainMap(title, summary.mean.scores, "Mean score", peaks_mm=[x.mni_mm for x in self.peaks[:_PLOTTED]])
+        title = f"{lines['Recording']}, {lines['Band']}: significant in {lines['Significant']}"
+        positions = [peak.mni_mm for peak in self.peaks[:_N_PLOTTED]]
+        return BrainMap(title, summary.mean.scores, "Mean score", peaks_mm=positions)
 
     def _plot_courses(self, axes: Any) -> None:
-        peaks = self.peaks[:_PLOTTED]
+        peaks = self.peaks[:_N_PLOTTED]
         try:
-            moments, trusted = self._cleaned.moments([peak.voxel for peak in peaks])
+            moments, usable = self._waveforms.moments([peak.voxel for peak in peaks])
         except InputError as error:
             axes.text(0.5, 0.5, str(error), ha="center", transform=axes.transAxes)
             return
-        times = np.arange(len(trusted)) / self._job.engine.sfreq
-        lane = 2 * np.percentile(abs(moments[:, trusted]), 99.9)
+        times = np.arange(len(usable)) / self._job.engine.sfreq
+        row_height = 2 * np.percentile(abs(moments[:, usable]), 99.9)
         for rank, (peak, moment) in enumerate(zip(peaks, moments, strict=True)):
-            axes.plot(times, np.where(trusted, moment / lane, np.nan) - rank, linewidth=0.5)
+            axes.plot(times, np.where(usable, moment / row_height, np.nan) - rank, linewidth=0.5)
             label = {"bbox": {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}, "parse_math": False}
             axes.text(0.005, 0.3 - rank, f"{rank + 1} {peak.region}", transform=axes.get_yaxis_transform(), **label)
-        axes.set(xlabel="Time (s)", ylabel=f"Moment (±{lane / 2e-9:.0f} nA·m each)", yticks=[], xlim=(0, times[-1]))
+        axes.set(
+            xlabel="Time (s)", ylabel=f"Moment (±{row_height / 2e-9:.0f} nA·m each)", yticks=[], xlim=(0, times[-1])
+        )
         axes.set_ylim(0.4 - len(peaks), 0.6)
         axes.spines[["top", "right"]].set_visible(False)
 
@@ -152,20 +234,20 @@ class Localization(Result):
         return values, 0.0, self._frame_seconds
 
     def _write(self, path: Path, overwrite: bool) -> list[Path]:
-        kind, files = offline.plan_output(path, self.settings)
-        offline.refuse_clashes(files, self._path, self.settings, overwrite)
+        result_format, files = plan_output(path, self.settings)
+        refuse_clashes(files, self._path, self.settings, overwrite)
         with ExitStack() as renames:
-            if kind is source_estimates.STC_FORMAT:  # the steps no longer have their maps
+            if result_format is source_estimates.STC_FORMAT:  # the steps no longer have their maps
                 drafts = [renames.enter_context(atomic_write(file)) for file in files]
                 source_estimates.write_stc(drafts, self.head, self.settings, *self._maps())
             else:
-                offline.write_outputs(renames, [(kind, files)], self._job, self._steps)
+                write_outputs(renames, [(result_format, files)], self._job, self._steps)
         return files
 
-    def _facts(self) -> dict[str, str]:
+    def _summary(self) -> dict[str, str]:
         summary = self._job.summary
-        (low, high) = self.settings.band
-        facts = {
+        low, high = self.settings.band
+        lines = {
             "Recording": self._job.name,
             "Size": f"{self._duration:.0f} s, {len(self.head.channels)} electrodes",
             "Band": f"{low:g} to {high:g} Hz",
@@ -174,9 +256,11 @@ class Localization(Result):
             "Significant": f"{summary.n_significant / max(summary.mean.count, 1):.0%} of updates",
             "Artifacts": f"{summary.artifacts / summary.updates:.0%} of updates",
         }
-        return facts | ({"Warnings": " ".join(summary.warnings)} if summary.warnings else {})
+        if summary.warnings:
+            lines["Warnings"] = " ".join(summary.warnings)
+        return lines
 
-    def _places(self) -> dict[str, Any]:
+    def _peak_table(self) -> dict[str, Any]:
         return {
             "Peak": range(1, len(self.peaks) + 1),
             "Region": [peak.region for peak in self.peaks],

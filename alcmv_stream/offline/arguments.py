@@ -33,23 +33,25 @@ def reword_errors_for_python() -> Iterator[None]:
         raise
 
 
-def settings_from_arguments(given: dict[str, Any]) -> Settings:
+def settings_from_arguments(arguments: dict[str, Any]) -> Settings:
     """Settings by name, over those of `config`: a `Settings`, a TOML file or an installed example.
 
     Where a command takes a file, MNE's object will do: `montage`, `forward`, and a Raw as `baseline`.
     """
-    given = dict(given)
-    config = given.pop("config", None)
-    if "region" in given and "regions" not in given:  # the flag's name
-        given["regions"] = given.pop("region")
-    if isinstance(given.get("regions"), str):
-        given["regions"] = [given["regions"]]
-    given |= {name: _as_file(name, given[name]) for name in ("montage", "forward", "baseline") if name in given}
+    arguments = dict(arguments)
+    config = arguments.pop("config", None)
+    if "region" in arguments and "regions" not in arguments:  # the flag's name
+        arguments["regions"] = arguments.pop("region")
+    if isinstance(arguments.get("regions"), str):
+        arguments["regions"] = [arguments["regions"]]
+    for name in ("montage", "forward", "baseline"):
+        if name in arguments:
+            arguments[name] = _as_file(name, arguments[name])
     if isinstance(config, Settings):
-        return load_settings(None, config.model_dump(exclude_unset=True) | given)
+        return load_settings(None, config.model_dump(exclude_unset=True) | arguments)
     if not isinstance(config, str | os.PathLike | None):
         raise InputError(f"config takes Settings, a file or an example's name, but got {type(config).__name__}.")
-    return load_settings(None if config is None else Path(config), given)
+    return load_settings(None if config is None else Path(config), arguments)
 
 
 def head_from_info(info: Any, settings: Settings) -> tuple[HeadModel, list[int]]:
@@ -67,21 +69,24 @@ def _as_file(name: str, value: Any) -> Any:
         )
     with warnings.catch_warnings(action="ignore"), mne.use_log_level("error"):
         if name == "montage" and isinstance(value, mne.channels.DigMontage):
-            value.save(path := _temporary("given-dig.fif"))
+            path = _temporary_path("given-dig.fif")
+            value.save(path)
         elif name == "forward" and isinstance(value, mne.Forward):
-            mne.write_forward_solution(path := _temporary("given-fwd.fif"), value)
+            path = _temporary_path("given-fwd.fif")
+            mne.write_forward_solution(path, value)
         elif name == "baseline" and isinstance(value, mne.io.BaseRaw):
-            value.save(path := _temporary("given-raw.fif"), fmt="double")
+            path = _temporary_path("given-raw.fif")
+            value.save(path, fmt="double")
         else:
             return value
     return path
 
 
-def _temporary(name: str) -> Path:
-    return Path(tempfile.mkdtemp(dir=_folder().name)) / name
+def _temporary_path(name: str) -> Path:
+    return Path(tempfile.mkdtemp(dir=_temporary_folder().name)) / name
 
 
 @functools.cache
-def _folder() -> "tempfile.TemporaryDirectory[str]":
+def _temporary_folder() -> "tempfile.TemporaryDirectory[str]":
     """It lasts as long as the process, because a result reads its inputs again when it is saved."""
     return tempfile.TemporaryDirectory(prefix="alcmv-stream-", ignore_cleanup_errors=True)

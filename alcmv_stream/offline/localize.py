@@ -23,10 +23,13 @@ from alcmv_stream.viewer import report
 
 log = logging.getLogger(__name__)
 
-_LONG = 10  # windows
-# of the playback that make a step, and the maps from which fewer do
-_PIECES = 16
-_MAPS = 32
+# Chosen, not fitted.
+_LONG_RECORDING = 10  # windows, from which only the updates that the frames of an estimate need get a map
+_STEP_BATCHES = 16  # batches of updates that are written together,
+_STEP_MAPS = 32  # or fewer once they hold this many maps
+_OFTEN_BAD = 0.1  # of the time: an electrode that is left out for more gets a warning
+_MANY_ARTIFACTS = 0.25  # of the updates: more get a warning
+
 FORMATS = (
     tables.JSONL_FORMAT,
     tables.CSV_FORMAT,
@@ -43,13 +46,15 @@ def localize_to_files(
 ) -> list[Path]:
     """Returns the files that were written."""
     plans = [plan_output(out, settings) for out in outs]
-    written = [file for _, files in plans for file in files] + ([baseline_out] if baseline_out else [])
+    written = [file for _, files in plans for file in files]
+    if baseline_out:
+        written.append(baseline_out)
     refuse_clashes(written, path, settings, overwrite)
     playback = Playback(path, settings)
-    kinds = [kind for kind, _ in plans]
-    job = prepare_job(playback, path.name, kinds)
+    formats = [result_format for result_format, _ in plans]
+    job = prepare_job(playback, path.name, formats)
     with ExitStack() as renames:
-        write_outputs(renames, plans, job, iter_steps(playback, job, kinds))
+        write_outputs(renames, plans, job, iter_steps(playback, job, formats))
         if baseline_out:
             engine = playback.engine
             save_baseline(baseline_out, engine.baseline or baseline_from_recording(path, engine.head, settings))
@@ -58,22 +63,21 @@ def localize_to_files(
 
 def plan_output(out: Path, settings: Settings) -> OutputPlan:
     """The format that a name's ending asks for, and the files that it becomes."""
-    kind = _format_of(out)
-    return kind, kind.plan(out, settings)
+    result_format = _format_by_ending(out)
+    return result_format, result_format.plan(out, settings)
 
 
-def prepare_job(playback: Playback, name: str, kinds: Sequence[ResultFormat]) -> LocalizationJob:
+def prepare_job(playback: Playback, name: str, formats: Sequence[ResultFormat]) -> LocalizationJob:
     """Set the engine and the summary to gather what these formats need, and no more."""
     engine = playback.engine
     markers = playback.recording.markers
-    engine.keep_maps = any(kind.needs_maps for kind in kinds)
-    if playback.duration > _LONG * engine.settings.window:  # a map costs far more than the peaks
+    engine.keep_maps = any(result_format.needs_maps for result_format in formats)
+    if playback.duration > _LONG_RECORDING * engine.settings.window:  # a map costs far more than the peaks
         engine.map_every = max(1, source_estimates.updates_per_frame(engine) - 1)  # so that every frame has one
-    by_event = any(kind.needs_events for kind in kinds)
+    by_event = any(result_format.needs_events for result_format in formats)
     summary = RecordingSummary(engine.head.n_voxels, markers, engine.settings.window, by_event)
-    return LocalizationJob(
-        name, engine, messages.meta(engine, playback.header.name), markers, playback.selection.left_out, summary
-    )
+    meta = messages.meta(engine, playback.header.name)
+    return LocalizationJob(name, engine, meta, markers, playback.selection.left_out, summary)
 
 
 def write_outputs(
@@ -81,24 +85,25 @@ def write_outputs(
 ) -> None:
     """Complete a draft of each file. They take their names when `renames` closes without an error."""
     with ExitStack() as writers:
-        sinks = [
-            writers.enter_context(kind.write([renames.enter_context(atomic_write(file)) for file in files], job))
-            for kind, files in plans
-        ]
+        step_writers = []
+        for result_format, files in plans:
+            drafts = [renames.enter_context(atomic_write(file)) for file in files]
+            step_writers.append(writers.enter_context(result_format.write(drafts, job)))
         for step in steps:
-            for sink in sinks:
-                sink(step)
+            for write_step in step_writers:
+                write_step(step)
 
 
-def _format_of(out: Path) -> ResultFormat:
-    for kind in FORMATS:
-        if out.name.lower().endswith(kind.endings):
-            return kind
-    endings = ", ".join(ending for kind in FORMATS for ending in kind.endings)
+def _format_by_ending(out: Path) -> ResultFormat:
+    for result_format in FORMATS:
+        if out.name.lower().endswith(result_format.endings):
+            return result_format
+    endings = ", ".join(ending for result_format in FORMATS for ending in result_format.endings)
     raise InputError(f"{out} is not of a kind that can be written. End --out in one of {endings}.")
 
 
 def refuse_clashes(written: Sequence[Path], recording: Path | None, settings: Settings, overwrite: bool) -> None:
+    """Refuse to write over an input, to write one file twice, or to replace a file without `overwrite`."""
     inputs = recording, settings.baseline, settings.decoder, settings.forward, settings.montage
     taken = {Path(name).resolve() for name in inputs if isinstance(name, str | Path)}
     for file in written:
@@ -108,64 +113,69 @@ def refuse_clashes(written: Sequence[Path], recording: Path | None, settings: Se
         refuse_overwrite(file, overwrite)
 
 
-def iter_steps(playback: Playback, job: LocalizationJob, kinds: Sequence[ResultFormat]) -> Iterator[ResultStep]:
+def iter_steps(playback: Playback, job: LocalizationJob, formats: Sequence[ResultFormat]) -> Iterator[ResultStep]:
     """The whole recording. After the last step, the job's summary is complete."""
     engine = playback.engine
     summary = job.summary
     markers = deque(job.markers)
-    resting = isinstance(engine.settings.baseline, float)
-    statuses = _Statuses(playback) if any(kind.needs_status for kind in kinds) else None
-    sheets: list[UpdateBatch] = []
+    awaiting_baseline = isinstance(engine.settings.baseline, float)
+    statuses = _StatusMessages(playback) if any(result_format.needs_status for result_format in formats) else None
+    batches: list[UpdateBatch] = []
 
-    def step(status: dict[str, Any] | None) -> ResultStep:
-        sheet = concatenate_batches(sheets)
+    def flush(status: dict[str, Any] | None) -> ResultStep:
+        """The batches so far as one step, with the markers that fall among their updates."""
+        joined = concatenate_batches(batches)
         due = []
-        while markers and sheet.times and markers[0].t <= sheet.times[-1]:
-            due.append((bisect_left(sheet.times, markers[0].t), markers.popleft()))
-        summary.add(sheet)
-        sheets.clear()
-        return ResultStep(sheet, due, status)
+        while markers and joined.times and markers[0].t <= joined.times[-1]:
+            marker = markers.popleft()
+            due.append((bisect_left(joined.times, marker.t), marker))
+        summary.add(joined)
+        batches.clear()
+        return ResultStep(joined, due, status)
 
     with progress_bar(job.name, playback.duration, "s") as bar:
-        for t, sheet in playback.batches():
-            sheets.append(sheet)
+        for t, batch in playback.batches():
+            batches.append(batch)
             if engine.quality_known and not playback.in_bad_span:
                 summary.add_channel_quality(engine.quality, engine.amplitudes_uv)
-            status = statuses.news(t) if statuses else None
-            rested = resting and engine.baseline is not None
-            if status or rested or len(sheets) == _PIECES or sum(len(each.maps) for each in sheets) > _MAPS:
-                yield step(status)
-                bar.update(playback.n_samples / playback.selection.sfreq - bar.n)
-            if not (statuses or resting):  # both speak of the newest update
+            status = statuses.next_message(t) if statuses else None
+            baseline_arrived = awaiting_baseline and engine.baseline is not None
+            elapsed = playback.n_samples / playback.selection.sfreq
+            step_full = len(batches) == _STEP_BATCHES or sum(len(each.maps) for each in batches) > _STEP_MAPS
+            if status or baseline_arrived or step_full:
+                yield flush(status)
+                bar.update(elapsed - bar.n)
+            if not (statuses or awaiting_baseline):  # either needs the engine's state at the newest update
                 engine.run_ahead()
-            if rested:
-                resting = False
-                if playback.duration - playback.n_samples / playback.selection.sfreq > 2 * engine.settings.window:
+            if baseline_arrived:
+                awaiting_baseline = False
+                if playback.duration - elapsed > 2 * engine.settings.window:
                     summary.restart_maps(t)
-    sheets.append(engine.catch_up())
-    yield step(None)
+    batches.append(engine.catch_up())
+    yield flush(None)
     yield ResultStep(engine.catch_up(), [(0, marker) for marker in markers], None)
-    _conclude(playback, summary, job.name)
+    _report_problems(playback, summary, job.name)
 
 
-class _Statuses:
+class _StatusMessages:
     """The `status` message once a second, and whenever it says something else."""
 
     def __init__(self, playback: Playback) -> None:
         self._playback = playback
         self._state = "priming"
         self._due = 0.0
-        self._said: object = None
+        self._last_facts: object = None
 
-    def news(self, t: float) -> dict[str, Any] | None:
+    def next_message(self, t: float) -> dict[str, Any] | None:
         playback = self._playback
-        engine = self._playback.engine
-        self._state = "running" if playback.past_priming else self._state
+        engine = playback.engine
+        if playback.past_priming:
+            self._state = "running"
         facts = self._state, engine.bad_channels, playback.gaps
-        if t < self._due and facts == self._said:
+        if t < self._due and facts == self._last_facts:
             return None
-        self._due = math.floor(t + 0.01) + 0.99
-        self._said = facts
+        self._due = math.floor(t + 0.01) + 0.99  # the next whole second, less a margin for rounding
+        self._last_facts = facts
         return messages.status(
             self._state,
             t,
@@ -178,37 +188,40 @@ class _Statuses:
         )
 
 
-def _conclude(playback: Playback, summary: RecordingSummary, name: str) -> None:
+def _report_problems(playback: Playback, summary: RecordingSummary, name: str) -> None:
     """Refuse a result that says nothing, and name what a reader of any other must know."""
     engine = playback.engine
-    settings = playback.engine.settings
+    settings = engine.settings
     if not summary.with_sources:
-        cause = "is too short" if playback.duration < 1 else "has no usable signal"
-        remedy = summary.cap_warning or "Check that it is the right file, and that the cap was connected."
         if not summary.updates:
             raise InputError(f"{name} is too short: it holds only {playback.duration:.2f} s. Give a longer recording.")
+        cause = "is too short" if playback.duration < 1 else "has no usable signal"
+        remedy = summary.cap_warning or "Check that it is the right file, and that the cap was connected."
         log.warning("%s %s, so there are no sources. %s", printable(name), cause, remedy)
     if isinstance(settings.baseline, float) and engine.baseline is None:
         raise InputError(
             f"{name} ends before {settings.baseline:g} s of usable rest were collected. Give a shorter --baseline."
         )
-    counts = zip(engine.head.channels, summary.channel_states, strict=False)
-    bad = [channel for channel, states in counts if states["good"] < 0.9 * states.total()]
-    filled = playback.dropouts.n_gaps
-    notes = [
-        summary.cap_warning,
-        *engine.warnings(),
-        f"Gaps that were filled with zeros or repeated samples are left out: {filled} in all."
-        if filled
-        else playback.dropouts.warning,
-        f"Left out for a tenth of the time or more: {', '.join(bad)}." if bad else None,
-        None if summary.warm else f"The window of {settings.window:g} s was never full, so trust no position.",
-        f"{summary.artifacts / summary.updates:.0%} of the updates hold an artifact."
-        if 4 * summary.artifacts > summary.updates
-        else None,
-    ]
-    for note in filter(None, notes):
-        log.warning("%s", note)
-    summary.warnings = list(
-        filter(None, dict.fromkeys([*playback.montage_warnings, *playback.logged_warnings, *notes]))
-    )
+    warnings = _closing_warnings(playback, summary)
+    for warning in warnings:
+        log.warning("%s", warning)
+    every_warning = dict.fromkeys([*playback.montage_warnings, *playback.logged_warnings, *warnings])
+    summary.warnings = list(filter(None, every_warning))
+
+
+def _closing_warnings(playback: Playback, summary: RecordingSummary) -> list[str]:
+    engine = playback.engine
+    warnings = [summary.cap_warning, *engine.warnings()]
+    if n_gaps := playback.dropouts.n_gaps:
+        warnings.append(f"Gaps that were filled with zeros or repeated samples are left out: {n_gaps} in all.")
+    else:
+        warnings.append(playback.dropouts.warning)
+    states = zip(engine.head.channels, summary.channel_states, strict=False)
+    often_bad = [channel for channel, counts in states if counts["good"] < (1 - _OFTEN_BAD) * counts.total()]
+    if often_bad:
+        warnings.append(f"Left out for a tenth of the time or more: {', '.join(often_bad)}.")
+    if not summary.warm:
+        warnings.append(f"The window of {engine.settings.window:g} s was never full, so trust no position.")
+    if summary.artifacts > _MANY_ARTIFACTS * summary.updates:
+        warnings.append(f"{summary.artifacts / summary.updates:.0%} of the updates hold an artifact.")
+    return list(filter(None, warnings))

@@ -1,4 +1,7 @@
-"""What every result of the Python API can do."""
+"""The base class of the results of `localize`, `contrast` and `evoked`, and their picture of the brain.
+
+Nilearn's glass brain ships with it, so plotting downloads nothing.
+"""
 
 import base64
 import html
@@ -23,12 +26,9 @@ from alcmv_stream.results import Array
 from alcmv_stream.settings import Settings
 from alcmv_stream.viewer.anatomy import grid_spacing
 
-# JOINED api.plot
-# A map on the brain, for matplotlib. Nilearn's glass brain ships with it, so nothing is downloaded.
-
-
 _VIEWS = {"x": (1, 2), "y": (0, 2), "z": (0, 1)}  # seen along an axis: the axes to the right and upward
 _MAX_CELLS = 100  # along an axis
+_NOTEBOOK_ROWS = 10  # of the table of peaks
 
 
 class BrainMap(NamedTuple):
@@ -42,40 +42,41 @@ class BrainMap(NamedTuple):
     peaks_mm: Sequence[Any] | Array = ()  # numbered from 1
 
 
-def draw_brain(axes: Any, head: LeadField, picture: BrainMap) -> None:
+def draw_brain(axes: Any, head: LeadField, brain_map: BrainMap) -> None:
     """Three views that each show the largest value along the line of sight, with a colour bar."""
     figure = axes.figure
-    values = np.nan_to_num(picture.values)
-    sizes = np.abs(values) if picture.signed else values
-    top = max(float(sizes.max()), 1e-12)
+    values = np.nan_to_num(brain_map.values)
+    magnitudes = np.abs(values) if brain_map.signed else values
+    highest = max(float(magnitudes.max()), 1e-12)
     # The upper half of the map's range always shows, so that a map with nothing significant still has a shape.
-    shown = min((top + float(np.median(sizes))) / 2, picture.threshold or np.inf)
-    shown = max(shown, float(np.percentile(sizes, 75)), 1e-6 * top)
-    colours = import_optional("matplotlib", "plot").colormaps["RdBu_r" if picture.signed else "YlOrRd"]
-    limits = (-top, top) if picture.signed else (min(float(np.median(sizes)), 0.99 * shown), top)
-    volume, affine = _volume(head.positions_mm, np.where(sizes >= shown, values, 0.0))
+    lowest_shown = min((highest + float(np.median(magnitudes))) / 2, brain_map.threshold or np.inf)
+    lowest_shown = max(lowest_shown, float(np.percentile(magnitudes, 75)), 1e-6 * highest)
+    colours = import_optional("matplotlib", "plot").colormaps["RdBu_r" if brain_map.signed else "YlOrRd"]
+    lowest = -highest if brain_map.signed else min(float(np.median(magnitudes)), 0.99 * lowest_shown)
+    limits = lowest, highest
+    volume, affine = _to_lattice(head.positions_mm, np.where(magnitudes >= lowest_shown, values, 0.0))
 
     axes.set_axis_off()
-    axes.set_title(picture.title, loc="left", parse_math=False)
+    axes.set_title(brain_map.title, loc="left", parse_math=False)
     brain = axes.inset_axes((0, 0, 0.9, 1))
     bar = axes.inset_axes((0.92, 0.1, 0.015, 0.8))
-    views = (_glass_brain if head.space == "mni" else _own_brain)(brain, volume, affine, colours, limits)
-    for (rank, place), (view, (right, up)) in itertools.product(enumerate(picture.peaks_mm, 1), _VIEWS.items()):
+    draw_views = _draw_glass_brain if head.space == "mni" else _draw_own_brain
+    views = draw_views(brain, volume, affine, colours, limits)
+    for (rank, place), (view, (right, up)) in itertools.product(enumerate(brain_map.peaks_mm, 1), _VIEWS.items()):
         at = place[right], place[up]
         views[view].plot(*at, "o", markersize=11, color="black", markerfacecolor="white", zorder=1000)
         views[view].text(*at, str(rank), ha="center", va="center_baseline", size=8, weight="bold", zorder=1001)
 
     norm = import_optional("matplotlib.colors", "plot").Normalize(*limits)
-    figure.colorbar(
-        import_optional("matplotlib.cm", "plot").ScalarMappable(norm, colours), cax=bar, label=picture.label
-    )
-    bar.axhspan(-shown if picture.signed else limits[0], shown, color="0.92", zorder=2)
-    for level in (picture.threshold, -picture.threshold) if picture.threshold else ():
+    mappable = import_optional("matplotlib.cm", "plot").ScalarMappable(norm, colours)
+    figure.colorbar(mappable, cax=bar, label=brain_map.label)
+    bar.axhspan(-lowest_shown if brain_map.signed else limits[0], lowest_shown, color="0.92", zorder=2)
+    for level in (brain_map.threshold, -brain_map.threshold) if brain_map.threshold else ():
         if limits[0] <= level <= limits[1]:
             bar.axhline(level, color="black", zorder=3)
 
 
-def _volume(positions_mm: Array, values: Array) -> tuple[Array, Array]:
+def _to_lattice(positions_mm: Array, values: Array) -> tuple[Array, Array]:
     """Each cell of a lattice takes the nearest voxel's value; NaN is outside the brain. Also the cells' affine."""
     spacing = grid_spacing(positions_mm)
     cell = max(spacing, float(np.ptp(positions_mm, axis=0).max()) / _MAX_CELLS)
@@ -88,20 +89,22 @@ def _volume(positions_mm: Array, values: Array) -> tuple[Array, Array]:
     return np.append(values, np.nan)[nearest].reshape(shape), affine
 
 
-def _glass_brain(axes: Any, volume: Array, affine: Array, colours: Any, limits: tuple[float, float]) -> dict[str, Any]:
+def _draw_glass_brain(
+    axes: Any, volume: Array, affine: Array, colours: Any, limits: tuple[float, float]
+) -> dict[str, Any]:
     plotting = import_optional("nilearn.plotting", "plot")
-    image = (
-        import_optional("nibabel", "plot").Nifti1Image(np.nan_to_num(volume), affine)
-        if np.nanmax(abs(volume))
-        else None
-    )
+    image = None  # an empty map draws only the outline
+    if np.nanmax(abs(volume)):
+        image = import_optional("nibabel", "plot").Nifti1Image(np.nan_to_num(volume), affine)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         style = {"cmap": colours, "vmin": limits[0], "vmax": limits[1], "threshold": 1e-9 * limits[1]}
         display = plotting.plot_glass_brain(image, axes=axes, colorbar=False, plot_abs=False, **style)
     return {view: display.axes[view].ax for view in _VIEWS}
 
 
-def _own_brain(axes: Any, volume: Array, affine: Array, colours: Any, limits: tuple[float, float]) -> dict[str, Any]:
+def _draw_own_brain(
+    axes: Any, volume: Array, affine: Array, colours: Any, limits: tuple[float, float]
+) -> dict[str, Any]:
     """The template's outline would mislead on another head, so the grid gives its own."""
     axes.set_axis_off()
     low = affine[:3, 3] - affine[0, 0] / 2
@@ -109,7 +112,8 @@ def _own_brain(axes: Any, volume: Array, affine: Array, colours: Any, limits: tu
     filled = np.nan_to_num(volume)
     views = {}
     for along, (view, (right, up)) in enumerate(_VIEWS.items()):
-        views[view] = panel = axes.inset_axes((along / 3, 0, 0.32, 1))
+        panel = axes.inset_axes((along / 3, 0, 0.32, 1))
+        views[view] = panel
         panel.set_axis_off()
         largest = np.take_along_axis(filled, np.abs(filled).argmax(along, keepdims=True), along).squeeze(along)
         where = {"origin": "lower", "extent": (low[right], high[right], low[up], high[up])}
@@ -120,13 +124,6 @@ def _own_brain(axes: Any, volume: Array, affine: Array, colours: Any, limits: tu
     return views
 
 
-# JOINED api.result
-# What every result of the Python API can do.
-
-
-_ROWS = 10  # of the table in a notebook
-
-
 class Result(ABC):
     """Sources on a head. A kind of result supplies the methods whose names begin with an underscore."""
 
@@ -135,66 +132,114 @@ class Result(ABC):
         self.settings = settings
 
     def plot(self, show: bool = True) -> Any:
-        """A matplotlib Figure of the map on the brain, with the peaks' time courses under it."""
+        """Draw the map on the brain, with the peaks' time courses under it.
+
+        Parameters
+        ----------
+        show : bool
+            Whether to show the figure, where there is a display.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Raises
+        ------
+        InputError
+            If the extra ``plot`` is not installed, or there is no map.
+        """
         pyplot = import_optional("matplotlib.pyplot", "plot")
         import_optional("nilearn", "plot")
-        figure = self._drawn(pyplot.figure)
+        figure = self._draw(pyplot.figure)
         if show:
             import_optional("mne.viz.utils", "plot").plt_show(True)  # silent where there is no display
         return figure
 
     def to_data_frame(self) -> Any:
-        """A pandas DataFrame with the columns of this result's .csv file."""
+        """Give the result as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the columns of this result's ``.csv`` file.
+        """
         return import_optional("pandas", "plot").DataFrame(self._columns())
 
     def to_stc(self) -> Any:
-        """An `mne.VolSourceEstimate`, or for a forward model on a surface an `mne.SourceEstimate`."""
+        """Give the map as a source estimate.
+
+        Returns
+        -------
+        mne.VolSourceEstimate | mne.SourceEstimate
+            The latter for a forward model on a surface.
+        """
         return to_stc(self.head, self.settings, *self._maps())
 
     def source_space(self) -> Any:
-        """The `mne.SourceSpaces` that the methods of a volume estimate ask for as `src`."""
+        """Give the source space of `to_stc`.
+
+        Returns
+        -------
+        mne.SourceSpaces
+            What the methods of a volume estimate ask for as ``src``.
+        """
         return source_space(self.head, self.settings)[0]
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> list[Path]:
-        """Write the format that the name's ending stands for, as the command does. Returns the files written."""
+        """Write the result in any format that the command has.
+
+        Parameters
+        ----------
+        path : path-like
+            The file's name. Its ending, such as ``.html`` or ``.csv``, chooses the format.
+        overwrite : bool
+            Whether to replace a file that exists.
+
+        Returns
+        -------
+        list of Path
+            The files that were written. Some formats have several.
+
+        Raises
+        ------
+        InputError
+            If the ending is unknown, or the file exists or is one of the inputs.
+        """
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"Expected the name of a file, such as 'result.html', but got {type(path).__name__}.")
         with reword_errors_for_python():
             return self._write(Path(path).expanduser(), overwrite)
 
     def __repr__(self) -> str:
-        facts = " | ".join(f"{name}: {value}" for name, value in self._facts().items())
-        return printable(f"<{type(self).__name__} | {facts}>")
+        summary = " | ".join(f"{name}: {value}" for name, value in self._summary().items())
+        return printable(f"<{type(self).__name__} | {summary}>")
 
     def _repr_html_(self) -> str:
         """For a notebook. Without the extra `plot` it has no picture."""
-        facts = "".join(_row(name, value) for name, value in self._facts().items())
-        places = self._places()
-        rows = list(zip(*(column[:_ROWS] for column in places.values()), strict=True))
-        table = _row(*places, tag="th") + "".join(_row(*row) for row in rows) if rows else ""
+        summary = "".join(_html_row(name, value) for name, value in self._summary().items())
+        columns = self._peak_table()
+        rows = list(zip(*(column[:_NOTEBOOK_ROWS] for column in columns.values()), strict=True))
+        table = _html_row(*columns, tag="th") + "".join(_html_row(*row) for row in rows) if rows else ""
         try:
             import_optional("nilearn", "plot")
-            figure = self._drawn(import_optional("matplotlib.figure", "plot").Figure)
+            figure = self._draw(import_optional("matplotlib.figure", "plot").Figure)
             png = io.BytesIO()
             figure.savefig(png, format="png", dpi=80)
-            picture = f'<img alt="The map" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
+            encoded = base64.b64encode(png.getvalue()).decode()
+            picture = f'<img alt="The map" src="data:image/png;base64,{encoded}">'
         except InputError as error:
             picture = f"<p>{html.escape(str(error))}</p>"
-        return f"<div><b>{type(self).__name__}</b><table>{facts}</table>{picture}<table>{table}</table></div>"
+        return f"<div><b>{type(self).__name__}</b><table>{summary}</table>{picture}<table>{table}</table></div>"
 
-    def _drawn(self, new_figure: Any) -> Any:
-        picture = self._picture()
-        courses = type(self)._plot_courses is not Result._plot_courses
-        figure = new_figure(figsize=(10, 6.4 if courses else 3.8))
-        draw_brain(
-            figure.add_axes((0.02, 0.45, 0.96, 0.48) if courses else (0.02, 0.03, 0.96, 0.85)), self.head, picture
-        )
-        if courses:
-            self._plot_courses(figure.add_axes((0.08, 0.09, 0.88, 0.31)))
+    def _draw(self, new_figure: Any) -> Any:
+        brain_map = self._brain_map()
+        figure = new_figure(figsize=(10, 6.4))
+        draw_brain(figure.add_axes((0.02, 0.45, 0.96, 0.48)), self.head, brain_map)
+        self._plot_courses(figure.add_axes((0.08, 0.09, 0.88, 0.31)))
         return figure
 
     @abstractmethod
-    def _picture(self) -> BrainMap: ...
+    def _brain_map(self) -> BrainMap: ...
 
     @abstractmethod
     def _columns(self) -> dict[str, Any]: ...
@@ -207,17 +252,18 @@ class Result(ABC):
     def _write(self, path: Path, overwrite: bool) -> list[Path]: ...
 
     @abstractmethod
-    def _facts(self) -> dict[str, str]:
+    def _summary(self) -> dict[str, str]:
         """What was analysed and what was found, in a few words each."""
 
-    def _places(self) -> dict[str, Any]:
+    def _peak_table(self) -> dict[str, Any]:
         """The columns of the short table in a notebook."""
         return self._columns()
 
-    def _plot_courses(self, axes: Any) -> None:  # noqa: B027
-        """Draw under the brain. A result that does not override this has no second panel."""
+    @abstractmethod
+    def _plot_courses(self, axes: Any) -> None:
+        """Draw the panel under the brain."""
 
 
-def _row(*cells: Any, tag: str = "td") -> str:
+def _html_row(*cells: Any, tag: str = "td") -> str:
     texts = (f"{cell:.3g}" if isinstance(cell, float | np.floating) else str(cell) for cell in cells)
     return "<tr>" + "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts) + "</tr>"

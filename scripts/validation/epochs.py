@@ -1,4 +1,7 @@
-"""Known evoked responses added to real EEG, beside MNE's methods on the same trials; and events that mean nothing."""
+"""`contrast` and `evoked` beside MNE's methods, on the same trials and our lead field; and events that mean nothing.
+
+MNE's methods are set up as its examples do it.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -18,46 +21,68 @@ from validation import CAP_24, people
 from validation.mne_methods import MneMethods, band_passed
 from validation.trials import matched_errors
 
-# JOINED validation.event_rivals
-# MNE's ways to place a contrast and an evoked response, as its examples do them, on our lead field.
+# Contrasts.
+BAND = (8.0, 30.0)
+HANDS = np.array([[-38, -22, 56], [38, -22, 56]])
+CAPS = (64, 24)
+
+# Evoked responses.
+SPAN = (0.07, 0.13)
+TRIALS = 100
+FIELD = 10e-6  # volts at the electrode that shows the response best, against the average
+# Of the right hemisphere's source: its place, and the direction of its moment.
+SITES = {"auditory": ((52, -20, 8), (0.1, 0.4, 0.9)), "visual": ((38, -78, 2), (0.6, -0.7, 0.3))}
 
 
-def referenced(epochs: mne.BaseEpochs, rival: MneMethods) -> mne.BaseEpochs:
+def average_referenced(epochs: mne.BaseEpochs, reference: MneMethods) -> mne.BaseEpochs:
     """The same trials under the head's electrodes, with the average reference as a projector."""
-    return mne.EpochsArray(epochs.get_data(list(rival.head.channels)), rival.info, tmin=epochs.tmin)
+    return mne.EpochsArray(epochs.get_data(list(reference.head.channels)), reference.info, tmin=epochs.tmin)
 
 
-def dics_change(rival: MneMethods, during: mne.BaseEpochs, rest: mne.BaseEpochs, band: tuple[float, float]) -> Array:
+def dics_change(
+    reference: MneMethods, during: mne.BaseEpochs, rest: mne.BaseEpochs, band: tuple[float, float]
+) -> Array:
     """Each voxel's power over that at rest, through one filter for both."""
-    sets = [referenced(epochs, rival) for epochs in (during, rest)]
-    ours, theirs = (mne.time_frequency.csd_fourier(epochs, *band).mean() for epochs in sets)
-    both = ours.copy()
-    both._data = (len(during) * ours._data + len(rest) * theirs._data) / (len(during) + len(rest))
-    options = {"pick_ori": "max-power", "reduce_rank": False, "real_filter": True, "rank": {"eeg": rank_of(rival.head)}}
-    filters = mne.beamformer.make_dics(rival.info, rival.forward, both, reg=0.05, noise_csd=theirs, **options)
-    powers = [mne.beamformer.apply_dics_csd(csd, filters)[0].data[:, 0] for csd in (ours, theirs)]
+    sets = [average_referenced(epochs, reference) for epochs in (during, rest)]
+    csd_during, csd_rest = (mne.time_frequency.csd_fourier(epochs, *band).mean() for epochs in sets)
+    both = csd_during.copy()
+    both._data = (len(during) * csd_during._data + len(rest) * csd_rest._data) / (len(during) + len(rest))
+    options = {
+        "pick_ori": "max-power",
+        "reduce_rank": False,
+        "real_filter": True,
+        "rank": {"eeg": eeg_rank(reference.head)},
+    }
+    filters = mne.beamformer.make_dics(reference.info, reference.forward, both, reg=0.05, noise_csd=csd_rest, **options)
+    powers = [mne.beamformer.apply_dics_csd(csd, filters)[0].data[:, 0] for csd in (csd_during, csd_rest)]
     return np.asarray(powers[0] / powers[1])
 
 
-def lcmv_change(rival: MneMethods, during: mne.BaseEpochs, rest: mne.BaseEpochs, band: tuple[float, float]) -> Array:
-    sets = [referenced(epochs, rival).filter(*band) for epochs in (during, rest)]
-    ours, theirs = (mne.compute_covariance(epochs).data for epochs in sets)
-    weights = rival.weights(rival.lcmv((len(during) * ours + len(rest) * theirs) / (len(during) + len(rest))))
-    return np.asarray((weights @ ours * weights).sum(axis=1) / (weights @ theirs * weights).sum(axis=1))
+def lcmv_change(
+    reference: MneMethods, during: mne.BaseEpochs, rest: mne.BaseEpochs, band: tuple[float, float]
+) -> Array:
+    sets = [average_referenced(epochs, reference).filter(*band) for epochs in (during, rest)]
+    cov_during, cov_rest = (mne.compute_covariance(epochs).data for epochs in sets)
+    common = (len(during) * cov_during + len(rest) * cov_rest) / (len(during) + len(rest))
+    weights = reference.weights(reference.lcmv(common))
+    return np.asarray((weights @ cov_during * weights).sum(axis=1) / (weights @ cov_rest * weights).sum(axis=1))
 
 
-def rank_of(head: LeadField) -> int:
+def eeg_rank(head: LeadField) -> int:
     return len(head.channels) - 1
 
 
 class MneEvokedMethods:
     """The average of some epochs, low-passed at 40 Hz, and the noise before the event."""
 
-    def __init__(self, rival: MneMethods, epochs: mne.BaseEpochs, span: tuple[float, float]) -> None:
-        self._rival = rival
-        self._epochs = referenced(epochs, rival).filter(None, 40).apply_baseline((-0.2, 0))
-        self._noise = mne.compute_covariance(self._epochs, tmax=0, method="shrunk", rank={"eeg": rank_of(rival.head)})
-        self._span, self._average = span, self._epochs.average().crop(*span)
+    def __init__(self, reference: MneMethods, epochs: mne.BaseEpochs, span: tuple[float, float]) -> None:
+        self._reference = reference
+        self._epochs = average_referenced(epochs, reference).filter(None, 40).apply_baseline((-0.2, 0))
+        self._noise = mne.compute_covariance(
+            self._epochs, tmax=0, method="shrunk", rank={"eeg": eeg_rank(reference.head)}
+        )
+        self._span = span
+        self._average = self._epochs.average().crop(*span)
 
     def dipole(self, conductor: object) -> list[Array]:
         """`mne.fit_dipole` at the largest field. It fits one dipole, and needs MNE's own model of the template."""
@@ -70,31 +95,22 @@ class MneEvokedMethods:
 
     def rap_music(self, n: int) -> list[Array]:
         """It is told how many dipoles there are."""
-        dipoles = mne.beamformer.rap_music(self._average, self._rival.forward, self._noise, n_dipoles=n)
+        dipoles = mne.beamformer.rap_music(self._average, self._reference.forward, self._noise, n_dipoles=n)
         return [1000 * dipole.pos[0] for dipole in dipoles]
 
     def sloreta(self) -> list[Array]:
-        return self._peaks(self._rival.kernel("sLORETA", self._noise.data))
+        return self._peaks(self._reference.kernel("sLORETA", self._noise.data))
 
     def lcmv(self) -> list[Array]:
         during = mne.compute_covariance(self._epochs, tmin=self._span[0], tmax=self._span[1]).data
-        return self._peaks(self._rival.weights(self._rival.lcmv(during, self._noise.data))[:, None])
+        return self._peaks(self._reference.weights(self._reference.lcmv(during, self._noise.data))[:, None])
 
     def _peaks(self, filters: Array) -> list[Array]:
         power = np.square(filters @ self._average.data).sum(axis=(1, 2))
-        return list(self._rival.head.positions_mm[self._rival.peaks(power)])
+        return list(self._reference.head.positions_mm[self._reference.peaks(power)])
 
 
-# JOINED validation.contrasts
-# Moving a fist, beside MNE's DICS and LCMV contrasts on the same trials; and events that mean nothing.
-
-
-BAND = (8.0, 30.0)
-HANDS = np.array([[-38, -22, 56], [38, -22, 56]])
-CAPS = (64, 24)
-
-
-def raw_of(path: Path, electrodes: int) -> Any:
+def read_raw(path: Path, electrodes: int) -> Any:
     samples, channels, sfreq = people.read_run(path, people.AmplifierSetup(electrodes))
     raw = mne.io.RawArray(samples.T, mne.create_info(list(channels), sfreq, "eeg"))
     return raw.set_annotations(mne.read_annotations(path), emit_warning=False)
@@ -112,8 +128,8 @@ def strongest_fall(result: Any) -> Array:
     return np.asarray(min(result.peaks, key=lambda peak: peak.statistic).mni_mm)
 
 
-def falls(
-    raws: list[Any], events: list[str], rival: MneMethods, span: tuple[float, float] = (0.5, 4.1)
+def strongest_falls(
+    raws: list[Any], events: list[str], reference: MneMethods, span: tuple[float, float] = (0.5, 4.1)
 ) -> dict[str, Array]:
     """Where each method puts the strongest fall against T0."""
     sets = [mne.Epochs(raw, tmin=span[0], tmax=span[1], baseline=None, preload=True) for raw in raws]
@@ -121,16 +137,16 @@ def falls(
         mne.EpochsArray(np.concatenate([epochs[names].get_data() for epochs in sets]), raws[0].info)
         for names in (events, ["T0"])
     )
-    positions = rival.head.positions_mm
+    positions = reference.head.positions_mm
     return {
         "`contrast`": strongest_fall(contrast(raws, "T0", events=events, band=BAND)),
         "`contrast` without `--against`": strongest_fall(contrast(raws, events=events, band=BAND)),
-        "MNE's DICS": positions[dics_change(rival, during, rest, BAND).argmin()],
-        "MNE's LCMV": positions[lcmv_change(rival, during, rest, BAND).argmin()],
+        "MNE's DICS": positions[dics_change(reference, during, rest, BAND).argmin()],
+        "MNE's LCMV": positions[lcmv_change(reference, during, rest, BAND).argmin()],
     }
 
 
-def made_up(raw: Any, rng: np.random.Generator) -> Any:
+def with_random_events(raw: Any, rng: np.random.Generator) -> Any:
     """Events of 2 s at random intervals, each of a random kind, half of them T0."""
     onsets = 3 + np.cumsum(rng.uniform(2, 5, 40))
     onsets = onsets[onsets < raw.times[-1] - 2]
@@ -141,15 +157,15 @@ def add_rhythm(raws: list[Any], head: HeadModel, seed: int) -> tuple[list[Any], 
     """A rhythm anywhere in the outer two thirds of the brain, at 0.3 of the EEG's amplitude, that halves during T1."""
     rng = np.random.default_rng(seed)
     changed = []
-    seen = np.linalg.norm(head.gain - head.gain.mean(axis=0), axis=(0, 2))
-    place = rng.choice(head.positions_mm[seen > np.percentile(seen, 33)]) + rng.uniform(-2, 2, 3)
+    visibility = np.linalg.norm(head.gain - head.gain.mean(axis=0), axis=(0, 2))
+    place = rng.choice(head.positions_mm[visibility > np.percentile(visibility, 33)]) + rng.uniform(-2, 2, 3)
     pattern = mismatched_lead_field(head.channels, place[None], seed).gain[:, 0] @ rng.standard_normal(3)
-    for raw in (made_up(raw, rng) for raw in raws):
+    for raw in (with_random_events(raw, rng) for raw in raws):
         course = mne.filter.filter_data(rng.standard_normal(raw.n_times), raw.info["sfreq"], 9, 24)
         size = 0.3 * band_passed(raw.get_data().T, raw.info["sfreq"], BAND).std() / course.std() / pattern.std()
-        for note in raw.annotations:
-            inside = (raw.times >= note["onset"]) & (raw.times < note["onset"] + 2)
-            course[inside] *= np.exp(0.25 * rng.standard_normal()) / (2 if note["description"] == "T1" else 1)
+        for annotation in raw.annotations:
+            inside = (raw.times >= annotation["onset"]) & (raw.times < annotation["onset"] + 2)
+            course[inside] *= np.exp(0.25 * rng.standard_normal()) / (2 if annotation["description"] == "T1" else 1)
         added = mne.io.RawArray(raw.get_data() + size * np.outer(pattern, course), raw.info)
         changed.append(added.set_annotations(raw.annotations))
     return changed, place
@@ -159,27 +175,28 @@ def contrast_false_alarms(everyone: list[list[Path]], electrodes: int, each: int
     rng = np.random.default_rng(electrodes)
     alarms = []
     for paths in everyone:
-        raws = [raw_of(path, electrodes) for path in paths]
+        raws = [read_raw(path, electrodes) for path in paths]
         for _ in range(each):
-            fakes = [made_up(raw, rng) for raw in raws]
-            results = (contrast(fakes, against, events="T1", band=BAND, grid=15) for against in ("T0", None))
+            randomized = [with_random_events(raw, rng) for raw in raws]
+            results = (contrast(randomized, against, events="T1", band=BAND, grid=15) for against in ("T0", None))
             alarms.append([result.peaks[0].p < 0.05 for result in results])
     return [f"{percent(share, 1)} of {len(alarms)}" for share in np.mean(alarms, axis=0)]
 
 
 def measure_contrasts(data: Path) -> dict[str, str]:
+    """Moving a fist, beside MNE's DICS and LCMV contrasts; and events that mean nothing."""
     everyone = movement_runs(data)
     hands: dict[str, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
     known: dict[str, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
     for electrodes in CAPS:
         head = HeadModel.template(people.read_run(everyone[0][0], people.AmplifierSetup(electrodes)).channels)
-        rival = MneMethods(head, 160.0)
+        reference = MneMethods(head, 160.0)
         for seed, paths in enumerate(everyone):
-            raws = [raw_of(path, electrodes) for path in paths]
-            for name, place in falls(raws, ["T1", "T2"], rival).items():
+            raws = [read_raw(path, electrodes) for path in paths]
+            for name, place in strongest_falls(raws, ["T1", "T2"], reference).items():
                 hands[name][electrodes].append(float(np.linalg.norm(HANDS - place, axis=1).min()))
             changed, true = add_rhythm(raws, head, seed)
-            for name, place in falls(changed, ["T1"], rival, (0.5, 2.0)).items():
+            for name, place in strongest_falls(changed, ["T1"], reference, (0.5, 2.0)).items():
                 known[name][electrodes].append(float(np.linalg.norm(true - place)))
     cells = {name: [*hands[name].values(), *known[name].values()] for name in hands}
     heading = [f"{what}, {n} electrodes" for what in ("Fists", "Added rhythm") for n in CAPS]
@@ -195,17 +212,6 @@ def measure_contrasts(data: Path) -> dict[str, str]:
     }
 
 
-# JOINED validation.responses
-# Known evoked responses added to real EEG, beside MNE's methods on the same trials; and events that mean nothing.
-
-
-SPAN = (0.07, 0.13)
-TRIALS = 100
-FIELD = 10e-6  # volts at the electrode that shows the response best, against the average
-# Of the right hemisphere's source: its place, and the direction of its moment.
-SITES = {"auditory": ((52, -20, 8), (0.1, 0.4, 0.9)), "visual": ((38, -78, 2), (0.6, -0.7, 0.3))}
-
-
 class EvokedCase(NamedTuple):
     raw: Any
     true_mm: Array
@@ -218,7 +224,7 @@ class EvokedCase(NamedTuple):
 def add_response(path: Path, site: str | None, both: bool, seed: int, field: float = FIELD) -> EvokedCase:
     """Tones at random intervals. On each axis a source is moved by an SD of 3 mm, and turned by one of 15°."""
     rng = np.random.default_rng(seed)
-    (samples, channels, sfreq) = people.read_run(path, people.DEFAULT_AMPLIFIER)
+    samples, channels, sfreq = people.read_run(path, people.DEFAULT_AMPLIFIER)
     onsets = np.rint(sfreq * (2 + 1.15 * np.arange(TRIALS) + rng.uniform(0, 0.3, TRIALS))) / sfreq
     places = np.zeros((0, 3))
     if site:
@@ -234,35 +240,36 @@ def add_response(path: Path, site: str | None, both: bool, seed: int, field: flo
     return EvokedCase(raw.set_annotations(mne.Annotations(onsets, 0, "tone")), places)
 
 
-def cases(data: Path, site: str | None, both: bool = True, each: int = 1) -> Iterator[EvokedCase]:
+def evoked_cases(data: Path, site: str | None, both: bool = True, each: int = 1) -> Iterator[EvokedCase]:
     """On run 4 of each person whom responses were not tuned on."""
     for i, (first, _) in enumerate(movement_runs(data)):
         yield from (add_response(first.with_stem(f"{first.stem[:5]}04"), site, both, each * i + n) for n in range(each))
 
 
-def ours(source: Any, **more: Any) -> list[Array]:
+def evoked_peaks(source: Any, **more: Any) -> list[Array]:
     return [peak.mni_mm for peak in evoked(source, span=SPAN, **more).peaks]
 
 
-def found_by(case: EvokedCase, rival: MneMethods, conductor: Any) -> dict[str, list[Array]]:
+def peaks_by_method(case: EvokedCase, reference: MneMethods, conductor: Any) -> dict[str, list[Array]]:
     epochs = case.epochs
-    theirs = MneEvokedMethods(rival, epochs, SPAN)
+    mne_methods = MneEvokedMethods(reference, epochs, SPAN)
     return {
-        "`evoked` on the recording": ours(case.raw, events="tone"),
-        "`evoked` on the average alone": ours(epochs.average()),
+        "`evoked` on the recording": evoked_peaks(case.raw, events="tone"),
+        "`evoked` on the average alone": evoked_peaks(epochs.average()),
         **{
-            f"`--method {method}`": ours(epochs, method=method) for method in ("alcmv", "sloreta", "sms-loreta", "wmne")
+            f"`--method {method}`": evoked_peaks(epochs, method=method)
+            for method in ("alcmv", "sloreta", "sms-loreta", "wmne")
         },
-        "MNE's `fit_dipole`": theirs.dipole(conductor) if len(case.true_mm) == 1 else [],
-        "MNE's RAP-MUSIC, told the number": theirs.rap_music(len(case.true_mm)),
-        "MNE's sLORETA": theirs.sloreta(),
-        "MNE's LCMV": theirs.lcmv(),
+        "MNE's `fit_dipole`": mne_methods.dipole(conductor) if len(case.true_mm) == 1 else [],
+        "MNE's RAP-MUSIC, told the number": mne_methods.rap_music(len(case.true_mm)),
+        "MNE's sLORETA": mne_methods.sloreta(),
+        "MNE's LCMV": mne_methods.lcmv(),
     }
 
 
-def _cell(misses: list[float]) -> str:
-    median = np.median(misses)
-    return f"{f'{median:.0f} mm' if np.isfinite(median) else 'not found'}, {percent(np.mean(np.array(misses) <= 20))}"
+def _cell(errors: list[float]) -> str:
+    median = np.median(errors)
+    return f"{f'{median:.0f} mm' if np.isfinite(median) else 'not found'}, {percent(np.mean(np.array(errors) <= 20))}"
 
 
 def evoked_false_alarms(data: Path, each: int = 10) -> list[str]:
@@ -271,25 +278,26 @@ def evoked_false_alarms(data: Path, each: int = 10) -> list[str]:
             evoked(source, events="tone", span=SPAN, grid=15).peaks[0].p < 0.05
             for source in (case.raw, case.epochs.average())
         ]
-        for case in cases(data, None, each=each)
+        for case in evoked_cases(data, None, each=each)
     ]
     return [f"{percent(share, 1)} of {len(alarms)}" for share in np.mean(alarms, axis=0)]
 
 
 def measure_responses(data: Path) -> dict[str, str]:
-    rival = MneMethods(HeadModel.template(CAP_24), 160.0)
+    """Known evoked responses added to real EEG, beside MNE's methods; and events that mean nothing."""
+    reference = MneMethods(HeadModel.template(CAP_24), 160.0)
     conductor = bem.solve_bem(bem.SKULL_CONDUCTIVITY, (3, 3, 3))
     columns = {
         "Both auditory": ("auditory", True),
         "Both visual": ("visual", True),
         "One auditory": ("auditory", False),
     }
-    misses: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+    errors: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
     for column, (site, both) in columns.items():
-        for case in cases(data, site, both):
-            for name, found in found_by(case, rival, conductor).items():
-                misses[name][column].append(float(matched_errors(case.true_mm, found).max()))
+        for case in evoked_cases(data, site, both):
+            for name, found in peaks_by_method(case, reference, conductor).items():
+                errors[name][column].append(float(matched_errors(case.true_mm, found).max()))
     return {
-        "responses": table(["", *columns], [[name, *map(_cell, row.values())] for name, row in misses.items()]),
+        "responses": table(["", *columns], [[name, *map(_cell, row.values())] for name, row in errors.items()]),
         "false-responses": table(["Single trials", "The average alone"], [evoked_false_alarms(data)]),
     }

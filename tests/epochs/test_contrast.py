@@ -7,7 +7,7 @@ import pytest
 from alcmv_stream import InputError
 from alcmv_stream import contrast as public
 from tests.support.data import CAP_24, recording
-from tests.support.events import GRID, SFREQ, away, background, changed, epochs_of, raw_of, task
+from tests.support.events import GRID, SFREQ, background, distance_mm, epochs_of, make_raw, task, with_data
 from tests.support.signals import HAND
 
 
@@ -27,7 +27,7 @@ def result(raw):
 
 def test_a_fall_is_found_once_with_its_size_and_its_course(result):
     first, *others = result.peaks
-    assert away(first, HAND) <= 12
+    assert distance_mm(first, HAND) <= 12
     assert first.statistic < 0
     assert first.p == 0.001
     assert first.change_db == pytest.approx(-6, abs=1.5)  # half the amplitude
@@ -47,7 +47,7 @@ def test_swapping_the_conditions_changes_only_the_sign(raw, result):
 def test_other_ways_find_it_too(raw, more, caplog):
     first = contrast(raw, **more).peaks[0]
     assert ("always uses alcmv" in caplog.text) == ("method" in more)
-    assert away(first, HAND) <= 15
+    assert distance_mm(first, HAND) <= 15
     assert first.significant
     assert first.change_db < -1
 
@@ -63,28 +63,28 @@ def test_epochs_give_what_the_recording_gives(raw, result, tmp_path):
 
 
 def test_recordings_may_differ_in_rate_order_gain_and_electrodes(raw, caplog):
-    other = changed(task(seed=1), lambda data: np.multiply(data, 3, out=data))
+    other = with_data(task(seed=1), lambda data: np.multiply(data, 3, out=data))
     other = other.resample(500, verbose="error").reorder_channels(CAP_24[:0:-1])
     both = contrast([raw, other])
-    assert away(both.peaks[0], HAND) <= 12
+    assert distance_mm(both.peaks[0], HAND) <= 12
     assert "24 and 24, 0 left out" in repr(both)
     assert "not every recording has them in use: Fp1" in caplog.text
 
 
 def test_artifacts_and_faults_are_left_out_and_counted(raw, result):
-    def spoil(data):
+    def add_artifacts(data):
         rng = np.random.default_rng(0)
         data[CAP_24.index("O2")] = 0
         data[:, round(7.6 * SFREQ) : round(8.6 * SFREQ)] *= 8
         data[CAP_24.index("C4"), round(11.6 * SFREQ) : round(12.6 * SFREQ)] += 4e-4 * rng.standard_normal(128)
 
-    spoilt = changed(raw, spoil)
-    spoilt.annotations.append(20, 0.5, "BAD_cough")
-    found = contrast(spoilt)
+    noisy = with_data(raw, add_artifacts)
+    noisy.annotations.append(20, 0.5, "BAD_cough")
+    found = contrast(noisy)
     assert found._findings.left_out == {"artifact": 1, "faulty electrode": 1, "signal missing or marked bad": 1}
     assert found._findings.bad == {"O2": "flat"}
     assert found._findings.used == (9, 12)
-    assert away(found.peaks[0], result.peaks[0].mni_mm) <= 10
+    assert distance_mm(found.peaks[0], result.peaks[0].mni_mm) <= 10
 
 
 def test_a_recording_given_twice_is_no_more_evidence(raw, result):
@@ -93,10 +93,11 @@ def test_a_recording_given_twice_is_no_more_evidence(raw, result):
 
 def test_conditions_of_unequal_length_do_not_differ():
     """The logarithm of a power is lower on a short piece, by much where the amplitude wavers."""
-    samples, rng = background(200.0), np.random.default_rng(0)
+    samples = background(200.0)
+    rng = np.random.default_rng(0)
     wavering = samples * np.exp(0.4 * rng.standard_normal(200)).repeat(round(SFREQ))[:, None]
     onsets = np.sort(np.r_[0:196:7, 1:196:7])
-    found = contrast(raw_of(wavering, onsets, [1, 6] * 28, ["move", "rest"] * 28), band="alpha", reject=False)
+    found = contrast(make_raw(wavering, onsets, [1, 6] * 28, ["move", "rest"] * 28), band="alpha", reject=False)
     assert not found.peaks[0].significant
 
 
@@ -105,7 +106,7 @@ def test_muscle_and_blocks_are_warned_of(raw, caplog):
         late = data[:, data.shape[1] // 2 :]
         late += 1e-5 * np.random.default_rng(0).standard_normal(late.shape)
 
-    blocks = changed(raw, tense)
+    blocks = with_data(raw, tense)
     blocks.set_annotations(mne.Annotations(raw.annotations.onset, 2, ["rest"] * 12 + ["move"] * 12))
     contrast(blocks)
     assert "dB higher during the events" in caplog.text
@@ -113,7 +114,7 @@ def test_muscle_and_blocks_are_warned_of(raw, caplog):
 
 
 def test_mixed_up_labels_make_nothing_significant(raw, caplog):
-    mixed = changed(raw, lambda data: np.random.default_rng(0).shuffle(data))
+    mixed = with_data(raw, lambda data: np.random.default_rng(0).shuffle(data))
     assert not any(peak.significant for peak in contrast(mixed).peaks)
     assert "do not fit the cap" in caplog.text
 
@@ -133,10 +134,10 @@ def test_mixed_up_labels_make_nothing_significant(raw, caplog):
         (lambda raw: contrast(epochs_of(raw, 0, 1), None), "no time before"),
         (lambda raw: contrast(epochs_of(raw, 0, 1).average(), None, None), "single trials"),
         (lambda raw: contrast(raw.get_data()), "EpochsArray"),
-        (lambda raw: contrast(changed(raw, lambda data: data.fill(0))), "signal missing"),
+        (lambda raw: contrast(with_data(raw, lambda data: data.fill(0))), "signal missing"),
     ],
 )
-def test_bad_input_is_told_what_there_is(raw, call, message):
+def test_bad_input_is_refused_with_the_cause(raw, call, message):
     with pytest.raises(InputError, match=message):
         call(raw)
 
@@ -149,14 +150,14 @@ def test_moving_a_fist_lowers_power_in_a_hand_area(pick, most):
         files = [recording(f"eegmmidb/{person}R{run:02d}.edf") for run in (3, 7)]
         fall = min(contrast(files, "T0", "T1,T2", grid=5, pick=pick).peaks, key=lambda peak: peak.statistic)
         assert fall.significant
-        misses.append(min(away(fall, (x, -22, 56)) for x in (-38, 38)))
+        misses.append(min(distance_mm(fall, (x, -22, 56)) for x in (-38, 38)))
     assert np.median(misses) <= most
 
 
 def test_epochs_that_were_filtered_to_the_band_draw_no_warning(raw, caplog):
     epochs = epochs_of(raw.copy().filter(8, 30, verbose="error"), 0, 2).set_eeg_reference(verbose="error")
     first = contrast(epochs["move"], epochs["rest"], None).peaks[0]
-    assert away(first, HAND) <= 12
+    assert distance_mm(first, HAND) <= 12
     assert first.significant
     assert not [record for record in caplog.records if record.levelname == "WARNING"]
 
@@ -164,4 +165,4 @@ def test_epochs_that_were_filtered_to_the_band_draw_no_warning(raw, caplog):
 def test_the_smallest_cap_still_finds_the_side(raw):
     first = contrast(raw, pick="F3,F4,C3,C4,P3,P4,Cz,Pz").peaks[0]
     assert first.significant
-    assert away(first, HAND) <= 30
+    assert distance_mm(first, HAND) <= 30

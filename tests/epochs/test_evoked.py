@@ -8,7 +8,18 @@ from scipy import io
 from alcmv_stream import InputError
 from alcmv_stream import evoked as public
 from tests.support.data import CAP_24, recording
-from tests.support.events import EARS, GRID, LATENCY, MOMENT_NAM, SFREQ, away, changed, coarse_head, epochs_of, tones
+from tests.support.events import (
+    EARS,
+    GRID,
+    LATENCY,
+    MOMENT_NAM,
+    SFREQ,
+    coarse_head,
+    distance_mm,
+    epochs_of,
+    tones,
+    with_data,
+)
 from tests.support.signals import voxel_at
 
 
@@ -19,7 +30,7 @@ def evoked(data, **more):
 def assert_both(result):
     found = sorted((peak for peak in result.peaks if peak.significant), key=lambda peak: peak.mni_mm[0])
     assert len(found) == 2
-    assert max(map(away, found, EARS)) <= 10
+    assert max(map(distance_mm, found, EARS)) <= 10
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +56,8 @@ def test_both_sources_are_found_with_their_latency_and_moment(raw, sfreq):
 
 
 def write_eeglab(path, epochs):
-    n, length = len(epochs), len(epochs.times)
+    n = len(epochs)
+    length = len(epochs.times)
     latencies = 1 + length * np.arange(n) - round(epochs.tmin * SFREQ)
     fields = {
         "data": 1e6 * epochs.get_data().transpose(1, 2, 0),
@@ -79,7 +91,7 @@ def test_one_of_several_averages_is_chosen_by_its_comment(epochs, tmp_path, capl
 @pytest.mark.parametrize("method", ["multi-dipole", "alcmv", "sloreta", "sms-loreta", "wmne"])
 def test_every_method_finds_one_source_and_no_second(method):
     result = evoked(tones([(-40, -20, 50)]), events="tone", method=method)
-    assert away(result.peaks[0], (-40, -20, 50)) <= (30 if method == "wmne" else 15)
+    assert distance_mm(result.peaks[0], (-40, -20, 50)) <= (30 if method == "wmne" else 15)
     assert [peak.significant for peak in result.peaks[:2]] in ([True], [True, False])
 
 
@@ -88,12 +100,13 @@ def test_no_response_gives_nothing_significant():
 
 
 def test_drift_mains_and_a_loud_trial_change_little(raw):
-    def spoil(data):
-        t, sizes = np.arange(data.shape[1]) / SFREQ, np.random.default_rng(0).standard_normal((3, len(data), 1))
+    def add_artifacts(data):
+        t = np.arange(data.shape[1]) / SFREQ
+        sizes = np.random.default_rng(0).standard_normal((3, len(data), 1))
         data[:, round(10.3 * SFREQ) : round(10.9 * SFREQ)] *= 6
         data += 1e-2 * sizes[0] + 2e-5 * sizes[1] * t + 2e-5 * sizes[2] * np.sin(2 * np.pi * 50 * t)
 
-    result = evoked(changed(raw, spoil), events="tone")
+    result = evoked(with_data(raw, add_artifacts), events="tone")
     assert_both(result)
     assert result._findings.left_out == {"artifact": 1}
 
@@ -112,7 +125,7 @@ def test_drift_mains_and_a_loud_trial_change_little(raw):
         (lambda raw, epochs: evoked([]), "nothing to analyse"),
     ],
 )
-def test_bad_input_is_told_what_there_is(raw, epochs, call, message):
+def test_bad_input_is_refused_with_the_cause(raw, epochs, call, message):
     with pytest.raises(InputError, match=message):
         call(raw, epochs)
 
@@ -134,7 +147,8 @@ def test_a_real_visual_response_is_at_the_back_and_opposite():
 
 @pytest.mark.parametrize("noise", [0, 1e-9, 3e-7])
 def test_a_simulated_average_needs_no_realistic_noise(noise):
-    head, times = coarse_head(), np.arange(-50, 100) / 250
+    head = coarse_head()
+    times = np.arange(-50, 100) / 250
     pattern = sum(head.gain[:, voxel_at(head, place), 2] for place in EARS)
     data = 5e-8 * np.outer(pattern, np.sin(2 * np.pi * (times - 0.05) / 0.2) * (np.abs(times - LATENCY) < 0.05))
     data += noise * np.random.default_rng(0).standard_normal(data.shape)

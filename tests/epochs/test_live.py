@@ -17,18 +17,22 @@ FLAGS = ("--against", "rest", "--band", 8, 30, "--grid", GRID)
 
 
 @pytest.mark.parametrize("late", [0.0, 0.05])
-def test_growing_ends_where_the_file_does(late):
+def test_the_online_contrast_ends_where_the_file_does(late):
     raw = task()
     events = [Event(note["onset"], note["description"]) for note in raw.annotations] + [Event(49.0, "end")]
-    growing = OnlineContrast(coarse_head(), SFREQ, EventSelection(("move",), ("rest",)), Settings(band=(8, 30)))
-    samples, grown = raw.get_data().T, 0
+    online = OnlineContrast(coarse_head(), SFREQ, EventSelection(("move",), ("rest",)), Settings(band=(8, 30)))
+    samples = raw.get_data().T
+    n_trials = 0
     for rows in np.split(np.arange(len(samples)), range(4, len(samples), 4)):
         while events and events[0].t + late <= raw.times[rows[-1]]:
-            growing.mark(events.pop(0))
-        if growing.take(samples[rows], raw.times[rows], 0.0) and (grown := grown + 1) == 3:
-            assert (growing.findings().used, growing.findings().peaks) == ((1, 2), [])
-    assert grown == 24
-    live, offline = growing.findings().peaks[0], contrast(raw, "rest", events="move", band=(8, 30), grid=GRID).peaks[0]
+            online.add_event(events.pop(0))
+        ended = online.add_samples(samples[rows], raw.times[rows], 0.0)
+        n_trials += ended
+        if ended and n_trials == 3:
+            assert (online.result().used, online.result().peaks) == ((1, 2), [])
+    assert n_trials == 24
+    live = online.result().peaks[0]
+    offline = contrast(raw, "rest", events="move", band=(8, 30), grid=GRID).peaks[0]
     assert (live.voxel, live.statistic) == (offline.voxel, pytest.approx(offline.statistic, rel=1e-3))
 
 
@@ -48,7 +52,8 @@ def test_mistakes_are_refused_before_the_start(flags, message, capsys):
 @pytest.mark.slow
 def test_the_service_publishes_shows_and_saves_the_peak(tmp_path, page):
     task(seconds=1.0, pairs=30).save(tmp_path / "a_raw.fif", verbose="error")
-    name, view = unique(), ("--view", "--no-browser", "--view-port", 0)
+    name = unique()
+    view = ("--view", "--no-browser", "--view-port", 0)
     with Service("--stream", name, "--events", "move", *FLAGS, "--save-region", tmp_path / "a.toml", *view) as service:
         service.client.next("status", lambda status: any("No stream" in text for text in status["warnings"]))
         with Process("replay", tmp_path / "a_raw.fif", "--name", name):

@@ -34,7 +34,8 @@ def folder(tmp_path_factory):
 
 def test_every_format_tells_the_same(folder):
     result = json.loads((folder / "result.json").read_text("utf-8"))
-    peaks, first = result["peaks"], result["peaks"][0]
+    peaks = result["peaks"]
+    first = result["peaks"][0]
     assert np.linalg.norm(np.subtract(first["mni_mm"], HAND)) <= 12
     assert [abs(peak["statistic"]) for peak in peaks] == sorted(
         (abs(peak["statistic"]) for peak in peaks), reverse=True
@@ -52,10 +53,8 @@ def test_every_format_tells_the_same(folder):
     assert volume.min() == pytest.approx(first["statistic"])
     assert np.linalg.norm(lowest - first["mni_mm"]) <= 10
 
-    estimate, spaces = (
-        mne.read_source_estimate(folder / "result-vl.stc"),
-        mne.read_source_spaces(folder / "result-src.fif"),
-    )
+    estimate = mne.read_source_estimate(folder / "result-vl.stc")
+    spaces = mne.read_source_spaces(folder / "result-src.fif")
     np.testing.assert_allclose(1000 * spaces[0]["rr"][estimate.vertices[0][estimate.data.argmin()]], lowest, atol=0.01)
 
     (region,) = load_settings(folder / "result.toml", {}).regions

@@ -32,30 +32,31 @@ def test_a_label_cannot_be_on_both_sides():
         EventSelection(("auditory",), ("left",)).conditions(LABELS)
 
 
-def cue(events, i, request):
-    return contrast_timing(i, events, request.conditions(event.label for event in events), request)
+def timing(events, i, selection):
+    return contrast_timing(i, events, selection.conditions(event.label for event in events), selection)
 
 
 def test_a_span_is_the_duration_or_lasts_until_the_next_marker():
-    request = EventSelection(("a",), ("b",))
+    selection = EventSelection(("a",), ("b",))
     events = [Event(0, "a", 6), Event(10, "a"), Event(10.4, "key"), Event(13, "end"), Event(20, "a"), Event(21, "b")]
-    assert [cue(events, i, request).span for i in (0, 1, 4, 5)] == [(0.5, 6), (0.5, 3), (0.25, 1), (0.5, 4)]
+    assert [timing(events, i, selection).span for i in (0, 1, 4, 5)] == [(0.5, 6), (0.5, 3), (0.25, 1), (0.5, 4)]
 
 
 def test_the_time_before_stops_at_the_previous_trial():
     events = [Event(10, "a", 4), Event(16, "a", 4)]
-    assert [cue(events, i, EventSelection(("a",))).before for i in (0, 1)] == [(-3.5, 0), (-2, 0)]
-    assert cue(events, 0, EventSelection(("a",), span=(-1, 1))).before == (-3, -1)
+    assert [timing(events, i, EventSelection(("a",))).before for i in (0, 1)] == [(-3.5, 0), (-2, 0)]
+    assert timing(events, 0, EventSelection(("a",), span=(-1, 1))).before == (-3, -1)
 
 
 def ramp(sizes=(1000,), lost=slice(0)):
-    """A tape at 100 Hz whose every sample is its time plus one."""
-    tape, times = SignalBuffer(100.0), np.arange(1000) / 100
+    """A buffer at 100 Hz whose every sample is its time plus one."""
+    buffer = SignalBuffer(100.0)
+    times = np.arange(1000) / 100
     samples = np.column_stack([times + 1] * 2)
     samples[lost] = 0
     for rows in np.split(np.arange(1000), np.cumsum(sizes)):
-        tape.append(samples[rows], times[rows])
-    return tape
+        buffer.append(samples[rows], times[rows])
+    return buffer
 
 
 @given(st.lists(st.integers(0, 300), max_size=8), st.integers(100, 800))
@@ -76,7 +77,7 @@ def test_a_short_loss_is_bridged_and_a_long_one_ends_the_trial():
 
 @pytest.mark.parametrize("gap", [1e-6, 3.0, np.inf])
 def test_no_trial_spans_a_join(gap):
-    tape = ramp()
-    tape.append(np.ones((500, 2)), 10 + min(gap, 3) + np.arange(500) / 100, gap)
-    assert tape.cut(9.5, (0, 1), (0, 1)) is None
-    assert tape.cut(13.5, (0, 1), (0, 1))[1] == 0
+    buffer = ramp()
+    buffer.append(np.ones((500, 2)), 10 + min(gap, 3) + np.arange(500) / 100, gap)
+    assert buffer.cut(9.5, (0, 1), (0, 1)) is None
+    assert buffer.cut(13.5, (0, 1), (0, 1))[1] == 0
