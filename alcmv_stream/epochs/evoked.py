@@ -234,7 +234,7 @@ def _dipole_moments(gain: Array, whitened: WhitenedResponse, response: EvokedTri
     in_span = response.in_span
     courses = []
     for i in range(len(gain)):
-        others = [j for j in np.flatnonzero(significant) if j != i]
+        others = [j for j in np.flatnonzero(significant).tolist() if j != i]
         dipoles = gain[[i, *others]]
         columns = dipoles.reshape(-1, gain.shape[2]).T
         free_moments = np.linalg.lstsq(columns, whitened.average[in_span].T, rcond=_MOMENT_RCOND)[0]

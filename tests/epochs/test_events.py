@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from alcmv_stream import InputError
+from alcmv_stream.epochs.epoching import SignalBuffer
 from alcmv_stream.epochs.events import Event, EventSelection, contrast_timing
-from alcmv_stream.epochs.trials import SignalBuffer
 
 LABELS = ["T1", "t1", "Stimulus/S  1", "Stimulus/S 11", "auditory/left", "auditory/right", "go, now", "Größe"]
 
