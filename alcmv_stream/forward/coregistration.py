@@ -1,8 +1,8 @@
-"""Putting electrode positions on the template head, whatever their unit and axes.
+"""Coregistration: putting electrode positions on the template head, whatever their unit and axes.
 
-Measured positions keep their layout: they are turned, moved and stretched along the head's three axes, and
+Measured positions keep their layout: they are rotated, translated and scaled along the head's three axes, and
 no more. Idealized positions on a sphere stand for proportions of the head, so they are warped through the
-10-05 sites.
+10-05 sites. Lengths are in metres.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,19 +13,33 @@ from scipy.interpolate import RBFInterpolator
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
-from alcmv_stream.forward import channel_names
+from alcmv_stream.forward.channel_names import SITES_1005, locate_electrodes
 from alcmv_stream.forward.positions import CoregistrationError, ElectrodePositions
 from alcmv_stream.results import Array
 
-_MIN_SITES = 6  # 10-05 names that fix a head's orientation
-# metres between electrodes and the sites that they are named after
-_MAX_TYPICAL = 0.025
-_MAX_SINGLE = 0.05
-# metres from the scalp: the median, and any one electrode
-_MAX_ROUGHNESS = 0.008
-_MAX_OFF_SCALP = 0.03
-_MAX_WRONG_SIDE = 0.008  # metres beyond the midline, for an electrode whose name says left or right
+# All of these were chosen, not fitted.
+# Limits beyond which positions are refused:
+_MAX_MEDIAN_SITE_DISTANCE = 0.025  # between electrodes and the 10-05 sites that they are named after
+_MAX_SITE_DISTANCE = 0.05  # the same, for any one electrode
+_MAX_MEDIAN_HEIGHT = 0.008  # above or below the scalp
+_MAX_HEIGHT = 0.03  # the same, for any one electrode
+_MAX_WRONG_SIDE = 0.008  # beyond the midline, for an electrode whose name says left or right
 _MAX_STRETCH = 1.4  # of one axis against another
+_MIRROR_ADVANTAGE = 1.5  # how many times better the mirror image may fit the sites
+_MIN_CAP_THICKNESS = 0.03  # the electrodes' least principal extent over their greatest
+_CENTRE_HEIGHT = (0.15, 0.9)  # of the cap's centre above the origin of a head frame, in cap radii
+# What kind of positions these are:
+_MIN_SITES = 6  # 10-05 names that fix a head's orientation
+_MIN_SITES_THICKNESS = 0.06  # their least principal extent over their greatest
+_SPHERE_TOLERANCE = 0.005  # the relative SD of the radii of idealized positions
+_CIRCLE_TOLERANCE = 0.02  # the relative difference between the nasion's and the ears' radii, for idealized ones
+_HEAD_RADIUS = 0.095  # which tells the unit of positions on a template
+_SCALP_FADE_DEG = [20, 10]  # from the nearest site: the scalp is unknown beyond the first, and known within the second
+# The fits:
+_AXES_SCALE_PENALTY = 0.02  # metres of residual per unit of log scale, without anchors
+_ANCHORED_SCALE_PENALTY = 0.01  # the same, with fiducials or sites as anchors
+_OUTLIER_RESIDUAL = 0.02  # where the loss turns from quadratic to linear
+
 _UNORIENTED = "there are neither fiducials nor 10-05 names to tell front from back and left from right"
 _MIRRORED = "they are mirrored: an axis is flipped, two are exchanged, or left and right are"
 
@@ -33,30 +47,43 @@ _MIRRORED = "they are mirrored: an axis is flipped, two are exchanged, or left a
 def coregister(
     points: ElectrodePositions, template: ElectrodePositions, sphere: ElectrodePositions, rows: Sequence[int]
 ) -> Array:
-    """The electrodes `rows` of `points` in the frame of `template`. `sphere` is an idealized 10-10 cap."""
+    """The electrodes `rows` of `points` in the frame of `template`. `sphere` is an idealized 10-10 cap.
+
+    Raises `CoregistrationError` for positions that would misplace sources.
+    """
     if points.frame == "placed":
         return points.positions[list(rows)]
-    if _flat(points.positions, 0.03):
+    if _is_flat(points.positions, _MIN_CAP_THICKNESS):
         _refuse(points, "they lie in a plane, as in a drawing of the cap")
-    scalp = _Scalp(template.positions)
-    _, sites = _named(points, template)
-    centre, radii = _sphere(points.positions)
+    scalp = _ScalpSurface(template.positions)
+    _, sites = _named_sites(points, template)
+    centre, radii = _fit_sphere(points.positions)
     if points.frame == "mni":
-        placed = points.positions * 10.0 ** round(np.log10(0.095 / radii.mean()))
-    elif _idealized(points, radii, sites):
-        placed = _warped(points, (points.positions - centre) / radii[:, None], sphere, template)
+        placed = points.positions * 10.0 ** round(np.log10(_HEAD_RADIUS / radii.mean()))
+    elif _is_idealized(points, radii, sites):
+        placed = _warp_idealized(points, (points.positions - centre) / radii[:, None], sphere, template)
     else:
-        placed = _measured(points, template, scalp)
-    _check(points, placed, rows, template, scalp)
+        placed = _fit_measured(points, template, scalp)
+    _check_placement(points, placed, rows, template, scalp)
     return placed[list(rows)]
 
 
-class _Scalp:
-    """The surface through the template's sites."""
+def fit_similarity(source: Array, target: Array) -> Callable[[Array], Array]:
+    """The rotation, scale and shift that best take points `source` (n, 3) to `target` (Umeyama 1991). No reflection."""
+    source_mean = source.mean(axis=0)
+    target_mean = target.mean(axis=0)
+    u, singular_values, vt = np.linalg.svd((source - source_mean).T @ (target - target_mean))
+    signs = np.array([1, 1, np.sign(np.linalg.det(u @ vt))])
+    matrix = (u * signs) @ vt * (singular_values @ signs) / ((source - source_mean) ** 2).sum()
+    return lambda xyz: (xyz - source_mean) @ matrix + target_mean
+
+
+class _ScalpSurface:
+    """The surface through the template's sites, as a radius in each direction from their centre."""
 
     def __init__(self, sites: Array) -> None:
         sites = np.unique(sites, axis=0)
-        self.centre, radii = _sphere(sites)
+        self.centre, radii = _fit_sphere(sites)
         self._directions = (sites - self.centre) / radii[:, None]
         self._radius = RBFInterpolator(self._directions, radii, kernel="linear")
 
@@ -64,161 +91,202 @@ class _Scalp:
         """Metres above the surface; 0 on the face and neck, where it is not known."""
         radii = np.linalg.norm(positions - self.centre, axis=1)
         directions = (positions - self.centre) / radii[:, None]
-        nearest = (directions @ self._directions.T).max(axis=1)
-        known = np.interp(nearest, np.cos(np.radians([20, 10])), [0, 1])
-        return known * (radii - self._radius(directions))
+        cosine_to_nearest = (directions @ self._directions.T).max(axis=1)
+        weight = np.interp(cosine_to_nearest, np.cos(np.radians(_SCALP_FADE_DEG)), [0, 1])
+        return weight * (radii - self._radius(directions))
 
 
-def _measured(points: ElectrodePositions, template: ElectrodePositions, scalp: _Scalp) -> Array:
+# Measured positions
+
+
+def _fit_measured(points: ElectrodePositions, template: ElectrodePositions, scalp: _ScalpSurface) -> Array:
+    """Anchor the cap by its fiducials, or else by its 10-05 names, or else by the axes of its frame."""
     assert template.fiducials is not None
-    own, sites = _named(points, template)
+    named, sites = _named_sites(points, template)
     if points.fiducials is not None:
         anchors = points.fiducials
         targets = template.fiducials
         sides = np.linalg.norm(anchors - np.roll(anchors, 1, axis=0), axis=1)
         if not sides.min() > sides.max() / 2:
             _refuse(points, "the nasion and the ears do not form a head's triangle")
-    elif _orienting(sites):
-        anchors = points.positions[own]
+    elif _fix_orientation(sites):
+        anchors = points.positions[named]
         targets = sites
     elif points.frame in ("head", "axes"):
-        return _by_axes(points, template, scalp)
+        return _fit_by_axes(points, template, scalp)
     else:
         _refuse(points, _UNORIENTED)
-    move = fit_similarity(anchors, targets)
+    transform = fit_similarity(anchors, targets)
+    positions = transform(points.positions)
     if points.fiducials is None:
         _check_handedness(points, anchors, targets)
-    elif np.median(move(points.positions)[:, 2]) < targets[:, 2].mean():
+    elif np.median(positions[:, 2]) < targets[:, 2].mean():  # three points always fit, but a mirrored cap hangs below
         _refuse(points, _MIRRORED)
-    return _stretched(points, move(points.positions), move(anchors), targets, template, scalp)
+    return _refine_fit(points, positions, transform(anchors), targets, template, scalp)
 
 
-def _by_axes(points: ElectrodePositions, template: ElectrodePositions, scalp: _Scalp) -> Array:
-    """Positions in a head frame: the fiducials are not given, but they lie on its axes."""
+def _fit_by_axes(points: ElectrodePositions, template: ElectrodePositions, scalp: _ScalpSurface) -> Array:
+    """Scale positions in a head frame onto the scalp. The fiducials are not given, but they lie on its axes."""
     origin, axes = _head_frame(template)
-    centre, radii = _sphere(points.positions)
-    size = np.linalg.norm(template.positions - scalp.centre, axis=1).mean() / radii.mean()
-    local = points.positions * size
-    if not 0.15 < centre[2] / radii.mean() < 0.9:
+    centre, radii = _fit_sphere(points.positions)
+    scale = np.linalg.norm(template.positions - scalp.centre, axis=1).mean() / radii.mean()
+    local = points.positions * scale
+    lowest, highest = _CENTRE_HEIGHT
+    if not lowest < centre[2] / radii.mean() < highest:
         if points.frame == "head":
             _refuse(points, "the origin is not between the ears, as the stated coordinate system has it")
-        local = local - centre * size + (scalp.centre - origin) @ axes.T
-    fit = least_squares(
-        lambda logs: np.r_[scalp.height(local * np.exp(logs) @ axes + origin), 0.02 * logs], np.zeros(3)
-    )
-    return local * np.exp(fit.x) @ axes + origin
+        local = local - centre * scale + (scalp.centre - origin) @ axes.T
+
+    def place(log_scales: Array) -> Array:
+        return local * np.exp(log_scales) @ axes + origin
+
+    def residuals(log_scales: Array) -> Array:
+        return np.r_[scalp.height(place(log_scales)), _AXES_SCALE_PENALTY * log_scales]
+
+    return place(least_squares(residuals, np.zeros(3)).x)
 
 
-def _stretched(
+def _refine_fit(
     points: ElectrodePositions,
     positions: Array,
     anchors: Array,
     targets: Array,
     template: ElectrodePositions,
-    scalp: _Scalp,
+    scalp: _ScalpSurface,
 ) -> Array:
-    """Refine a similarity fit, so that the anchors meet their targets and the electrodes lie on the scalp."""
+    """Refine a similarity fit, so that the anchors meet their targets and the electrodes lie on the scalp.
+
+    The nine parameters are a rotation vector, a log scale per axis, and a shift in decimetres, all of similar size.
+    """
     origin, axes = _head_frame(template)
+    anchor_weight = np.sqrt(len(positions) / len(anchors))  # the anchors together count as much as the scalp
 
-    def moved(xyz: Array, p: Array) -> Array:
-        local = (xyz - origin) @ axes.T @ Rotation.from_rotvec(p[:3]).as_matrix()
-        return (local * np.exp(p[3:6]) + p[6:] / 10) @ axes + origin
+    def place(xyz: Array, parameters: Array) -> Array:
+        rotation, log_scales, shift = np.split(parameters, 3)
+        local = (xyz - origin) @ axes.T @ Rotation.from_rotvec(rotation).as_matrix()
+        return (local * np.exp(log_scales) + shift / 10) @ axes + origin
 
-    def misfit(p: Array) -> Array:
-        apart = (moved(anchors, p) - targets).ravel() * np.sqrt(len(positions) / len(anchors))
-        return np.r_[apart, scalp.height(moved(positions, p)), 0.01 * p[3:6]]
+    def residuals(parameters: Array) -> Array:
+        anchor_errors = (place(anchors, parameters) - targets).ravel() * anchor_weight
+        heights = scalp.height(place(positions, parameters))
+        return np.r_[anchor_errors, heights, _ANCHORED_SCALE_PENALTY * parameters[3:6]]
 
-    best = least_squares(misfit, np.zeros(9), loss="soft_l1", f_scale=0.02).x
+    best = least_squares(residuals, np.zeros(9), loss="soft_l1", f_scale=_OUTLIER_RESIDUAL).x
     if np.ptp(best[3:6]) > np.log(_MAX_STRETCH):
         _refuse(points, "they do not have the proportions of a head")
-    return moved(positions, best)
+    return place(positions, best)
 
 
-def _warped(
+# Idealized positions
+
+
+def _is_idealized(points: ElectrodePositions, radii: Array, sites: Array) -> bool:
+    """Whether the positions lie on a sphere, with the fiducials, if they matter, on a circle of latitude."""
+    if radii.std() > _SPHERE_TOLERANCE * radii.mean():
+        return False
+    if points.fiducials is None or _fix_orientation(sites):
+        return True
+    nasion, left, right = points.fiducials
+    ear_radius = np.linalg.norm(right - left) / 2
+    nasion_radius = np.linalg.norm(nasion - (left + right) / 2)
+    return bool(abs(nasion_radius / ear_radius - 1) < _CIRCLE_TOLERANCE)
+
+
+def _warp_idealized(
     points: ElectrodePositions, directions: Array, sphere: ElectrodePositions, template: ElectrodePositions
 ) -> Array:
-    own, sites = _named(points, template)
-    if _orienting(sites):
-        _check_handedness(points, directions[own], sites)
-        placed = fit_similarity(directions[own], sites)(directions)
-        _check_names(points, own, placed[own], sites)
-        lifts = RBFInterpolator(directions[own], sites - placed[own], kernel="linear", smoothing=1e-9)
-        return placed + lifts(directions)
-    origin, axes = (np.zeros(3), np.eye(3)) if points.fiducials is None else _head_frame(points)
-    if points.fiducials is None and points.frame not in ("head", "axes"):
+    """Warp unit directions through the cap's own 10-05 names, or without those through the names of `sphere`."""
+    named, sites = _named_sites(points, template)
+    if _fix_orientation(sites):
+        _check_handedness(points, directions[named], sites)
+        placed = fit_similarity(directions[named], sites)(directions)
+        _check_names(points, named, placed[named], sites)
+        displacement = RBFInterpolator(directions[named], sites - placed[named], kernel="linear", smoothing=1e-9)
+        return placed + displacement(directions)
+    if points.fiducials is not None:
+        origin, axes = _head_frame(points)
+    elif points.frame in ("head", "axes"):
+        origin = np.zeros(3)
+        axes = np.eye(3)
+    else:
         _refuse(points, _UNORIENTED)
     if np.median((points.positions - origin) @ axes[2]) < 0:
         _refuse(points, _MIRRORED)
-    known, known_sites = _named(sphere, template)
-    ideal = sphere.positions[known] / np.linalg.norm(sphere.positions[known], axis=1, keepdims=True)
-    return RBFInterpolator(ideal, known_sites, smoothing=1e-3)(directions @ axes.T)
+    sphere_rows, sphere_sites = _named_sites(sphere, template)
+    on_sphere = sphere.positions[sphere_rows]
+    warp = RBFInterpolator(on_sphere / np.linalg.norm(on_sphere, axis=1, keepdims=True), sphere_sites, smoothing=1e-3)
+    return warp(directions @ axes.T)
 
 
-def _idealized(points: ElectrodePositions, radii: Array, sites: Array) -> bool:
-    """Whether the positions lie on a sphere, with the fiducials, if they matter, on a circle of latitude."""
-    if radii.std() > 0.005 * radii.mean():
-        return False
-    if points.fiducials is None or _orienting(sites):
-        return True
-    nasion, left, right = points.fiducials
-    across = np.linalg.norm(right - left) / 2
-    return bool(abs(np.linalg.norm(nasion - (left + right) / 2) / across - 1) < 0.02)
-
-
-def _check(
-    points: ElectrodePositions, placed: Array, rows: Sequence[int], template: ElectrodePositions, scalp: _Scalp
-) -> None:
-    heights = np.abs(scalp.height(placed))
-    if not np.median(heights) < _MAX_ROUGHNESS:
-        _refuse(points, "they do not lie on the surface of a head")
-    own, sites = _named(points, template)
-    if _orienting(sites):
-        _check_handedness(points, placed[own], sites)
-    used = np.isin(own, rows)
-    if used.any():
-        _check_names(points, own[used], placed[own][used], sites[used])
-    if off := [points.names[row] for row in rows if heights[row] > _MAX_OFF_SCALP]:
-        _refuse(points, f"far from the scalp: {', '.join(map(repr, off))} (--pick can leave electrodes out)")
-
-
-def _check_handedness(points: ElectrodePositions, positions: Array, sites: Array) -> None:
-    straight, mirrored = (
-        np.linalg.norm(fit_similarity(xyz, sites)(xyz) - sites) for xyz in (positions, positions * [-1, 1, 1])
-    )
-    if mirrored < straight / 1.5:
-        _refuse(points, _MIRRORED)
-
-
-def _check_names(points: ElectrodePositions, own: Array, placed: Array, sites: Array) -> None:
-    apart = np.linalg.norm(placed - sites, axis=1)
-    if np.median(apart) > _MAX_TYPICAL:
-        _refuse(points, "they are far from the 10-05 sites that they are named after")
-    if far := [points.names[row] for row in own[apart > _MAX_SINGLE]]:
-        _refuse(points, f"far from the 10-05 site of that name: {', '.join(map(repr, far))}")
-    crossed = (np.abs(sites[:, 0]) > _MAX_WRONG_SIDE) & (placed[:, 0] * np.sign(sites[:, 0]) < -_MAX_WRONG_SIDE)
-    if wrong := [points.names[row] for row in own[crossed]]:
-        _refuse(points, f"on the wrong side of the head for that name: {', '.join(map(repr, wrong))}")
-
-
-def _orienting(sites: Array) -> bool:
-    """Whether these sites fix a head's orientation. Those of one row, such as the midline, do not."""
-    return len(sites) >= _MIN_SITES and not _flat(sites, 0.06)
-
-
-def _flat(positions: Array, thickness: float) -> bool:
-    spread = np.linalg.svd(positions - positions.mean(axis=0), compute_uv=False)
-    return not spread[2] > thickness * spread[0]
+# Checks
 
 
 def _refuse(points: ElectrodePositions, cause: str) -> NoReturn:
     raise CoregistrationError(points.source, cause)
 
 
-def _named(points: ElectrodePositions, template: ElectrodePositions) -> tuple[Array, Array]:
+def _quote(points: ElectrodePositions, rows: Sequence[int] | Array) -> str:
+    return ", ".join(repr(points.names[row]) for row in rows)
+
+
+def _check_placement(
+    points: ElectrodePositions, placed: Array, rows: Sequence[int], template: ElectrodePositions, scalp: _ScalpSurface
+) -> None:
+    """The whole cap must fit a head. Single electrodes are judged only if they are among `rows`."""
+    heights = np.abs(scalp.height(placed))
+    if not np.median(heights) < _MAX_MEDIAN_HEIGHT:
+        _refuse(points, "they do not lie on the surface of a head")
+    named, sites = _named_sites(points, template)
+    if _fix_orientation(sites):
+        _check_handedness(points, placed[named], sites)
+    used = np.isin(named, rows)
+    if used.any():
+        _check_names(points, named[used], placed[named][used], sites[used])
+    off_scalp = [row for row in rows if heights[row] > _MAX_HEIGHT]
+    if off_scalp:
+        _refuse(points, f"far from the scalp: {_quote(points, off_scalp)} (--pick can leave electrodes out)")
+
+
+def _check_handedness(points: ElectrodePositions, positions: Array, sites: Array) -> None:
+    def fit_error(xyz: Array) -> float:
+        return float(np.linalg.norm(fit_similarity(xyz, sites)(xyz) - sites))
+
+    if fit_error(positions * [-1, 1, 1]) < fit_error(positions) / _MIRROR_ADVANTAGE:
+        _refuse(points, _MIRRORED)
+
+
+def _check_names(points: ElectrodePositions, named: Array, placed: Array, sites: Array) -> None:
+    distances = np.linalg.norm(placed - sites, axis=1)
+    if np.median(distances) > _MAX_MEDIAN_SITE_DISTANCE:
+        _refuse(points, "they are far from the 10-05 sites that they are named after")
+    far = distances > _MAX_SITE_DISTANCE
+    if far.any():
+        _refuse(points, f"far from the 10-05 site of that name: {_quote(points, named[far])}")
+    is_lateral = np.abs(sites[:, 0]) > _MAX_WRONG_SIDE
+    crossed = is_lateral & (placed[:, 0] * np.sign(sites[:, 0]) < -_MAX_WRONG_SIDE)
+    if crossed.any():
+        _refuse(points, f"on the wrong side of the head for that name: {_quote(points, named[crossed])}")
+
+
+# Geometry
+
+
+def _fix_orientation(sites: Array) -> bool:
+    """Whether these sites fix a head's orientation. Those of one row, such as the midline, do not."""
+    return len(sites) >= _MIN_SITES and not _is_flat(sites, _MIN_SITES_THICKNESS)
+
+
+def _is_flat(positions: Array, thickness: float) -> bool:
+    extents = np.linalg.svd(positions - positions.mean(axis=0), compute_uv=False)
+    return not extents[2] > thickness * extents[0]
+
+
+def _named_sites(points: ElectrodePositions, template: ElectrodePositions) -> tuple[Array, Array]:
     """The rows of `points` that have 10-05 names, and the template's sites of those names."""
-    found = channel_names.locate_electrodes(points.names, channel_names.SITES_1005)
-    rows = [i for i, name in enumerate(found) if name]
-    return np.array(rows, dtype=int), template.positions[[template.names.index(str(found[i])) for i in rows]]
+    names = locate_electrodes(points.names, SITES_1005)
+    rows = [row for row, name in enumerate(names) if name]
+    template_rows = [template.names.index(name) for name in names if name]
+    return np.array(rows, dtype=int), template.positions[template_rows]
 
 
 def _head_frame(points: ElectrodePositions) -> tuple[Array, Array]:
@@ -231,20 +299,12 @@ def _head_frame(points: ElectrodePositions) -> tuple[Array, Array]:
     return origin, np.array([x, y, np.cross(x, y)])
 
 
-def _sphere(positions: Array) -> tuple[Array, Array]:
-    """The centre of the best sphere, and each position's distance from it."""
+def _fit_sphere(positions: Array) -> tuple[Array, Array]:
+    """The centre of the least-squares sphere, and each position's distance from it."""
     mean = positions.mean(axis=0)
-    size = positions.std()
-    unit = (positions - mean) / size
-    centre = mean + size * np.linalg.lstsq(np.c_[2 * unit, np.ones(len(unit))], (unit**2).sum(axis=1))[0][:3]
+    scale = positions.std()
+    scaled = (positions - mean) / scale
+    # |p|² = 2·p·c + (r² - |c|²) is linear in the centre c.
+    solution = np.linalg.lstsq(np.c_[2 * scaled, np.ones(len(scaled))], (scaled**2).sum(axis=1))[0]
+    centre = mean + scale * solution[:3]
     return centre, np.linalg.norm(positions - centre, axis=1)
-
-
-def fit_similarity(source: Array, target: Array) -> Callable[[Array], Array]:
-    """The rotation, scale and shift that best take `source` to `target` (Umeyama 1991). No reflection."""
-    start = source.mean(axis=0)
-    end = target.mean(axis=0)
-    u, strengths, vt = np.linalg.svd((source - start).T @ (target - end))
-    signs = np.array([1, 1, np.sign(np.linalg.det(u @ vt))])
-    matrix = (u * signs) @ vt * (strengths @ signs) / ((source - start) ** 2).sum()
-    return lambda xyz: (xyz - start) @ matrix + end

@@ -1,4 +1,4 @@
-"""The public head model."""
+"""The public head model: the template under a cap, or the user's own MNE forward model."""
 
 import hashlib
 import logging
@@ -12,34 +12,190 @@ import numpy as np
 from alcmv_stream._utils import limits
 from alcmv_stream._utils.storage import cached_arrays
 from alcmv_stream.errors import InputError, did_you_mean, printable
-from alcmv_stream.forward import atlas, template
+from alcmv_stream.forward.atlas import load_atlas
 from alcmv_stream.forward.channel_names import match_channels
 from alcmv_stream.forward.leadfield import LeadField
 from alcmv_stream.forward.montage import Montage, as_montage, montage_from_info, montage_names
 from alcmv_stream.forward.positions import ElectrodePositions
+from alcmv_stream.forward.template import template_lead_field
+from alcmv_stream.results import Array
 from alcmv_stream.settings import Settings
 
-# JOINED head.forward
-# The user's own MNE forward model as a lead field.
+log = logging.getLogger(__name__)
+
+_MAX_LISTED = 12  # channel names in a message
+
+
+class HeadModel(LeadField):
+    """A cap on a head: the lead field that every method localizes with.
+
+    Make one with `HeadModel.template`, which needs no MRI, or with `HeadModel.from_forward`. It is immutable, and
+    several engines can share it.
+
+    Attributes
+    ----------
+    channels : tuple of str
+        The electrodes. Their order is that of the columns which an `Engine` takes.
+    gain : ndarray, shape (n_channels, n_voxels, 3)
+        The potential of a unit dipole along each axis of `space`, in V per A·m.
+    positions_mm : ndarray, shape (n_voxels, 3)
+        The voxels' positions. A source's `voxel` is a row of this array.
+    regions : tuple of str
+        Each voxel's name in the Desikan-Killiany atlas, such as ``"precentral-lh"``, or ``"unknown"``.
+    electrodes_mm : ndarray, shape (n_channels, 3)
+        The electrodes' positions on the scalp.
+    space : {"mni", "mri", "head"}
+        The frame of the positions. The template and models of fsaverage are in ``"mni"``.
+    digitized : bool
+        Whether this is the template under positions that were measured on another head.
+    n_voxels : int
+        The number of voxels.
+
+    Examples
+    --------
+    >>> head = HeadModel.template(["Fz", "C3", "Cz", "C4", "Pz", "PO7", "Oz", "PO8"], grid=10)
+    >>> head.gain.shape == (8, head.n_voxels, 3)
+    True
+    """
+
+    @classmethod
+    def template(cls, channels: Sequence[str] | Any, *, montage: Any = None, grid: float = 5.0) -> Self:
+        """Put electrodes on the template head, a three-layer boundary-element model of fsaverage.
+
+        It needs no MRI and no download. The result is cached on disk, so only the first call for a cap is slow.
+
+        Parameters
+        ----------
+        channels : sequence of str, mne.Info or mne.channels.DigMontage
+            The electrodes' names. Of an `Info`, or of a `Raw`, `Epochs` or `Evoked` that has one, the good EEG
+            channels count, at their own positions. Of a `DigMontage`, all electrodes count.
+        montage : str, path-like or mne.channels.DigMontage, optional
+            A cap that MNE knows, such as ``"biosemi64"``, a file of positions, or digitized positions. Without any
+            positions, the names must be those of the 10-05 system.
+        grid : float, default 5.0
+            The distance between voxels, in mm.
+
+        Returns
+        -------
+        HeadModel
+            The head, in MNI coordinates, with its channels in the given order.
+
+        Raises
+        ------
+        InputError
+            If an electrode has no position or appears twice, if there are too few or too many, if the positions
+            do not fit a head, or if `grid` is out of range.
+
+        Examples
+        --------
+        >>> head = HeadModel.template(raw.info)  # doctest: +SKIP
+        >>> head = HeadModel.template(raw.ch_names, montage="biosemi128", grid=8)  # doctest: +SKIP
+        """
+        montage = as_montage(montage)
+        if hasattr(channels, "get_channel_types"):  # an Info, or a Raw, Epochs or Evoked that has one
+            channels, montage = _usable_electrodes(getattr(channels, "info", channels), montage)
+        elif hasattr(channels, "get_positions") and montage is None:
+            montage = as_montage(channels)
+            channels = montage_names(montage)
+        _check_names(channels)
+        return cls(**vars(template_lead_field(channels, montage, grid)))
+
+    @classmethod
+    def from_forward(cls, forward: Any) -> Self:
+        """Take a head from an MNE forward model.
+
+        Parameters
+        ----------
+        forward : mne.Forward
+            A model with EEG channels and three orientations per source, on a volume or a surface.
+
+        Returns
+        -------
+        HeadModel
+            Its EEG channels in its order, without those that it marks as bad. Positions are in the subject's MRI
+            frame, or in the head frame if the model has no transform.
+
+        Raises
+        ------
+        InputError
+            If it is no `mne.Forward`, has no EEG, has fixed orientations, or is too large.
+
+        Examples
+        --------
+        >>> head = HeadModel.from_forward(mne.read_forward_solution("anna-fwd.fif"))  # doctest: +SKIP
+        """
+        return cls(**vars(lead_field_from_forward(forward)))
+
+    def pick(self, channels: Sequence[str]) -> Self:
+        """Keep only some electrodes.
+
+        Parameters
+        ----------
+        channels : sequence of str
+            The electrodes to keep, in the order wanted. Other spellings match, such as ``"EEG T5-REF"`` for P7.
+
+        Returns
+        -------
+        HeadModel
+            A new head with the same voxels, whose `channels` are spelt as given.
+
+        Raises
+        ------
+        InputError
+            If an electrode is not in this head or appears twice, or if too few are left.
+
+        Examples
+        --------
+        >>> fewer = head.pick([name for name in head.channels if name != "T7"])  # doctest: +SKIP
+        """
+        _check_names(channels)
+        picks = []
+        for name, found in zip(channels, match_channels(channels, self.channels), strict=True):
+            if found is None:
+                hint = did_you_mean(name, self.channels) or " Leave it out with --pick."
+                raise InputError(f"The head model has no electrode {name!r}.{hint}")
+            picks.append(self.channels.index(found))
+        return replace(self, channels=tuple(channels), gain=self.gain[picks], electrodes_mm=self.electrodes_mm[picks])
+
+
+def head_from_settings(names: Sequence[str], settings: Settings, points: ElectrodePositions | None = None) -> HeadModel:
+    """The head that the settings ask for, under these electrodes. `points` are the recording's own positions."""
+    if settings.forward:
+        return HeadModel(**vars(read_lead_field(settings.forward))).pick(names)
+    return HeadModel.template(names, montage=settings.montage or points, grid=settings.grid)
+
+
+def known_electrodes(settings: Settings) -> Sequence[str]:
+    """The electrodes that the head of these settings has a position for."""
+    if settings.forward:
+        return read_lead_field(settings.forward).channels
+    return montage_names(settings.montage)
 
 
 def read_lead_field(path: Path) -> LeadField:
-    """The lead field in an MNE forward file. It is cached, so that later starts do without MNE."""
+    """The lead field in an MNE forward file. It is cached, so that later starts need not import MNE."""
     if not path.is_file():
         raise InputError(f"The forward model {path} does not exist. Check the path given with --forward.")
-    with path.open("rb") as stream:
-        digest = hashlib.file_digest(stream, "sha256").hexdigest()
-    a = cached_arrays(
-        "forward",
-        digest,
-        lambda: {k: np.asarray(v) for k, v in vars(lead_field_from_forward(read_forward(path))).items()},
+    with path.open("rb") as file:
+        digest = hashlib.file_digest(file, "sha256").hexdigest()
+
+    def convert() -> dict[str, Array]:
+        lead_field = lead_field_from_forward(read_forward(path))
+        return {name: np.asarray(value) for name, value in vars(lead_field).items()}
+
+    arrays = cached_arrays("forward", digest, convert)
+    return LeadField(
+        channels=tuple(arrays["channels"].tolist()),
+        gain=arrays["gain"],
+        positions_mm=arrays["positions_mm"],
+        regions=tuple(arrays["regions"].tolist()),
+        electrodes_mm=arrays["electrodes_mm"],
+        space=str(arrays["space"]),
     )
-    channels = tuple(a["channels"].tolist())
-    regions = tuple(a["regions"].tolist())
-    return LeadField(channels, a["gain"], a["positions_mm"], regions, a["electrodes_mm"], str(a["space"]))
 
 
 def read_forward(path: Path) -> Any:
+    """The `mne.Forward` in a file."""
     import mne
 
     try:
@@ -72,85 +228,31 @@ def lead_field_from_forward(forward: Any) -> LeadField:
     channels = tuple(info["ch_names"][pick] for pick in picks)
     rows = [free["sol"]["row_names"].index(name) for name in channels]
     head_to_mri = np.linalg.inv(free["mri_head_t"]["trans"])
-    in_head = free["coord_frame"] == mne.io.constants.FIFF.FIFFV_COORD_HEAD
-    to_mri = head_to_mri if in_head else np.eye(4)
-    gain = free["sol"]["data"][rows].astype(float).reshape(len(rows), -1, 3) @ np.linalg.inv(to_mri[:3, :3])
-    positions = 1000 * mne.transforms.apply_trans(to_mri, free["source_rr"])
-    electrodes = 1000 * mne.transforms.apply_trans(head_to_mri, [info["chs"][p]["loc"][:3] for p in picks])
+    in_head_frame = free["coord_frame"] == mne.io.constants.FIFF.FIFFV_COORD_HEAD
+    sources_to_mri = head_to_mri if in_head_frame else np.eye(4)
+    gain = free["sol"]["data"][rows].astype(float).reshape(len(rows), -1, 3)
+    gain = gain @ np.linalg.inv(sources_to_mri[:3, :3])  # the dipoles' axes turn with the frame
+    positions_mm = 1000 * mne.transforms.apply_trans(sources_to_mri, free["source_rr"])
+    electrodes_mm = 1000 * mne.transforms.apply_trans(head_to_mri, [info["chs"][pick]["loc"][:3] for pick in picks])
 
     if free["src"][0].get("subject_his_id") == "fsaverage":
-        return LeadField(channels, gain, positions, atlas.load_atlas().regions(positions), electrodes, "mni")
+        return LeadField(channels, gain, positions_mm, load_atlas().regions(positions_mm), electrodes_mm, "mni")
     space = "head" if np.allclose(head_to_mri, np.eye(4)) else "mri"
-    return LeadField(channels, gain, positions, ("unknown",) * len(positions), electrodes, space)
+    return LeadField(channels, gain, positions_mm, ("unknown",) * len(positions_mm), electrodes_mm, space)
 
 
-# JOINED head.model
-# The public head model.
-
-
-log = logging.getLogger(__name__)
-
-
-class HeadModel(LeadField):
-    """A cap on a head. Its `channels` give the order of the columns that an `Engine` takes."""
-
-    @classmethod
-    def template(cls, channels: Sequence[str] | Any, *, montage: Any = None, grid: float = 5.0) -> Self:
-        """The template head under these electrodes. It needs no MRI and no download, and is cached.
-
-        `channels` are names, or an `mne.Info`, of which the good EEG channels count, with their positions.
-        `montage` is a cap that MNE knows, a file of positions or a `DigMontage`. Without any positions, the names
-        are those of the 10-05 system. `grid` is the voxel spacing in mm.
-        """
-        montage = as_montage(montage)
-        if hasattr(channels, "get_channel_types"):  # an Info, or a Raw, Epochs or Evoked that has one
-            channels, montage = _cap(getattr(channels, "info", channels), montage)
-        elif hasattr(channels, "get_positions") and montage is None:
-            montage = as_montage(channels)
-            channels = montage_names(montage)
-        _check_names(channels)
-        return cls(**vars(template.template_lead_field(channels, montage, grid)))
-
-    @classmethod
-    def from_forward(cls, forward: Any) -> Self:
-        """The EEG channels of an `mne.Forward`, in its order, without those that it marks as bad."""
-        return cls(**vars(lead_field_from_forward(forward)))
-
-    def pick(self, channels: Sequence[str]) -> Self:
-        """The same head under only these electrodes, in this order."""
-        _check_names(channels)
-        rows = []
-        for name, found in zip(channels, match_channels(channels, self.channels), strict=True):
-            if found is None:
-                hint = did_you_mean(name, self.channels) or " Leave it out with --pick."
-                raise InputError(f"The head model has no electrode {name!r}.{hint}")
-            rows.append(self.channels.index(found))
-        return replace(self, channels=tuple(channels), gain=self.gain[rows], electrodes_mm=self.electrodes_mm[rows])
-
-
-def head_from_settings(names: Sequence[str], settings: Settings, points: ElectrodePositions | None = None) -> HeadModel:
-    """The head that the settings ask for, under these electrodes. `points` are the recording's own positions."""
-    if settings.forward:
-        return HeadModel(**vars(read_lead_field(settings.forward))).pick(names)
-    return HeadModel.template(names, montage=settings.montage or points, grid=settings.grid)
-
-
-def known_electrodes(settings: Settings) -> Sequence[str]:
-    """The electrodes that the head can place."""
-    if settings.forward:
-        return read_lead_field(settings.forward).channels
-    return montage_names(settings.montage)
-
-
-def _cap(info: Any, montage: Montage) -> tuple[list[str], Montage]:
+def _usable_electrodes(info: Any, montage: Montage) -> tuple[list[str], Montage]:
+    """The good EEG channels of an `Info` that have a position, and their montage. The others are named."""
     names, montage = montage_from_info(info, montage)
     kinds = zip(info["ch_names"], info.get_channel_types(), strict=True)
     unplaced = [name for name, kind in kinds if kind == "eeg" and name not in (*names, *info["bads"])]
-    listed = printable(", ".join(unplaced[:12]) + ", ..." * (len(unplaced) > 12))
+    ellipsis = ", ..." if len(unplaced) > _MAX_LISTED else ""
+    listed = printable(", ".join(unplaced[:_MAX_LISTED]) + ellipsis)
     if len(names) < limits.MIN_ELECTRODES:
+        cause = f" There is no position for {listed}." if unplaced else ""
         raise InputError(
             f"The Info has {len(names)} good EEG channels with a known position, but {limits.MIN_ELECTRODES} are "
-            f"needed.{f' There is no position for {listed}.' * bool(unplaced)} Call set_montage, give montage=, or "
+            f"needed.{cause} Call set_montage, give montage=, or "
             "rename the channels to 10-05 sites; set_channel_types makes a channel EEG."
         )
     if unplaced:
@@ -167,6 +269,6 @@ def _check_names(channels: Sequence[str]) -> None:
         )
     limits.check_head(len(channels), 1)
     names = list(channels)
-    twice = sorted({name for name in names if names.count(name) > 1})
-    if twice:
-        raise InputError(f"Each electrode may appear once, but {', '.join(map(repr, twice))} came again.")
+    repeated = sorted({name for name in names if names.count(name) > 1})
+    if repeated:
+        raise InputError(f"Each electrode may appear once, but {', '.join(map(repr, repeated))} came again.")

@@ -1,4 +1,4 @@
-"""A lead field and the places that it belongs to."""
+"""The lead field, and the geometry of the source space that it is defined on."""
 
 import functools
 from dataclasses import dataclass
@@ -7,66 +7,79 @@ import numpy as np
 
 from alcmv_stream.results import Array
 
-# JOINED numerics.places
-# Where the voxels are, and which lie next to which.
+N_NEIGHBOURS = 26  # as around a point of a cubic grid
+
+# Voxels per block, to bound the size of temporary arrays. They change no result.
+_QUERY_BLOCK = 8192
+_GAIN_BLOCK = 2048
 
 
 class SourceGrid:
+    """The voxels' positions (n_voxels, 3) in mm and their adjacency, on a volume grid or a surface alike."""
+
     def __init__(self, positions_mm: Array) -> None:
         self.positions = np.array(positions_mm, float, order="C")
 
     @functools.cached_property
     def neighbours(self) -> Array:
-        """Each voxel's 26 nearest others, (n_voxels, 26), on a volume grid or a surface alike."""
+        """Each voxel's nearest others (n_voxels, 26), nearest first. A smaller grid is padded with the voxel itself."""
         from scipy.spatial import cKDTree
 
-        n = len(self.positions)
-        nearest = np.empty((n, 26), np.uint32)
+        n_voxels = len(self.positions)
+        neighbours = np.empty((n_voxels, N_NEIGHBOURS), np.uint32)
         tree = cKDTree(self.positions)
-        for start in range(0, n, 8192):
-            _, found = tree.query(self.positions[start : start + 8192], k=np.arange(2, 28))
-            nearest[start : start + 8192] = np.where(found < n, found, start + np.arange(len(found))[:, None])
-        return nearest
+        ranks = np.arange(2, N_NEIGHBOURS + 2)  # rank 1 is the voxel itself
+        for start in range(0, n_voxels, _QUERY_BLOCK):
+            block = slice(start, start + _QUERY_BLOCK)
+            _, found = tree.query(self.positions[block], k=ranks)
+            itself = start + np.arange(len(found))[:, None]
+            neighbours[block] = np.where(found < n_voxels, found, itself)
+        return neighbours
 
     @functools.cached_property
     def spacing(self) -> float:
-        """The usual distance from a voxel to its nearest other, in mm."""
-        return float(np.median(np.linalg.norm(self.positions - self.positions[self.neighbours[:, 0]], axis=1)))
+        """The median distance from a voxel to its nearest neighbour, in mm."""
+        nearest = self.positions[self.neighbours[:, 0]]
+        return float(np.median(np.linalg.norm(self.positions - nearest, axis=1)))
 
-    def coarse_grid(self, apart: float) -> Array:
-        """One voxel from each cube of `apart` mm that holds any: the nearest to the middle of those in it."""
-        cells = np.floor(self.positions / apart + 0.01).astype(np.int64)
-        _, cube = np.unique((cells - cells.min(axis=0)) @ (1 << 40, 1 << 20, 1), return_inverse=True)
-        middles = np.array([np.bincount(cube, axis) / np.bincount(cube) for axis in self.positions.T]).T
-        order = np.lexsort((np.square(self.positions - middles[cube]).sum(axis=1).round(6), cube))
-        return order[np.r_[True, np.diff(cube[order]) > 0]]
-
-
-# JOINED numerics.leadfield
-# A lead field and the places that it belongs to.
+    def coarse_grid(self, spacing_mm: float) -> Array:
+        """One voxel from each occupied cube of this size: the one nearest to the centroid of the cube's voxels."""
+        cells = np.floor(self.positions / spacing_mm + 0.01).astype(np.int64)  # the offset decides for points on a face
+        keys = (cells - cells.min(axis=0)) @ (1 << 40, 1 << 20, 1)
+        _, cube = np.unique(keys, return_inverse=True)
+        centroids = np.array([np.bincount(cube, axis) / np.bincount(cube) for axis in self.positions.T]).T
+        distances = np.square(self.positions - centroids[cube]).sum(axis=1).round(6)
+        order = np.lexsort((distances, cube))
+        first_in_cube = np.r_[True, np.diff(cube[order]) > 0]
+        return order[first_in_cube]
 
 
 def brain_covariance(gain: Array) -> Array:
-    """What independent dipoles everywhere give at the electrodes, average-referenced, with a mean diagonal of 1."""
-    total = np.zeros((len(gain), len(gain)))
-    for start in range(0, gain.shape[1], 2048):
-        block = gain[:, start : start + 2048].reshape(len(gain), -1).astype(float)
+    """The sensor covariance L·Lᵀ of independent, equally strong dipoles at every voxel.
+
+    `gain` is (n_channels, n_voxels, 3). The result (n_channels, n_channels) is average-referenced, and scaled to a
+    mean diagonal of 1.
+    """
+    n_channels, n_voxels, _ = gain.shape
+    cov = np.zeros((n_channels, n_channels))
+    for start in range(0, n_voxels, _GAIN_BLOCK):
+        block = gain[:, start : start + _GAIN_BLOCK].reshape(n_channels, -1).astype(float)
         block -= block.mean(axis=0)
-        total += block @ block.T
-    return total * len(total) / np.trace(total)
+        cov += block @ block.T
+    return cov * n_channels / np.trace(cov)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LeadField:
-    """How a dipole at each voxel shows at each electrode."""
+    """The potential that a unit dipole at each voxel gives at each electrode."""
 
     channels: tuple[str, ...]
     gain: Array  # (n_channels, n_voxels, 3), V per A·m, along the axes of `space`
     positions_mm: Array  # (n_voxels, 3)
-    regions: tuple[str, ...]  # one name per voxel
+    regions: tuple[str, ...]  # one atlas name per voxel
     electrodes_mm: Array  # (n_channels, 3)
     space: str  # "mni", or for a user's own model "mri" or "head"
-    digitized: bool = False  # it is the template, under positions that were measured on another head
+    digitized: bool = False  # the template, under electrode positions that were measured on another head
 
     @property
     def n_voxels(self) -> int:
@@ -74,10 +87,12 @@ class LeadField:
 
     @functools.cached_property
     def places(self) -> SourceGrid:
+        """The voxels' adjacency."""
         return SourceGrid(self.positions_mm)
 
     @functools.cached_property
     def brain_covariance(self) -> Array:
+        """The sensor covariance (n_channels, n_channels) of activity that is spread evenly over the brain."""
         return brain_covariance(self.gain)
 
     def __repr__(self) -> str:

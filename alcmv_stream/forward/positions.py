@@ -1,4 +1,4 @@
-"""Electrode positions as a file or a cap gives them, before they are put on the template head."""
+"""Electrode positions as a file or a cap gives them, before they are coregistered with the template head."""
 
 import re
 from collections import Counter
@@ -12,25 +12,40 @@ from alcmv_stream._utils import limits
 from alcmv_stream.errors import InputError
 from alcmv_stream.results import Array
 
-_FIDUCIALS = (
+# A real fiducial's distance along its axis of the head frame, over the electrodes' mean distance from the origin.
+# Chosen, not fitted.
+_MIN_FIDUCIAL_RATIO = 0.3
+_MAX_FIDUCIAL_RATIO = 3.0
+
+_FIDUCIAL_NAMES = (
     r"(fid(ucial)?)?(nas(ion)?|nz|nose|na)",
     r"fidt9|(fid(ucial)?)?(lpa|left|lhj|le|al|l(eft)?(ear|tragus|preauricular)(point)?)",
     r"fidt10|(fid(ucial)?)?(rpa|right|rhj|re|ar|r(ight)?(ear|tragus|preauricular)(point)?)",
 )
-_SHAPE = re.compile(r"head ?shape|hsp|hs|extra|hpi|point|centroid|total|sum|mean|average|", re.IGNORECASE)
+_FIDUCIAL_AXES = np.array([[0, 1, 0], [-1, 0, 0], [1, 0, 0]])  # in the head frame
+# Head-shape points, a spreadsheet's summary rows, and rows without a name.
+_NO_ELECTRODE = re.compile(r"head ?shape|hsp|hs|extra|hpi|point|centroid|total|sum|mean|average|", re.IGNORECASE)
 
-# "head": x to the right ear, y to the nasion, from between the ears. "axes": the same from some other point.
-# "mni": said to be on a template. "placed": on fsaverage, and taken as it is.
 CoordFrame = Literal["unknown", "head", "axes", "mni", "placed"]
+"""What is known of the frame of some positions.
+
+- "head": x to the right ear and y to the nasion, from between the ears.
+- "axes": the same axes, from an unknown origin.
+- "mni": said to be on a template, in an unknown unit.
+- "placed": in metres on fsaverage, and taken as they are.
+"""
+
 Position = tuple[float, float, float]
 
 
 @dataclass(frozen=True)
 class ElectrodePositions:
+    """Named electrodes in any one frame and unit."""
+
     source: str  # the file or the cap, for messages
     names: tuple[str, ...]
-    positions: Array  # (k, 3), in any one unit
-    fiducials: Array | None  # nasion, left ear, right ear: (3, 3)
+    positions: Array  # (n_electrodes, 3)
+    fiducials: Array | None  # (3, 3): nasion, left ear, right ear
     frame: CoordFrame = "unknown"
 
 
@@ -51,9 +66,9 @@ class CoregistrationError(InputError):
 
 
 def fiducial_index(name: str) -> int | None:
-    """0 for a name of the nasion, 1 for one of the left ear and 2 for one of the right."""
+    """0 for a name of the nasion, 1 for one of the left ear, 2 for one of the right, and None for any other."""
     bare = re.sub(r"[\W_]", "", name.lower())
-    return next((i for i, spelt in enumerate(_FIDUCIALS) if re.fullmatch(spelt, bare)), None)
+    return next((i for i, pattern in enumerate(_FIDUCIAL_NAMES) if re.fullmatch(pattern, bare)), None)
 
 
 def drop_placeholder_fiducials(points: ElectrodePositions) -> ElectrodePositions:
@@ -62,17 +77,19 @@ def drop_placeholder_fiducials(points: ElectrodePositions) -> ElectrodePositions
     Where a file has none, MNE makes them up at one distance along its axes. From EEGLAB it takes them in other axes
     and another unit than the electrodes. Either way the origin is then unknown.
     """
-    corners = points.fiducials
-    if corners is None or (points.frame != "head" and len(np.unique(corners, axis=0)) == 3):
+    fiducials = points.fiducials
+    if fiducials is None:
         return points
     if points.frame != "head":
-        return replace(points, fiducials=None)
-    axes = np.array([[0, 1, 0], [-1, 0, 0], [1, 0, 0]])
-    along = (corners * axes).sum(axis=1) / np.linalg.norm(points.positions, axis=1).mean()
-    made_up = np.allclose(corners, np.abs(corners).max() * axes, rtol=1e-5, atol=0)
-    if along.max() < -0.3:  # Curry's axes, which point left and back, for fiducials and electrodes alike
+        are_distinct = len(np.unique(fiducials, axis=0)) == 3
+        return points if are_distinct else replace(points, fiducials=None)
+    ratios = (fiducials * _FIDUCIAL_AXES).sum(axis=1) / np.linalg.norm(points.positions, axis=1).mean()
+    if ratios.max() < -_MIN_FIDUCIAL_RATIO:  # Curry's axes point left and back, for fiducials and electrodes alike
         return replace(points, frame="unknown")
-    return replace(points, fiducials=None, frame="axes") if made_up or along.min() < 0.3 or along.max() > 3 else points
+    made_up = np.allclose(fiducials, np.abs(fiducials).max() * _FIDUCIAL_AXES, rtol=1e-5, atol=0)
+    if made_up or ratios.min() < _MIN_FIDUCIAL_RATIO or ratios.max() > _MAX_FIDUCIAL_RATIO:
+        return replace(points, fiducials=None, frame="axes")
+    return points
 
 
 def positions_from_rows(
@@ -80,23 +97,29 @@ def positions_from_rows(
 ) -> ElectrodePositions:
     """Sort named points into electrodes and fiducials. NaN and 0 0 0 mean "not measured"."""
     electrodes = []
-    fiducials: dict[int, Sequence[float]] = {}
+    found_fiducials: dict[int, Sequence[float]] = {}
     for name, position in rows:
-        if not np.isfinite(position).all() or _SHAPE.fullmatch(name):
+        if not np.isfinite(position).all() or _NO_ELECTRODE.fullmatch(name):
             continue
-        if (which := fiducial_index(name)) is not None:
-            fiducials.setdefault(which, position)
+        index = fiducial_index(name)
+        if index is not None:
+            found_fiducials.setdefault(index, position)
         elif np.any(position):
             electrodes.append((name, position))
+
     names = tuple(name for name, _ in electrodes)
-    if twice := [name for name, count in Counter(names).items() if count > 1]:
-        raise InputError(f"{source} gives {twice[0]!r} more than once. Keep one position for each electrode.")
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    if repeated:
+        raise InputError(f"{source} gives {repeated[0]!r} more than once. Keep one position for each electrode.")
     if not limits.MIN_ELECTRODES <= len(names) <= limits.MAX_STREAM_CHANNELS:
-        raise (TooFewPositionsError if len(names) < limits.MIN_ELECTRODES else InputError)(
+        error = TooFewPositionsError if len(names) < limits.MIN_ELECTRODES else InputError
+        raise error(
             f"{source} holds {len(names)} electrode positions, where {limits.MIN_ELECTRODES} to "
             f"{limits.MAX_STREAM_CHANNELS} are expected. Write one electrode a line, as name, x, y, z."
         )
-    measured = len(fiducials) == 3 and np.any(list(fiducials.values()))
-    corners = np.array([fiducials[i] for i in range(3)], dtype=float) if measured else None
+
+    fiducials = None
+    if len(found_fiducials) == 3 and np.any(list(found_fiducials.values())):
+        fiducials = np.array([found_fiducials[i] for i in range(3)], dtype=float)
     positions = np.array([position for _, position in electrodes], dtype=float)
-    return drop_placeholder_fiducials(ElectrodePositions(source, names, positions, corners, frame))
+    return drop_placeholder_fiducials(ElectrodePositions(source, names, positions, fiducials, frame))
