@@ -25,9 +25,11 @@ from alcmv_stream.io.lsl import library
 from alcmv_stream.viewer import launch
 
 CONFIG = Path(__file__).resolve().parents[1] / "configs" / "motor-imagery.toml"
+REST_SETTLING = 1.5  # seconds into a rest, from which the person counts as resting
+SCREENSHOT_FALLEN = 0.6  # share of its fall at which the star is pictured
 
 
-def arguments() -> argparse.Namespace:
+def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--connect", default="tcp://127.0.0.1:5556", metavar="ADDRESS")
     parser.add_argument("--keys", type=Path, metavar="FOLDER", help="this client's keys, if the service has any")
@@ -48,16 +50,16 @@ def play(args: argparse.Namespace, stack: ExitStack) -> str:
 
     from pylsl import local_clock
 
-    from alcmv_stream.game.starfall import ASSETS, PLAYER, ROLE, RoundRunner, SimulatedPlayer
+    from alcmv_stream.game.starfall import ASSETS, MAX_TIME_STEP, PLAYER, ROLE, RoundRunner, SimulatedPlayer
     from alcmv_stream.io.lsl.outlet import marker_outlet
     from alcmv_stream.io.stream import Marker
     from alcmv_stream.service.control import ControlServer
     from alcmv_stream.service.demo import simulated_amplifier
     from game import screenshot
-    from game.helm import Helm
+    from game.steering import RemoteSteering
 
     if args.screenshot:
-        screenshot.browser()
+        screenshot.find_browser()  # fail now, not after the game
     markers = marker_outlet("starfall-cues")
     player = None
     service = None
@@ -73,41 +75,45 @@ def play(args: argparse.Namespace, stack: ExitStack) -> str:
         if player:
             player.on_marker(Marker(local_clock(), label, seconds))
 
-    helm = Helm(stack.enter_context(Subscriber(args.connect, keys=args.keys)))
+    remote = RemoteSteering(stack.enter_context(Subscriber(args.connect, keys=args.keys)))
     control = stack.enter_context(ControlServer({PLAYER: ROLE}))
-    board = RoundRunner(control, cue, player)
+    rounds = RoundRunner(control, cue, player)
     # SDL_VIDEODRIVER=dummy is how a script says that there is no screen.
-    board.needs_page = not args.autopilot and os.environ.get("SDL_VIDEODRIVER") != "dummy"
-    board.start(args.rounds, guided=args.cues)
-    control.on(PLAYER, "leave", board.stop)
-    state = {"alone": True, "keys": ("optional" if args.autopilot else "needed") if player else ""}
+    rounds.needs_page = not args.autopilot and os.environ.get("SDL_VIDEODRIVER") != "dummy"
+    rounds.start(args.rounds, guided=args.cues)
+    control.on(PLAYER, "leave", rounds.stop)
+    keys = "optional" if args.autopilot else "needed"
+    state = {"alone": True, "keys": keys if player else ""}
     control.show(PLAYER, "game", state | {"screen": "cues" if args.cues else "play"})
     url = stack.enter_context(control.pages(args, args.connect, args.keys, assets=ASSETS, public=False))
     launch.announce_page(args, control.url(PLAYER), "The game")
-    world = board.world
-    before = local_clock()
-    still = None
-    while not board.over:
+    game = rounds.game
+    t_previous = local_clock()
+    screenshot_frame = None
+    while not rounds.over:
         if service and service.poll() is not None:
             raise ServiceError("The service has ended; its reason is above.")
         time.sleep(0.02)
-        control.on_tick(now := local_clock())
-        board.turn(now, helm.read(min(now - before, 0.5), not world.side and world.clock > 1.5, not args.cues))
-        before = now
-        if world.side and (frame := board.frame())["fallen"] < 0.6:
-            still = frame | {"guided": False}
+        now = local_clock()
+        control.on_tick(now)
+        at_rest = not game.side and game.clock > REST_SETTLING
+        rounds.advance(now, remote.read(min(now - t_previous, MAX_TIME_STEP), at_rest, steered=not args.cues))
+        t_previous = now
+        frame = rounds.frame()
+        if game.side and frame["fallen"] < SCREENSHOT_FALLEN:
+            screenshot_frame = frame | {"guided": False}
     if not args.cues:
-        control.show(PLAYER, "game", state | {"screen": "score", "score": board.score})
-    if args.screenshot and still:
-        screenshot.save(url, still, args.screenshot)
+        control.show(PLAYER, "game", state | {"screen": "score", "score": rounds.score})
+    if args.screenshot and screenshot_frame:
+        screenshot.save(url, screenshot_frame, args.screenshot)
     time.sleep(0.3)  # for the last cue and the score to arrive
-    return f"Caught {sum(world.results)} of {len(world.results)} stars."
+    return f"Caught {sum(game.results)} of {len(game.results)} stars."
 
 
 if __name__ == "__main__":
     try:
         with suppress(KeyboardInterrupt), InterruptHandler(), ExitStack() as opened:
-            print(play(arguments(), opened))
+            print(play(parse_arguments(), opened))
     except (InputError, ServiceError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

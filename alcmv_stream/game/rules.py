@@ -1,18 +1,27 @@
-"""The rules. A round is a rest, then a star that falls on one side: that side is the cue."""
+"""The rules of Starfall, and how a decoder's decisions steer its boat.
+
+A round is a rest, and then a star that falls on one side. That side is the cue. Positions are in half widths of the
+screen, from -1 on the left to 1 on the right.
+"""
 
 import random
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-# JOINED game.steering
-# From a decoder's decisions to the boat's rudder.
-
-
 HANDS = ("left", "right")
-MAX_DECISION_AGE = 0.75  # seconds; nothing older steers
-_MEMORY = 120  # decisions, which is about half a minute
-_LEAST = 0.1  # difference of the probabilities that can count as full steering
+
+# Chosen, not fitted. A test checks that steering at random catches about half of the stars at most.
+REST_SECONDS = 2.5
+FALL_SECONDS = 4.0
+LANE = 0.6  # where the stars fall
+REACH = 0.33  # the distance within which the boat catches one
+BOAT_SPEED = 0.45  # half widths per second, at full steering
+BOAT_RETURN = 0.15  # share of its distance from the middle that is left after one second of rest
+MAX_SHUFFLED_PAIRS = 5  # each batch of cues holds this many of each side
+MAX_DECISION_AGE = 0.75  # seconds; an older decision does not steer
+MARGIN_MEMORY = 120  # decisions that the usual margin is the mean of, which is about half a minute
+MIN_FULL_MARGIN = 0.1  # the smallest difference of the probabilities that can count as full steering
 
 
 class Steering(NamedTuple):
@@ -22,72 +31,69 @@ class Steering(NamedTuple):
 
 
 class SteeringScaler:
-    """Scales by the person's usual margin, so that the boat also moves for one whose decisions are all unsure."""
+    """Scales decisions by the person's usual margin, so that the boat moves even if all of them are unsure."""
 
     def __init__(self) -> None:
-        self._usual = 0.0
-        self._count = 0
+        self._usual_margin = 0.0
+        self._n_decisions = 0
 
     def steer(self, probabilities: Mapping[str, float], sure: bool) -> Steering:
         margin = probabilities["right"] - probabilities["left"]
-        self._count = min(self._count + 1, _MEMORY)
-        self._usual += (abs(margin) - self._usual) / self._count
-        return Steering(max(-1.0, min(margin / max(self._usual, _LEAST), 1.0)), sure)
+        self._n_decisions = min(self._n_decisions + 1, MARGIN_MEMORY)
+        self._usual_margin += (abs(margin) - self._usual_margin) / self._n_decisions
+        scaled = margin / max(self._usual_margin, MIN_FULL_MARGIN)
+        return Steering(max(-1.0, min(scaled, 1.0)), sure)
 
 
-def paused_steering(state: str) -> Steering:
-    """What the player is told while the service is in `state`, and nothing steers."""
-    words = {"stalled": "The amplifier has stalled", "running": "No usable EEG. Check the cap"}
-    return Steering(trouble=words.get(state, "Waiting for EEG"))
-
-
-# JOINED game.world
-# The rules. A round is a rest, then a star that falls on one side: that side is the cue.
-
-
-# seconds
-REST_SECONDS = 2.5
-FALL_SECONDS = 4.0
-LANE = 0.6  # where stars fall, of the half width
-REACH = 0.33  # of the boat
-_SPEED = 0.45  # half widths per second
+def paused_steering(service_state: str) -> Steering:
+    """No steering, with the reason for the player."""
+    reasons = {"stalled": "The amplifier has stalled", "running": "No usable EEG. Check the cap"}
+    return Steering(trouble=reasons.get(service_state, "Waiting for EEG"))
 
 
 @dataclass
 class GameState:
+    """One game of `rounds` stars."""
+
     rounds: int = 10
-    boat: float = 0.0
-    side: int = 0  # -1 or 1 while a star falls
+    boat: float = 0.0  # its position
+    side: int = 0  # -1 or 1 while a star falls, and 0 during a rest
     clock: float = 0.0  # seconds into the rest or the fall
-    results: list[bool] = field(default_factory=list)
+    results: list[bool] = field(default_factory=list)  # whether each star was caught
     last_side: int = 0
-    _coming: list[int] = field(default_factory=list)
+    _next_sides: list[int] = field(default_factory=list)
 
     @property
     def cue(self) -> str:
-        return ("rest", "right", "left")[self.side]
+        return {-1: "left", 0: "rest", 1: "right"}[self.side]
 
     def advance(self, seconds: float, steering: float) -> None:
         self.clock += seconds
         if self.side:
-            self.boat = max(-LANE, min(self.boat + _SPEED * steering * seconds, LANE))
+            self.boat = max(-LANE, min(self.boat + BOAT_SPEED * steering * seconds, LANE))
             if self.clock >= FALL_SECONDS:
                 self.results.append(abs(self.boat - self.side * LANE) <= REACH)
                 self.last_side = self.side
-                self.side = 0
-                self.clock = 0.0
+                self._enter(0)
         else:
-            self.boat *= 0.15**seconds
+            self.boat *= BOAT_RETURN**seconds
             if self.clock >= REST_SECONDS:
-                # As many on each side, in an order that cannot be foreseen.
-                pairs = min(5, max(1, (self.rounds - len(self.results) + 1) // 2))
-                self._coming = self._coming or random.sample([-1, 1] * pairs, 2 * pairs)
-                self.side = self._coming.pop()
-                self.clock = 0.0
+                self._enter(self._draw_side())
 
     def interrupt(self) -> None:
-        """A round without EEG does not count, and its side comes again."""
+        """Drop the present round, as when there is no EEG. Its side comes again later."""
         if self.side:
-            self._coming.insert(random.randint(0, len(self._coming)), self.side)
-        self.side = 0
+            self._next_sides.insert(random.randint(0, len(self._next_sides)), self.side)
+        self._enter(0)
+
+    def _enter(self, side: int) -> None:
+        self.side = side
         self.clock = 0.0
+
+    def _draw_side(self) -> int:
+        """Both sides come equally often, in an order that cannot be foreseen."""
+        if not self._next_sides:
+            pairs_left = (self.rounds - len(self.results) + 1) // 2
+            n_pairs = min(max(pairs_left, 1), MAX_SHUFFLED_PAIRS)
+            self._next_sides = random.sample([-1, 1] * n_pairs, 2 * n_pairs)
+        return self._next_sides.pop()

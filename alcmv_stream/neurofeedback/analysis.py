@@ -1,153 +1,184 @@
-"""What a visit's spans add up to: each period's figures, and where the power changed."""
+"""Statistics of a visit's record: the figures of each period, trends, and where the power changed."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import stats
 
 from alcmv_stream.neurofeedback.record import DeliveryReceipt, VisitRecord, VisitSpan
 
+# Chosen, not fitted.
 BATCH = 8.0  # seconds. EEG power drifts, so only means over this long are taken as independent.
-_LEAST_BATCHES = 3
-_NAMES = {"baseline": "Baseline", "block": "Block {}", "rest": "Rest {}", "closing": "Closing baseline"}
-_Measure = Callable[[VisitSpan], float | None]
+MIN_BATCHES = 3  # for a confidence interval
+WIDESPREAD_SHARE = 0.5  # of the region's change in dB, above which a change elsewhere is called widespread
+
+_PERIOD_NAMES = {"baseline": "Baseline", "block": "Block {}", "rest": "Rest {}", "closing": "Closing baseline"}
+_SpanQuantity = Callable[[VisitSpan], float | None]
+Specificity = Literal["unknown", "none", "region", "both", "everywhere", "unsure"]
 
 
 class Estimate(NamedTuple):
     mean: float
-    margin: float | None  # half of the 95 % interval; None with too few data
+    margin: float | None  # half of the 95 % confidence interval; None with too few data
 
     @property
     def clear(self) -> bool:
+        """Whether the interval excludes zero."""
         return self.margin is not None and abs(self.mean) > self.margin
 
 
 @dataclass(frozen=True)
 class PeriodSummary:
-    """One period, or all blocks together. Shares are of its time; changes are from the baseline."""
+    """One period, or all blocks together, which have the phase "training"."""
 
     name: str
     phase: str
     block: int
     seconds: float
-    value: Estimate | None
-    given: float
+    value: Estimate | None  # the person's own, over the clean time
+    given: float  # the mean value that was fed back
     threshold: float
-    reward: float
-    artifact: float  # no reward on offer, for any reason but an inhibit band
-    inhibited: float
     muscle_uv: float
     eyes_uv: float
+    # Changes of band power from the baseline
     region_db: Estimate | None
     elsewhere_db: Estimate | None
-    beyond_db: Estimate | None  # the region's change less that elsewhere
-    seen: float  # by the trainee's page's own account
+    specific_db: Estimate | None  # the region's change less that elsewhere
+    # Shares of the time
+    reward: float
+    artifact: float  # vetoed for any reason but an inhibit band
+    inhibited: float
+    seen: float  # this and the next two are as the trainee's page reported them
     heard: float
     reward_delivered: float
 
 
 def summarize_periods(record: VisitRecord) -> list[PeriodSummary]:
-    tallies = []
+    summaries = []
     for (phase, block), spans in groupby(record.spans, lambda span: (span.phase, span.block)):
-        receipts = [each for each in record.receipts if phase == "block" and each.block == block]
-        name = _NAMES.get(phase, phase).format(block)
-        tallies.append(_tally(name, phase, block, list(spans), receipts, record))
-    return tallies
+        receipts = [receipt for receipt in record.receipts if phase == "block" and receipt.block == block]
+        name = _PERIOD_NAMES.get(phase, phase).format(block)
+        summaries.append(_summarize(name, phase, block, list(spans), receipts, record))
+    return summaries
 
 
 def summarize_training(record: VisitRecord) -> PeriodSummary | None:
+    """All blocks together, or None if none was begun."""
     spans = [span for span in record.spans if span.phase == "block"]
-    return _tally("All blocks", "training", 0, spans, record.receipts, record) if spans else None
+    return _summarize("All blocks", "training", 0, spans, record.receipts, record) if spans else None
 
 
-def linear_trend(values: Sequence[float | None]) -> Estimate | None:
-    """The slope from one value to the next, by least squares. Missing values keep their place."""
-    points = [(i, value) for i, value in enumerate(values) if value is not None]
+def mean_of(estimate: Estimate | None) -> float | None:
+    return None if estimate is None else estimate.mean
+
+
+def linear_trend(estimates: Sequence[Estimate | None]) -> Estimate | None:
+    """The least-squares slope from one mean to the next. Missing ones keep their place; three are needed."""
+    points = [(index, estimate.mean) for index, estimate in enumerate(estimates) if estimate is not None]
     if len(points) < 3:
         return None
     line = stats.linregress(*zip(*points, strict=True))
-    return Estimate(float(line.slope), float(np.nan_to_num(line.stderr) * stats.t.ppf(0.975, len(points) - 2)))
+    return Estimate(float(line.slope), _margin(np.nan_to_num(line.stderr), len(points) - 2))
 
 
-def spatial_specificity(training: PeriodSummary) -> str:
-    """One of: unknown, none, region, both, everywhere, unsure."""
+def spatial_specificity(training: PeriodSummary) -> Specificity:
+    """Whether band power changed in the trained region alone, across the brain, or in both and most in the region."""
     region = training.region_db
     elsewhere = training.elsewhere_db
-    beyond = training.beyond_db
-    if region is None or elsewhere is None or beyond is None or region.margin is None:
+    specific = training.specific_db
+    if region is None or elsewhere is None or specific is None or region.margin is None:
         return "unknown"
     if not region.clear:
         return "none"
-    along = elsewhere.clear and elsewhere.mean * region.mean > 0
-    if beyond.clear and beyond.mean * region.mean > 0:
-        return "both" if along and abs(elsewhere.mean) > abs(region.mean) / 2 else "region"
-    return "everywhere" if along else "unsure"
+    also_elsewhere = elsewhere.clear and elsewhere.mean * region.mean > 0
+    larger_in_region = specific.clear and specific.mean * region.mean > 0
+    if not larger_in_region:
+        return "everywhere" if also_elsewhere else "unsure"
+    widespread = also_elsewhere and abs(elsewhere.mean) > WIDESPREAD_SHARE * abs(region.mean)
+    return "both" if widespread else "region"
 
 
-def _tally(
+def _summarize(
     name: str, phase: str, block: int, spans: list[VisitSpan], receipts: list[DeliveryReceipt], record: VisitRecord
 ) -> PeriodSummary:
     seconds = sum(span.seconds for span in spans)
-    baseline = [s for s in record.spans if s.phase == "baseline"]
+    baseline = [span for span in record.spans if span.phase == "baseline"]
 
-    def mean(field: str) -> float:
+    def time_average(field: str) -> float:
         return float(sum(getattr(span, field) * span.seconds for span in spans) / seconds)
 
-    def change(measure: _Measure) -> Estimate | None:
-        return None if phase == "baseline" else _welch_difference(_batches(spans, measure), _batches(baseline, measure))
+    def change_from_baseline(quantity: _SpanQuantity) -> Estimate | None:
+        if phase == "baseline":
+            return None
+        return _welch_difference(_batch_means(spans, quantity), _batch_means(baseline, quantity))
 
-    def delivered(field: str) -> float:
+    def delivered_share(field: str) -> float:
         return min(float(sum(getattr(receipt, field) for receipt in receipts)) / seconds, 1.0)
 
+    withheld = sum(sum(span.withheld.values()) for span in spans) / seconds
     inhibited = sum(span.withheld.get("inhibit", 0.0) for span in spans) / seconds
     return PeriodSummary(
         name=name,
         phase=phase,
         block=block,
         seconds=seconds,
-        value=_estimate(_batches(spans, lambda span: span.value)),
-        given=mean("given"),
-        threshold=mean("threshold"),
+        value=_mean_with_interval(_batch_means(spans, lambda span: span.value)),
+        given=time_average("given"),
+        threshold=time_average("threshold"),
+        muscle_uv=time_average("muscle_uv"),
+        eyes_uv=time_average("eyes_uv"),
+        region_db=change_from_baseline(lambda span: span.region_db),
+        elsewhere_db=change_from_baseline(lambda span: span.elsewhere_db),
+        specific_db=change_from_baseline(_region_over_elsewhere_db),
         reward=sum(span.rewarded for span in spans) / seconds,
-        artifact=max(sum(sum(span.withheld.values()) for span in spans) / seconds - inhibited, 0.0),
+        artifact=max(withheld - inhibited, 0.0),
         inhibited=inhibited,
-        muscle_uv=mean("muscle_uv"),
-        eyes_uv=mean("eyes_uv"),
-        region_db=change(lambda span: span.region_db),
-        elsewhere_db=change(lambda span: span.elsewhere_db),
-        beyond_db=change(lambda s: None if s.region_db is None else s.region_db - (s.elsewhere_db or 0.0)),
-        seen=delivered("seen"),
-        heard=delivered("heard"),
-        reward_delivered=delivered("rewarded"),
+        seen=delivered_share("seen"),
+        heard=delivered_share("heard"),
+        reward_delivered=delivered_share("rewarded"),
     )
 
 
-def _batches(spans: Sequence[VisitSpan], measure: _Measure) -> list[float]:
-    """Means of consecutive clean spans, each over about `BATCH` seconds."""
-    rows = np.array([(value, span.seconds) for span in spans if (value := measure(span)) is not None])
-    if not len(rows):
+def _region_over_elsewhere_db(span: VisitSpan) -> float | None:
+    return None if span.region_db is None else span.region_db - (span.elsewhere_db or 0.0)
+
+
+def _batch_means(spans: Sequence[VisitSpan], quantity: _SpanQuantity) -> list[float]:
+    """Means over consecutive batches of the clean spans, each about `BATCH` seconds long."""
+    clean = [span for span in spans if quantity(span) is not None]
+    if not clean:
         return []
-    parts = np.array_split(rows, min(max(round(rows[:, 1].sum() / BATCH), 1), len(rows)))
-    return [float(np.average(part[:, 0], weights=part[:, 1])) for part in parts]
+    values = np.array([quantity(span) for span in clean])
+    seconds = np.array([span.seconds for span in clean])
+    n_batches = min(max(round(seconds.sum() / BATCH), 1), len(clean))
+    batches = np.array_split(np.arange(len(clean)), n_batches)
+    return [float(np.average(values[batch], weights=seconds[batch])) for batch in batches]
 
 
-def _estimate(batches: list[float]) -> Estimate | None:
-    if len(batches) < _LEAST_BATCHES:
-        return Estimate(float(np.mean(batches)), None) if batches else None
-    return Estimate(float(np.mean(batches)), float(stats.sem(batches) * stats.t.ppf(0.975, len(batches) - 1)))
+def _margin(standard_error: float, dof: float) -> float:
+    """Half of a 95 % confidence interval."""
+    return float(standard_error * stats.t.ppf(0.975, dof))
+
+
+def _mean_with_interval(batches: list[float]) -> Estimate | None:
+    if not batches:
+        return None
+    margin = _margin(stats.sem(batches), len(batches) - 1) if len(batches) >= MIN_BATCHES else None
+    return Estimate(float(np.mean(batches)), margin)
 
 
 def _welch_difference(after: list[float], before: list[float]) -> Estimate | None:
-    """With Welch's interval."""
+    """The difference of two means, with Welch's interval."""
     if not after or not before:
         return None
-    mean = float(np.mean(after) - np.mean(before))
-    if min(len(after), len(before)) < _LEAST_BATCHES:
-        return Estimate(mean, None)
-    variances = [max(float(np.var(each, ddof=1)) / len(each), 1e-30) for each in (after, before)]
-    freedom = sum(variances) ** 2 / (variances[0] ** 2 / (len(after) - 1) + variances[1] ** 2 / (len(before) - 1))
-    return Estimate(mean, math.sqrt(sum(variances)) * float(stats.t.ppf(0.975, freedom)))
+    difference = float(np.mean(after) - np.mean(before))
+    if min(len(after), len(before)) < MIN_BATCHES:
+        return Estimate(difference, None)
+    var_after, var_before = (max(float(np.var(sample, ddof=1)) / len(sample), 1e-30) for sample in (after, before))
+    variance = var_after + var_before
+    dof = variance**2 / (var_after**2 / (len(after) - 1) + var_before**2 / (len(before) - 1))
+    return Estimate(difference, _margin(math.sqrt(variance), dof))

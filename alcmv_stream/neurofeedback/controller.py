@@ -1,6 +1,5 @@
 """A visit inside the live service: the practitioner's commands come in, and both pages are kept up to date."""
 
-import logging
 import math
 from collections.abc import Callable
 from dataclasses import asdict
@@ -21,58 +20,70 @@ from alcmv_stream.viewer.anatomy import brain_views
 if TYPE_CHECKING:
     from alcmv_stream.engine.session import Session
 
+PRACTITIONER = "practitioner"
+TRAINEE = "trainee"
 
-# JOINED visit.screens
-# What the two pages are told. The trainee's is told nothing that differs under a sham.
+# Chosen, not fitted.
+PROGRESS_INTERVAL = 0.1  # seconds between messages on where the visit is
+GAUGES_INTERVAL = 0.05  # seconds between values for the practitioner
+MAX_UPDATE_AGE = 1.0  # seconds from a sample to its update, beyond which it is not shown
+RATE_TOLERANCE = 0.05  # share of the time by which a reward rate may be out of reach without a warning
+VETOED_LEVEL = 0.3  # the level that the trainee's picture sinks to during a veto
+VETO_FADE = 0.25  # seconds, the time constant of that
+CONTRAST_SCALE = 0.5  # the distance from the threshold that moves the picture as a power ratio of e does
+ZSCORE_SCALE = 2.5  # the same for a z-score
+WARNING_KEY_LENGTH = 60  # characters that identify a warning; figures further on may change
 
-
-_SUBDUED = 0.3  # the level that the picture sinks to while no reward is on offer
-_SINKING = 0.25  # seconds
+_Seconds = Annotated[float, Field(ge=0, le=60)]
 
 
 def display_level(given: Feedback, protocol: FeedbackProtocol) -> float:
-    """From 0 to 1, with the threshold at a half. Higher is better, also when training down."""
+    """The size of the trainee's picture, from 0 to 1. The threshold is at 0.5, and higher is always better."""
     if protocol.protocol == "source":
         return given.value / (given.value + given.threshold) if given.value > 0 else 0.0
-    if protocol.against or protocol.protocol == "zscore":
-        distance = (given.value - given.threshold) / (0.5 if protocol.against else 2.5)
+    if protocol.against:
+        distance = (given.value - given.threshold) / CONTRAST_SCALE
+    elif protocol.protocol == "zscore":
+        distance = (given.value - given.threshold) / ZSCORE_SCALE
     else:
         distance = math.log(max(given.value, 1e-30) / max(given.threshold, 1e-30))
     return 0.5 + 0.5 * math.tanh(distance if protocol.direction == "up" else -distance)
 
 
 class PageMessages:
-    def __init__(self, conductor: Visit) -> None:
-        self._conductor = conductor
-        self._doubt = 0.0  # from 0 to 1: how far the picture has sunk
-        self._t = -math.inf
+    """The fields of the messages to the two pages. None of them gives a sham away."""
+
+    def __init__(self, visit: Visit) -> None:
+        self._visit = visit
+        self._fade = 0.0  # from 0 to 1: how far the picture has sunk towards `VETOED_LEVEL`
+        self._t_displayed = -math.inf
 
     def stage(self) -> dict[str, Any]:
         """Where the visit is. Both pages get this, with or without EEG."""
-        course = self._conductor.course
-        timetable = self._conductor.timetable
-        period = course.period
+        schedule = self._visit.schedule
+        timetable = self._visit.timetable
+        period = schedule.period
         return {
-            "phase": course.phase,
+            "phase": schedule.phase,
             "block": period.number if period else 0,
             "blocks": timetable.blocks,
             "planned": period.planned if period else 0.0,
             "left": max(period.planned - period.elapsed, 0.0) if period else 0.0,
-            "points": course.points,
+            "points": schedule.points,
             "eyes": timetable.eyes,
             "instruction": timetable.instruction,
         }
 
     def display(self, t: float, given: Feedback) -> dict[str, Any]:
-        """One update, for the trainee. Muscle must not make the picture grow, even without a reward."""
-        trainer = self._conductor.trainer
-        training = self._conductor.course.phase == "block"
+        """One update, for the trainee. EMG must not make the picture grow, even without a reward."""
+        trainer = self._visit.trainer
         assert trainer is not None
-        pace = min(abs(t - self._t) / _SINKING, 1)
-        self._t = t
-        self._doubt += pace * (bool(trainer.withheld) - self._doubt)
-        level = display_level(given, self._conductor.protocol)
-        level -= self._doubt * max(level - _SUBDUED, 0)
+        smoothing = min(abs(t - self._t_displayed) / VETO_FADE, 1)
+        self._t_displayed = t
+        self._fade += smoothing * (bool(trainer.withheld) - self._fade)
+        level = display_level(given, self._visit.protocol)
+        level -= self._fade * max(level - VETOED_LEVEL, 0)
+        training = self._visit.schedule.phase == "block"
         return {
             "t": t,
             "level": level if training else 0.0,
@@ -81,70 +92,56 @@ class PageMessages:
         }
 
     def gauges(self, t: float, given: Feedback) -> dict[str, Any]:
-        """One update, for the practitioner. It shows the value that is fed back, so a sham is hidden here too."""
-        trainer = self._conductor.trainer
-        (muscle, eyes) = self._conductor.amplitudes_uv
+        """One update, for the practitioner. It has the value that is fed back, not the trainee's own."""
+        trainer = self._visit.trainer
         assert trainer is not None
         return asdict(given) | {
             "t": t,
             "withheld": trainer.withheld,
-            "muscle": {"uv": muscle, "ratio": trainer.muscle.ratio},
-            "eyes": {"uv": eyes, "ratio": trainer.eyes.ratio},
+            "muscle": {"uv": self._visit.muscle_uv, "ratio": trainer.emg_veto.ratio},
+            "eyes": {"uv": self._visit.eyes_uv, "ratio": trainer.eog_veto.ratio},
         }
 
-    def desk(self) -> dict[str, Any]:
-        """The practitioner's table of periods, and the state of the controls."""
-        course = self._conductor.course
-        trainer = self._conductor.trainer
-        protocol = self._conductor.protocol
-        automatic = trainer.automatic if trainer else protocol.protocol == "percentile"
-        return {
-            "index": course.index,
-            "periods": [asdict(period) for period in course.periods],
-            "rate": (trainer.percentile if trainer else protocol).rate if automatic else None,
-        }
-
-
-# JOINED visit.desk
-# A visit inside the live service: the practitioner's commands come in, and both pages are kept up to date.
-
-
-log = logging.getLogger(__name__)
-
-PRACTITIONER = "practitioner"
-TRAINEE = "trainee"
-_STAGE = 0.1  # seconds between messages on where the visit is
-_GAUGES = 0.05  # seconds
-_TOO_OLD = 1.0  # seconds from a sample to its update, beyond which it is not shown
-_SHORTFALL = 0.05  # of the time: what a reward rate may miss without a warning
-_Seconds = Annotated[float, Field(ge=0, le=60)]
+    def progress(self) -> dict[str, Any]:
+        """The practitioner's table of periods, and the reward rate, which is None while the threshold is fixed."""
+        schedule = self._visit.schedule
+        protocol = self._visit.protocol
+        if trainer := self._visit.trainer:
+            rate = trainer.percentile.rate if trainer.adaptive else None
+        else:
+            rate = protocol.rate if protocol.protocol == "percentile" else None
+        return {"index": schedule.index, "periods": [asdict(period) for period in schedule.periods], "rate": rate}
 
 
 class VisitController(ServiceExtension):
-    """`conclude` writes the reports, and returns what the practitioner's page is to offer."""
+    """Connects a visit to the service and its pages.
+
+    `write_reports` ends the recording, writes the reports, and returns the `reports` message for the practitioner.
+    """
 
     def __init__(
-        self, service: Service, control: ControlServer, conductor: Visit, conclude: Callable[[], dict[str, Any]]
+        self, service: Service, control: ControlServer, visit: Visit, write_reports: Callable[[], dict[str, Any]]
     ) -> None:
         self._service = service
         self._control = control
-        self._conductor = conductor
-        self._conclude = conclude
-        self._screens = PageMessages(conductor)
+        self._visit = visit
+        self._write_reports = write_reports
+        self._messages = PageMessages(visit)
         self._session: Session | None = None
-        self._stage_due = self._gauges_due = -math.inf
-        self._phase = "check"
-        self._watched = False  # a trainee's page was open when the practitioner last started, or since
-        self._screen = {"ready": False, "visible": False, "sound": False}
-        self._paused_by: str | None = None
-        self._warned: set[str] = set()
+        self._progress_due = -math.inf
+        self._gauges_due = -math.inf
+        self._phase = "check"  # as the pages last heard it
+        self._trainee_was_present = False  # at any time since the practitioner last pressed Start
+        self._trainee_screen = {"ready": False, "visible": False, "sound": False}
+        self._pause_reason: str | None = None
+        self._logged_warnings: set[str] = set()
         commands: dict[str, Callable[..., Any]] = {
             "start": self._start,
-            "pause": lambda: conductor.pause(),
-            "skip": conductor.skip,
-            "stop": lambda: conductor.stop(),
-            "set_rate": conductor.set_rate,
-            "set_threshold": conductor.set_threshold,
+            "pause": lambda: visit.pause(),  # a handler's parameters are the command's fields, and `by` is none
+            "skip": visit.skip,
+            "stop": lambda: visit.stop(),
+            "set_rate": visit.set_rate,
+            "set_threshold": visit.set_threshold,
             "note": self._note,
             "finish": self._finish,
         }
@@ -152,101 +149,120 @@ class VisitController(ServiceExtension):
             control.on(PRACTITIONER, name, handler)
         control.on(TRAINEE, "receipt", self._receipt)
 
-    def introduce(self, person: str, name: str) -> None:
-        """Tell the pages what does not change."""
-        settings = self._conductor.settings
-        protocol = self._conductor.protocol
-        about = {"person": person, "protocol": name, "band": format_band(settings.band), "unit": value_unit(protocol)}
-        about |= {"kind": protocol.protocol, "direction": protocol.direction, "trainee": self._control.url(TRAINEE)}
-        limits = {"muscle": protocol.muscle, "eyes": protocol.eyes, "rate": protocol.rate}
-        self._control.show(PRACTITIONER, "about", about | limits)
-        self._show_stage()
+    def introduce(self, person: str, protocol_name: str) -> None:
+        """Send the pages what does not change during the visit."""
+        protocol = self._visit.protocol
+        about = {
+            "person": person,
+            "protocol": protocol_name,
+            "band": format_band(self._visit.settings.band),
+            "unit": value_unit(protocol),
+            "kind": protocol.protocol,
+            "direction": protocol.direction,
+            "trainee": self._control.url(TRAINEE),
+            "muscle": protocol.muscle,
+            "eyes": protocol.eyes,
+            "rate": protocol.rate,
+        }
+        self._control.show(PRACTITIONER, "about", about)
+        self._show_progress()
 
     def prepare(self) -> None:
-        brain_views()  # it is kept, and drawing it once a stream is open would cost samples
+        brain_views()  # they are cached, and drawing them once a stream is open would cost samples
 
     def on_attach(self, session: "Session") -> None:
         self._session = session
-        before = self._conductor.trainer
-        self._conductor.attach(session.engine, session.header, session.selection.sfreq)
-        if (trainer := self._conductor.trainer) and trainer is not before:
-            head = session.engine.head
-            picture = region_picture(head.positions_mm[trainer.area.voxels], head.space, head.positions_mm)
-            middle = {"space": head.space, "count": 1, "positions": head.positions_mm.mean(axis=0)}  # places the cap
-            self._control.show(PRACTITIONER, "region", {"name": trainer.area.name, "picture": picture, "grid": middle})
+        previous = self._visit.trainer
+        self._visit.attach(session.engine, session.header, session.selection.sfreq)
+        trainer = self._visit.trainer
+        if trainer is None or trainer is previous:
+            return
+        head = session.engine.head
+        roi = trainer.measure.roi
+        picture = region_picture(head.positions_mm[roi.voxels], head.space, head.positions_mm)
+        # The page centres its drawing of the cap on a grid's mean, so one voxel at the brain's centre is enough.
+        grid = {"space": head.space, "count": 1, "positions": head.positions_mm.mean(axis=0)}
+        self._control.show(PRACTITIONER, "region", {"name": roi.name, "picture": picture, "grid": grid})
 
     def on_updates(self, updates: list[Update]) -> None:
         update = updates[-1]
         now = local_clock()
-        if update.feedback is None or now - update.t > _TOO_OLD:
+        if update.feedback is None or now - update.t > MAX_UPDATE_AGE:
             return
-        self._control.show(TRAINEE, "display", self._screens.display(update.t, update.feedback))
+        self._control.show(TRAINEE, "display", self._messages.display(update.t, update.feedback))
         if now >= self._gauges_due:
-            self._gauges_due = now + _GAUGES
-            self._control.show(PRACTITIONER, "gauges", self._screens.gauges(update.t, update.feedback))
+            self._gauges_due = now + GAUGES_INTERVAL
+            self._control.show(PRACTITIONER, "gauges", self._messages.gauges(update.t, update.feedback))
 
     def on_tick(self, now: float) -> None:
-        conductor = self._conductor
         present = self._control.present(TRAINEE) > 0
-        self._watched |= present
-        if self._watched and not present and conductor.course.phase == "block":
-            self._paused_by = "The visit paused itself, because the trainee's screen was closed."
-            conductor.pause("closed screen")
-        phase = conductor.course.phase
-        if phase != self._phase or now >= self._stage_due:
-            self._stage_due = now + _STAGE
-            self._show_stage()
+        self._trainee_was_present |= present
+        if self._trainee_was_present and not present and self._visit.schedule.phase == "block":
+            self._pause_reason = "The visit paused itself, because the trainee's screen was closed."
+            self._visit.pause("closed screen")
+        phase = self._visit.schedule.phase
+        if phase != self._phase or now >= self._progress_due:
+            self._progress_due = now + PROGRESS_INTERVAL
+            self._show_progress()
         if phase != self._phase:
             self._phase = phase
             if phase == "end":
-                self._control.show(PRACTITIONER, "reports", self._conclude())
+                self._show_reports()
 
     def warnings(self) -> list[str]:
-        conductor = self._conductor
-        trainer = self._conductor.trainer
-        found = [conductor.journal.warning]
-        aiming = trainer and trainer.automatic and conductor.course.phase == "block"
-        if trainer and aiming and trainer.percentile.reachable < trainer.percentile.rate - _SHORTFALL:
-            found.append(
-                f"The reward rate is out of reach: only {100 * trainer.percentile.reachable:.0f} % of the recent time "
-                "could be rewarded. Check the cap, help the trainee to relax, or lower the rate."
-            )
-        return list(filter(None, found))
+        warnings = []
+        if self._visit.writer.warning:
+            warnings.append(self._visit.writer.warning)
+        trainer = self._visit.trainer
+        if trainer and trainer.adaptive and self._visit.schedule.phase == "block":
+            reachable = trainer.percentile.reachable_rate
+            if reachable < trainer.percentile.rate - RATE_TOLERANCE:
+                warnings.append(
+                    f"The reward rate is out of reach: only {100 * reachable:.0f} % of the recent time could be "
+                    "rewarded. Check the cap, help the trainee to relax, or lower the rate."
+                )
+        return warnings
 
-    def _show_stage(self) -> None:
-        stage = self._screens.stage()
-        present = self._control.present(TRAINEE) > 0
+    def _show_progress(self) -> None:
+        stage = self._messages.stage()
         self._control.show(TRAINEE, "stage", stage)
-        screen = {"open": present} | {name: present and state for name, state in self._screen.items()}
-        desk = self._screens.desk() | {"screen": screen, "paused_by": self._paused_by}
-        self._control.show(PRACTITIONER, "desk", stage | desk)
+        present = self._control.present(TRAINEE) > 0
+        screen = {"open": present} | {name: present and state for name, state in self._trainee_screen.items()}
+        progress = stage | self._messages.progress() | {"screen": screen, "paused_by": self._pause_reason}
+        self._control.show(PRACTITIONER, "progress", progress)
         if stage["phase"] in ("baseline", "block", "closing"):
-            self._keep_warnings()
+            self._log_signal_faults()
 
-    def _keep_warnings(self) -> None:
-        """Put on record, once each, what spoilt the signal while it counted."""
-        found = ["The stream stalled."] if self._service.state == "stalled" else []
+    def _show_reports(self) -> None:
+        self._control.show(PRACTITIONER, "reports", self._write_reports())
+
+    def _log_signal_faults(self) -> None:
+        """Put each fault of the signal on record, once."""
+        faults = []
+        if self._service.state == "stalled":
+            faults.append("The stream stalled.")
         if self._session:
-            bad = self._session.engine.bad_channels
-            found += [f"The electrode {name} was left out ({why})." for name, why in bad.items()]
-            if misfit := self._session.montage_warning:
-                found.append(f"Nothing was rewarded while the samples did not fit the cap. {misfit}")
-        for text in found:
-            if text[:60] not in self._warned:  # its figures may change
-                self._warned.add(text[:60])
-                self._conductor.remark("warning", text)
+            for name, reason in self._session.engine.bad_channels.items():
+                faults.append(f"The electrode {name} was left out ({reason}).")
+            if warning := self._session.montage_warning:
+                faults.append(f"Nothing was rewarded while the samples did not fit the cap. {warning}")
+        for text in faults:
+            key = text[:WARNING_KEY_LENGTH]
+            if key not in self._logged_warnings:
+                self._logged_warnings.add(key)
+                self._visit.log_event("warning", text)
 
     def _start(self) -> None:
-        self._conductor.start()
-        self._watched = False
-        self._paused_by = None
+        self._visit.start()
+        self._trainee_was_present = False
+        self._pause_reason = None
 
     def _note(self, text: Annotated[str, Field(max_length=2000)]) -> None:
         if not text.strip():
             raise InputError("The note is empty.")
-        self._conductor.remark("note", text.strip())
+        self._visit.log_event("note", text.strip())
         if self._phase == "end":
-            self._control.show(PRACTITIONER, "reports", self._conclude())
+            self._show_reports()
 
     def _finish(self) -> None:
         if self._phase != "end":
@@ -266,10 +282,18 @@ class VisitController(ServiceExtension):
         chimes: Annotated[int, Field(ge=0, le=1000)],
         drawn: Annotated[float, Field(allow_inf_nan=False)] | None,
     ) -> None:
-        """`drawn` is the time of the update that the page drew just before it sent this."""
-        self._screen = {"ready": ready, "visible": visible, "sound": sound}
-        if seen or heard:
-            delay = None if drawn is None else 1000 * (self._control.t - drawn)
-            delivered = {"look": look, "seen": seen, "heard": heard, "rewarded": rewarded, "chimes": chimes}
-            t = self._conductor.since_start()
-            self._conductor.journal.event("receipt", t=t, block=block, delay_ms=delay, **delivered)
+        """Record what the trainee's page delivered. `drawn` is the time of the update that it has just drawn."""
+        self._trainee_screen = {"ready": ready, "visible": visible, "sound": sound}
+        if not (seen or heard):
+            return
+        self._visit.writer.write_event(
+            "receipt",
+            t=self._visit.elapsed,
+            block=block,
+            delay_ms=None if drawn is None else 1000 * (self._control.t - drawn),
+            look=look,
+            seen=seen,
+            heard=heard,
+            rewarded=rewarded,
+            chimes=chimes,
+        )

@@ -1,20 +1,20 @@
-"""Writing the reports of a visit and of all of a person's visits. They are made from the records alone."""
+"""The report across a person's visits, the CSV tables, and writing all reports. They need only the records."""
 
 import csv
 import io
 import logging
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from alcmv_stream.errors import InputError
 from alcmv_stream.io.writers.tables import escape_formula
-from alcmv_stream.neurofeedback import rendering
 from alcmv_stream.neurofeedback.analysis import (
     Estimate,
     PeriodSummary,
     linear_trend,
+    mean_of,
     spatial_specificity,
     summarize_periods,
     summarize_training,
@@ -23,11 +23,14 @@ from alcmv_stream.neurofeedback.record import EVENTS_FILE, VisitRecord, read_rec
 from alcmv_stream.neurofeedback.rendering import (
     ChartSeries,
     Markup,
-    format_band,
+    describe_aim,
+    dot_chart,
+    footnote,
     format_db,
     format_duration,
     format_number,
     format_percent,
+    notice,
     page,
     section,
     table,
@@ -36,145 +39,77 @@ from alcmv_stream.neurofeedback.rendering import (
 )
 from alcmv_stream.neurofeedback.report import visit_report
 
-# JOINED visit.history
-# The report across a person's visits.
-
-
-_WHERE = {"none": "No clear change", "region": "Trained region", "both": "Everywhere, most in the region"}
-_WHERE |= {"everywhere": "Everywhere", "unsure": "Cannot tell", "unknown": "Too little signal"}
-
-
-class _VisitSummary(NamedTuple):
-    record: VisitRecord
-    periods: list[PeriodSummary]
-    training: PeriodSummary
-
-    def value(self, phase: str) -> Estimate | None:
-        return next((each.value for each in self.periods if each.phase == phase), None)
-
-
-def history_report(person: str, records: Sequence[VisitRecord], faults: Sequence[str]) -> str:
-    """`records` are in order of time. `faults` name the visits that could not be read."""
-    courses = defaultdict[object, list[_VisitSummary]](list)
-    for record in records:
-        if training := summarize_training(record):
-            courses[_likeness(record)].append(_VisitSummary(record, summarize_periods(record), training))
-    title = f"Neurofeedback visits of {person}"
-    empty = len(records) - sum(map(len, courses.values()))
-    return page(
-        title,
-        tag("h1", title),
-        tag("p", "Only visits that trained the same thing are compared. Bars and ± are 95 % intervals.", kind="faint"),
-        *(tag("p", fault, kind="flag") for fault in faults),
-        *map(_course, courses.values()),
-        empty > 0 and tag("p", f"Left out, because no block was begun: {empty} of the visits.", kind="faint"),
-    )
-
-
-def _likeness(record: VisitRecord) -> object:
-    settings = record.header.settings
-    protocol = record.protocol
-    method = settings.method if protocol.protocol == "source" else None
-    place = record.region.model_dump_json(exclude={"name", "window"})
-    eyes = settings.visit and settings.visit.eyes
-    aim = protocol.direction, protocol.against, value_unit(protocol)
-    return settings.band, place, aim, method, eyes, record.header.demo, bool(protocol.sham)
-
-
-def _course(visits: list[_VisitSummary]) -> Markup:
-    record = visits[0].record
-    labels = [f"Visit {n}" for n in range(1, len(visits) + 1)]
-    protocol = record.protocol
-    unit = value_unit(record.protocol)
-    title = f"{'Raise' if protocol.direction == 'up' else 'Lower'} {format_band(record.header.settings.band)}"
-    title += f" in “{record.region.name}”" + ", sham" * bool(protocol.sham) + ", simulated" * record.header.demo
-    values = [
-        ChartSeries("Baseline", "quiet", [visit.value("baseline") for visit in visits]),
-        ChartSeries("With feedback", "own", [visit.training.value for visit in visits]),
-        ChartSeries("Closing baseline", "other", [visit.value("closing") for visit in visits]),
-    ]
-    blocks = [(n, each) for n, visit in enumerate(visits, 1) for each in visit.periods if each.phase == "block"]
-    by_block = [ChartSeries("With feedback", "own", [each.value for _, each in blocks])]
-    places = [
-        ChartSeries("Trained region", "own", [visit.training.region_db for visit in visits]),
-        ChartSeries("Far from it", "other", [visit.training.elsewhere_db for visit in visits]),
-    ]
-    caps = {tuple(cap.channels) for visit in visits for cap in visit.record.attachments}
-    heads = ("", "Date", "Training", "Baseline", "Value", "Rewarded", "Artifacts", "Region", "Far from it", "Change")
-    return section(
-        title,
-        tag("p", _trends(values[0].values, places[0].values)),
-        len(caps) > 1 and tag("p", "The electrodes differed between visits, which shifts the value.", kind="flag"),
-        rendering.dot_chart("The value by visit", unit, labels, values),
-        rendering.dot_chart(
-            "The value by visit and block", unit, [f"{n}.{each.block}" for n, each in blocks], by_block
-        ),
-        rendering.dot_chart("Change of band power from each visit's baseline", "dB", labels, places),
-        table(heads, map(_row, labels, visits)),
-    )
-
-
-def _trends(baselines: Sequence[Estimate | None], changes: Sequence[Estimate | None]) -> str:
-    sentences = []
-    for name, values, unit in (("resting value", baselines, ""), ("region's change during training", changes, " dB")):
-        if slope := linear_trend([each.mean if each else None for each in values]):
-            course = ("rose" if slope.mean > 0 else "fell") if slope.clear else "had no clear trend"
-            size = (
-                f"{'+' * (slope.mean > 0)}{format_number(slope.mean)} ± {format_number(slope.margin)}{unit} per visit"
-            )
-            sentences.append(f"The {name} {course} ({size}).")
-    return " ".join(sentences) or "A trend across visits needs three of them with a baseline."
-
-
-def _row(label: str, visit: _VisitSummary) -> list[object]:
-    training = visit.training
-    baseline = visit.value("baseline")
-    return [
-        *(label, f"{visit.record.header.started:%Y-%m-%d %H:%M}", format_duration(training.seconds)),
-        *(format_number(each.mean if each else None) for each in (baseline, training.value)),
-        *(format_percent(training.reward), format_percent(training.artifact)),
-        *(format_db(each.mean if each else None) for each in (training.region_db, training.elsewhere_db)),
-        _WHERE[spatial_specificity(training)],
-    ]
-
-
-# JOINED visit.reports
-# Writing the reports of a visit and of all of a person's visits. They are made from the records alone.
-
-
 log = logging.getLogger(__name__)
 
-VERSION = 1
-_SHARES = ("reward", "artifact", "inhibited", "seen", "heard", "reward_delivered")
-_ESTIMATES = ("value", "region_db", "elsewhere_db")
-COLUMNS = (
-    *(
-        "person",
-        "visit",
-        "protocol",
-        "region",
-        "low_hz",
-        "high_hz",
-        "unit",
-        "sham",
-        "demo",
-        "phase",
-        "block",
-        "seconds",
-    ),
-    *(name + end for name in _ESTIMATES for end in ("", "_margin")),
-    *("given", "threshold", *_SHARES, "muscle_uv", "eyes_uv", "version"),
+TABLE_VERSION = 1
+_VISIT_COLUMNS = ("person", "visit", "protocol", "region", "low_hz", "high_hz", "unit", "sham", "demo")
+_ESTIMATE_COLUMNS = ("value", "region_db", "elsewhere_db")  # fields of `PeriodSummary`, each followed by its margin
+_NUMBER_COLUMNS = (  # fields of `PeriodSummary`
+    "given",
+    "threshold",
+    "reward",
+    "artifact",
+    "inhibited",
+    "seen",
+    "heard",
+    "reward_delivered",
+    "muscle_uv",
+    "eyes_uv",
+)
+TABLE_COLUMNS = (
+    *_VISIT_COLUMNS,
+    "phase",
+    "block",
+    "seconds",
+    *(name + suffix for name in _ESTIMATE_COLUMNS for suffix in ("", "_margin")),
+    *_NUMBER_COLUMNS,
+    "version",
 )
 
+_SPECIFICITY_LABELS = {
+    "unknown": "Too little signal",
+    "none": "No clear change",
+    "region": "Trained region",
+    "both": "Everywhere, most in the region",
+    "everywhere": "Everywhere",
+    "unsure": "Cannot tell",
+}
+_HEADINGS = ("", "Date", "Training", "Baseline", "Value", "Rewarded", "Artifacts", "Region", "Far from it", "Change")
 
-def write_reports(person: str, folder: Path, fresh: Path | None = None) -> dict[Path, str]:
-    """Write the report across the visits in a person's `folder`, and those of single visits.
 
-    With `fresh`, these are that visit's and any that are missing, as after a crash; without it, all. Returns the text
-    of each report by its path, also where the file could not be replaced.
+def write_reports(person: str, folder: Path, newest: Path | None = None) -> dict[Path, str]:
+    """Write the report across the visits in a person's `folder`, and the reports of single visits.
+
+    With `newest`, the folder of a visit, those are that visit's and any that are missing, as after a crash. Without it
+    they are all written again. Returns the text of each report by its path, also where the file could not be replaced.
     """
-    records = list[VisitRecord]()
-    faults = list[str]()
+    records, faults = _read_records(folder)
+    texts = {}
+    for record in records:
+        if newest in (None, record.folder) or not (record.folder / "report.html").exists():
+            texts[record.folder / "report.html"] = visit_report(record)
+            texts[record.folder / "report.csv"] = _csv_table([record])
+    texts[folder / "visits.html"] = history_report(person, records, faults)
+    texts[folder / "visits.csv"] = _csv_table(records)
+    for path, text in texts.items():
+        # Excel needs the byte-order mark to read the unit and the names correctly.
+        encoding = "utf-8-sig" if path.suffix == ".csv" else "utf-8"
+        try:
+            path.write_text(text, encoding, "backslashreplace", newline="")
+        except OSError as error:
+            log.warning(
+                "%s could not be written: %s. The record is safe. Close any program that holds the file, and run "
+                "`alcmv-stream feedback --person ID --report`.",
+                path,
+                error.strerror,
+            )
+    return texts
+
+
+def _read_records(folder: Path) -> tuple[list[VisitRecord], list[str]]:
+    """A person's records in order of time, and a sentence on each that could not be read."""
+    records = []
+    faults = []
     for path in sorted(folder.glob(f"*/{EVENTS_FILE}")):
         try:
             records.append(read_record(path.parent))
@@ -184,44 +119,143 @@ def write_reports(person: str, folder: Path, fresh: Path | None = None) -> dict[
     if not records and not faults:
         raise InputError(f"There is no visit in {folder}. Check --person and --folder.")
     records.sort(key=lambda record: record.header.started.timestamp())
-    texts = {}
+    return records, faults
+
+
+class _VisitSummary(NamedTuple):
+    record: VisitRecord
+    periods: list[PeriodSummary]
+    training: PeriodSummary
+
+    def value_in(self, phase: str) -> Estimate | None:
+        return next((period.value for period in self.periods if period.phase == phase), None)
+
+
+def history_report(person: str, records: Sequence[VisitRecord], faults: Sequence[str]) -> str:
+    """The HTML report across visits. `records` are in order of time, and `faults` name the unreadable ones."""
+    groups = defaultdict[Hashable, list[_VisitSummary]](list)
+    n_untrained = 0
     for record in records:
-        if fresh in (None, record.folder) or not (record.folder / "report.html").exists():
-            texts[record.folder / "report.html"] = visit_report(record)
-            texts[record.folder / "report.csv"] = _csv([record])
-    texts[folder / "visits.html"] = history_report(person, records, faults)
-    texts[folder / "visits.csv"] = _csv(records)
-    for path, text in texts.items():
-        try:
-            # With a byte-order mark, Excel reads the unit and the names rightly.
-            path.write_text(text, "utf-8-sig" if path.suffix == ".csv" else "utf-8", "backslashreplace", newline="")
-        except OSError as error:
-            log.warning(
-                "%s could not be written: %s. The record is safe. Close any program that holds the file, and run "
-                "`alcmv-stream feedback --person ID --report`.",
-                *(path, error.strerror),
-            )
-    return texts
+        if training := summarize_training(record):
+            groups[_comparison_key(record)].append(_VisitSummary(record, summarize_periods(record), training))
+        else:
+            n_untrained += 1
+    parts = [footnote("Only visits that trained the same thing are compared. Bars and ± are 95 % intervals.")]
+    parts += map(notice, faults)
+    parts += map(_group_section, groups.values())
+    if n_untrained:
+        parts.append(footnote(f"Left out, because no block was begun: {n_untrained} of the visits."))
+    return page(f"Neurofeedback visits of {person}", *parts)
 
 
-def _csv(records: Sequence[VisitRecord]) -> str:
+def _comparison_key(record: VisitRecord) -> Hashable:
+    """Equal for visits that trained the same thing."""
+    settings = record.header.settings
+    protocol = record.protocol
+    return (
+        settings.band,
+        record.region.model_dump_json(exclude={"name", "window"}),
+        protocol.direction,
+        protocol.against,
+        value_unit(protocol),
+        settings.method if protocol.protocol == "source" else None,
+        settings.visit.eyes if settings.visit else None,
+        record.header.demo,
+        bool(protocol.sham),
+    )
+
+
+def _group_section(visits: list[_VisitSummary]) -> Markup:
+    first = visits[0].record
+    title = describe_aim(first)
+    if first.protocol.sham:
+        title += ", sham"
+    if first.header.demo:
+        title += ", simulated"
+    unit = value_unit(first.protocol)
+    labels = [f"Visit {number}" for number in range(1, len(visits) + 1)]
+
+    baselines = [visit.value_in("baseline") for visit in visits]
+    by_visit = [
+        ChartSeries("Baseline", "quiet", baselines),
+        ChartSeries("With feedback", "own", [visit.training.value for visit in visits]),
+        ChartSeries("Closing baseline", "other", [visit.value_in("closing") for visit in visits]),
+    ]
+    blocks = [
+        (f"{number}.{period.block}", period.value)
+        for number, visit in enumerate(visits, 1)
+        for period in visit.periods
+        if period.phase == "block"
+    ]
+    by_block = [ChartSeries("With feedback", "own", [value for _, value in blocks])]
+    region_changes = [visit.training.region_db for visit in visits]
+    changes = [
+        ChartSeries("Trained region", "own", region_changes),
+        ChartSeries("Far from it", "other", [visit.training.elsewhere_db for visit in visits]),
+    ]
+    montages = {tuple(stream.channels) for visit in visits for stream in visit.record.streams}
+    return section(
+        title,
+        tag("p", _describe_trends(baselines, region_changes)),
+        notice("The electrodes differed between visits, which shifts the value.") if len(montages) > 1 else None,
+        dot_chart("The value by visit", unit, labels, by_visit),
+        dot_chart("The value by visit and block", unit, [label for label, _ in blocks], by_block),
+        dot_chart("Change of band power from each visit's baseline", "dB", labels, changes),
+        table(_HEADINGS, map(_visit_row, labels, visits)),
+    )
+
+
+def _describe_trends(baselines: Sequence[Estimate | None], changes: Sequence[Estimate | None]) -> str:
+    sentences = []
+    for name, values, unit in (("resting value", baselines, ""), ("region's change during training", changes, " dB")):
+        slope = linear_trend(values)
+        if slope is None:
+            continue
+        moved = "rose" if slope.mean > 0 else "fell"
+        sign = "+" if slope.mean > 0 else ""
+        size = f"{sign}{format_number(slope.mean)} ± {format_number(slope.margin)}{unit} per visit"
+        sentences.append(f"The {name} {moved if slope.clear else 'had no clear trend'} ({size}).")
+    return " ".join(sentences) or "A trend across visits needs three of them with a baseline."
+
+
+def _visit_row(label: str, visit: _VisitSummary) -> list[str]:
+    training = visit.training
+    return [
+        label,
+        f"{visit.record.header.started:%Y-%m-%d %H:%M}",
+        format_duration(training.seconds),
+        format_number(mean_of(visit.value_in("baseline"))),
+        format_number(mean_of(training.value)),
+        format_percent(training.reward),
+        format_percent(training.artifact),
+        format_db(mean_of(training.region_db)),
+        format_db(mean_of(training.elsewhere_db)),
+        _SPECIFICITY_LABELS[spatial_specificity(training)],
+    ]
+
+
+def _csv_table(records: Sequence[VisitRecord]) -> str:
     text = io.StringIO()
-    csv.writer(text).writerows([COLUMNS, *(row for record in records for row in _rows(record))])
+    writer = csv.writer(text)
+    writer.writerow(TABLE_COLUMNS)
+    for record in records:
+        writer.writerows(_csv_rows(record))
     return text.getvalue()
 
 
-def _rows(record: VisitRecord) -> Iterator[list[object]]:
+def _csv_rows(record: VisitRecord) -> Iterator[list[object]]:
+    """One row for each period, and one for all blocks together."""
     header = record.header
     names = map(escape_formula, (header.person, record.folder.name, header.protocol, record.region.name))
-    start = [
-        *names,
-        *header.settings.band,
-        value_unit(record.protocol),
-        int(bool(record.protocol.sham)),
-        int(header.demo),
-    ]
-    for tally in filter(None, [*summarize_periods(record), summarize_training(record)]):
-        numbers = [tally.seconds, *(part for name in _ESTIMATES for part in getattr(tally, name) or (None, None))]
-        numbers += [getattr(tally, name) for name in ("given", "threshold", *_SHARES, "muscle_uv", "eyes_uv")]
-        cells = ("" if number is None else f"{number:.5g}" for number in numbers)
-        yield [*start, tally.phase, tally.block or "", *cells, VERSION]
+    is_sham = record.protocol.sham is not None
+    visit_cells = [*names, *header.settings.band, value_unit(record.protocol), int(is_sham), int(header.demo)]
+    periods = summarize_periods(record)
+    if training := summarize_training(record):
+        periods.append(training)
+    for period in periods:
+        numbers: list[float | None] = [period.seconds]
+        for name in _ESTIMATE_COLUMNS:
+            numbers += getattr(period, name) or (None, None)
+        numbers += [getattr(period, name) for name in _NUMBER_COLUMNS]
+        cells = ["" if number is None else f"{number:.5g}" for number in numbers]
+        yield [*visit_cells, period.phase, period.block or "", *cells, TABLE_VERSION]

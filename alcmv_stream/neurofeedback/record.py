@@ -1,4 +1,7 @@
-"""Reading the record of a visit, whole or cut short."""
+"""A visit's record: writing it as the visit happens, and reading it whole or cut short.
+
+`docs/feedback.md` describes the files.
+"""
 
 import json
 import logging
@@ -19,10 +22,6 @@ from alcmv_stream.errors import InputError
 from alcmv_stream.results import Feedback
 from alcmv_stream.settings import FeedbackProtocol, Region, Settings
 
-# JOINED visit.journal
-# Writing a visit's record as it happens. `docs/feedback.md` describes the files.
-
-
 log = logging.getLogger(__name__)
 
 VERSION = 1
@@ -30,13 +29,147 @@ EEG_FILE = "eeg.xdf"
 EVENTS_FILE = "visit.jsonl"
 FEEDBACK_FILE = "feedback.csv"
 COLUMNS = ("t", "phase", "block", "value", "threshold", "reward", "withheld", "own_value", "version")
-_INTERVAL = 0.25  # seconds between writes
+WRITE_INTERVAL = 0.25  # seconds, which bounds what a crash loses
 
 
-def make_visit_folder(person: Path, now: datetime) -> Path:
-    """Named for the time, and never one that exists."""
-    for n in count(1):
-        folder = person / (f"{now:%Y-%m-%d_%H%M%S}" + (f"_{n}" if n > 1 else ""))
+class _RecordLine(BaseModel):
+    """One line of the events file."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class VisitHeader(_RecordLine):
+    person: str
+    started: datetime
+    protocol: str  # the name of its settings file
+    software: str
+    demo: bool
+    settings: Settings
+
+
+class AttachedStream(_RecordLine):
+    t: float
+    stream: str
+    manufacturer: str
+    sfreq: float
+    channels: list[str]
+    step: float  # seconds between updates
+    space: str
+    region_mm: list[tuple[float, float, float]]
+
+
+class VisitSpan(_RecordLine):
+    """Means over about half a second of one period."""
+
+    t: float  # of its end
+    phase: str
+    block: int
+    seconds: float
+    rewarded: float  # seconds
+    withheld: dict[str, float]  # seconds, by reason
+    given: float  # the value that was fed back
+    threshold: float
+    muscle_uv: float
+    eyes_uv: float
+    # These are None unless more than half of the span was clean.
+    value: float | None = None  # the person's own, also under a sham
+    region_db: float | None = None
+    elsewhere_db: float | None = None
+
+
+class DeliveryReceipt(_RecordLine):
+    """What the trainee's page delivered since its last receipt. `seen`, `heard` and `rewarded` are seconds."""
+
+    t: float
+    block: int
+    look: str
+    seen: float
+    heard: float
+    rewarded: float
+    chimes: int
+    delay_ms: float | None = None  # from a sample's time stamp to its drawing
+
+
+class VisitEvent(_RecordLine):
+    """A cue, a note by the practitioner, or a warning."""
+
+    t: float
+    kind: str
+    text: str
+    by: str = ""  # the cause of a cue: the timetable, one of the practitioner's commands, or an incident
+    block: int = 0
+
+
+_LINE_TYPES: dict[str, type[_RecordLine]] = {
+    "visit": VisitHeader,
+    "attached": AttachedStream,
+    "span": VisitSpan,
+    "receipt": DeliveryReceipt,
+    "cue": VisitEvent,
+    "note": VisitEvent,
+    "warning": VisitEvent,
+}
+
+
+@dataclass(frozen=True)
+class VisitRecord:
+    """All that the events file of one visit holds."""
+
+    folder: Path
+    header: VisitHeader
+    streams: list[AttachedStream]
+    spans: list[VisitSpan]
+    receipts: list[DeliveryReceipt]
+    events: list[VisitEvent]
+
+    @property
+    def protocol(self) -> FeedbackProtocol:
+        assert self.header.settings.feedback is not None
+        return self.header.settings.feedback
+
+    @property
+    def region(self) -> Region:
+        """The trained region."""
+        return self.protocol.followed(self.header.settings.regions)
+
+    @property
+    def ended_by(self) -> str | None:
+        """The cause of the visit's end, or None after a crash."""
+        return next((event.by for event in self.events if event.kind == "cue" and event.text == "visit/end"), None)
+
+
+def read_record(folder: Path) -> VisitRecord:
+    """Read a visit's events file. A last line cut off by a crash is skipped, and so are lines of an unknown kind."""
+    path = folder / EVENTS_FILE
+    lines = [(number, line) for number, line in enumerate(read_lines(path), 1) if line.strip("\0 \r\n")]
+    by_type = defaultdict[type, list[Any]](list)
+    for number, line in lines:
+        try:
+            fields = json.loads(line)
+            if fields["kind"] == "visit" and fields["v"] > VERSION:
+                raise InputError(f"{path} was written by a newer alcmv-stream. Upgrade to read it.")
+            if line_type := _LINE_TYPES.get(fields["kind"]):
+                by_type[line_type].append(line_type.model_validate(fields))
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError) as error:
+            if number != lines[-1][0]:
+                raise InputError(
+                    f"Line {number} of {path} is damaged. Delete that line, or restore the file."
+                ) from error
+    headers = by_type[VisitHeader]
+    if not headers or headers[0].settings.feedback is None:
+        raise InputError(f"{path} does not begin as the record of a visit does. Restore the file.")
+    return VisitRecord(
+        folder, headers[0], by_type[AttachedStream], by_type[VisitSpan], by_type[DeliveryReceipt], by_type[VisitEvent]
+    )
+
+
+def make_visit_folder(person_folder: Path, now: datetime) -> Path:
+    """Make a new folder named for the time. An existing one is never reused."""
+    stem = f"{now:%Y-%m-%d_%H%M%S}"
+    for attempt in count(1):
+        folder = person_folder / (stem if attempt == 1 else f"{stem}_{attempt}")
         try:
             folder.mkdir()
         except FileExistsError:
@@ -48,36 +181,43 @@ def make_visit_folder(person: Path, now: datetime) -> Path:
 
 
 class RecordWriter:
-    """Calls only queue; a thread writes whole lines. If the disk fails, `warning` says so and the visit goes on."""
+    """Writes the events file and the feedback file.
+
+    Calls only queue a line, and a thread writes whole lines. If the disk fails, `warning` says so and the visit goes
+    on.
+    """
 
     def __init__(self, folder: Path, header: dict[str, Any]) -> None:
         self.folder = folder
         self.warning: str | None = None
-        self._events = deque[str]()
-        self._rows = deque([",".join(COLUMNS)])
+        self._event_lines = deque[str]()
+        self._feedback_lines = deque([",".join(COLUMNS)])
         self._files = [(folder / name).open("xb", buffering=0) for name in (EVENTS_FILE, FEEDBACK_FILE)]
-        self._writing = threading.Lock()
+        self._write_lock = threading.Lock()
         self._closing = threading.Event()
-        self.event("visit", v=VERSION, **header)
-        self._thread = threading.Thread(target=self._work, name="journal", daemon=True)
+        self.write_event("visit", v=VERSION, **header)
+        self._thread = threading.Thread(target=self._flush_regularly, name="visit-record", daemon=True)
         self._thread.start()
 
-    def event(self, kind: str, **fields: Any) -> None:
-        self._events.append(json.dumps({"kind": kind} | _rounded(fields)))
+    def write_event(self, kind: str, **fields: Any) -> None:
+        self._event_lines.append(json.dumps({"kind": kind} | _rounded(fields)))
 
-    def row(self, t: float, phase: str, block: int, given: Feedback, withheld: str, own: float) -> None:
-        verdict = f"{given.value:.6g},{given.threshold:.6g},{given.reward:d}"
-        self._rows.append(f"{t:.4f},{phase},{block or ''},{verdict},{withheld},{own:.6g},{VERSION}")
+    def write_feedback(
+        self, t: float, phase: str, block: int, given: Feedback, withheld: str, own_value: float
+    ) -> None:
+        feedback = f"{given.value:.6g},{given.threshold:.6g},{given.reward:d}"
+        self._feedback_lines.append(f"{t:.4f},{phase},{block or ''},{feedback},{withheld},{own_value:.6g},{VERSION}")
 
     def flush(self) -> None:
-        with self._writing:
-            for file, queue in zip(self._files, (self._events, self._rows), strict=True):
-                rest = memoryview("".join(queue.popleft() + "\n" for _ in range(len(queue))).encode())
-                if self.warning or not rest:
+        with self._write_lock:
+            for file, queue in zip(self._files, (self._event_lines, self._feedback_lines), strict=True):
+                text = "".join(queue.popleft() + "\n" for _ in range(len(queue)))
+                if self.warning or not text:
                     continue
+                unwritten = memoryview(text.encode())
                 try:
-                    while rest:
-                        rest = rest[file.write(rest) :]
+                    while unwritten:
+                        unwritten = unwritten[file.write(unwritten) :]
                 except OSError as error:
                     self.warning = (
                         f"The visit's record in {self.folder} has stopped: {error.strerror}. What was written is "
@@ -94,147 +234,17 @@ class RecordWriter:
         for file in self._files:
             file.close()
 
-    def _work(self) -> None:
-        while not self._closing.wait(_INTERVAL):
+    def _flush_regularly(self) -> None:
+        while not self._closing.wait(WRITE_INTERVAL):
             self.flush()
 
 
 def _rounded(fields: dict[str, Any]) -> dict[str, Any]:
-    """Times to 0.1 ms, and the other measurements to six digits."""
-    return {
-        name: (round(value, 4) if name in ("t", "clock") else float(f"{value:.6g}"))
-        if isinstance(value, float)
-        else _rounded(value)
-        if name == "withheld"
-        else value
-        for name, value in fields.items()
-    }
-
-
-# JOINED visit.record
-# Reading the record of a visit, whole or cut short.
-
-
-class _Line(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
-
-
-class VisitHeader(_Line):
-    person: str
-    started: datetime
-    protocol: str  # the name of its settings file
-    software: str
-    demo: bool
-    settings: Settings
-
-
-class AttachedStream(_Line):
-    t: float
-    stream: str
-    manufacturer: str
-    sfreq: float
-    channels: list[str]
-    step: float  # seconds between updates
-    space: str
-    region_mm: list[tuple[float, float, float]]
-
-
-class VisitSpan(_Line):
-    t: float  # of its end
-    phase: str
-    block: int
-    seconds: float
-    rewarded: float  # seconds
-    withheld: dict[str, float]  # seconds, by reason
-    given: float  # the value that was fed back
-    threshold: float
-    muscle_uv: float
-    eyes_uv: float
-    value: float | None = None  # the person's own; these three need half of the span to be clean
-    region_db: float | None = None
-    elsewhere_db: float | None = None
-
-
-class DeliveryReceipt(_Line):
-    """What the trainee's page delivered since its last receipt. Lengths are in seconds."""
-
-    t: float
-    block: int
-    look: str
-    seen: float
-    heard: float
-    rewarded: float
-    chimes: int
-    delay_ms: float | None = None
-
-
-class VisitEvent(_Line):
-    """A cue, a note by the practitioner, or a warning."""
-
-    t: float
-    kind: str
-    text: str
-    by: str = ""  # of a cue: the timetable, one of the practitioner's commands, or an event
-    block: int = 0
-
-
-@dataclass(frozen=True)
-class VisitRecord:
-    folder: Path
-    header: VisitHeader
-    attachments: list[AttachedStream]
-    spans: list[VisitSpan]
-    receipts: list[DeliveryReceipt]
-    remarks: list[VisitEvent]
-
-    @property
-    def protocol(self) -> FeedbackProtocol:
-        assert self.header.settings.feedback is not None
-        return self.header.settings.feedback
-
-    @property
-    def region(self) -> Region:
-        return self.protocol.followed(self.header.settings.regions)
-
-    @property
-    def ending(self) -> str | None:
-        """Who or what ended the visit. None after a crash."""
-        return next((each.by for each in self.remarks if (each.kind, each.text) == ("cue", "visit/end")), None)
-
-
-_KINDS: dict[str, type[_Line]] = {
-    "visit": VisitHeader,
-    "attached": AttachedStream,
-    "span": VisitSpan,
-    "receipt": DeliveryReceipt,
-}
-_KINDS |= dict.fromkeys(("cue", "note", "warning"), VisitEvent)
-
-
-def read_record(folder: Path) -> VisitRecord:
-    """A last line that a crash has torn is passed over, and so are lines of an unknown kind."""
-    path = folder / EVENTS_FILE
-    found = defaultdict[type, list[Any]](list)
-    lines = [(n, line) for n, line in enumerate(read_lines(path), 1) if line.strip("\0 \r\n")]
-    for n, line in lines:
-        try:
-            fields = json.loads(line)
-            if fields["kind"] == "visit" and fields["v"] > VERSION:
-                raise InputError(f"{path} was written by a newer alcmv-stream. Upgrade to read it.")
-            if kind := _KINDS.get(fields["kind"]):
-                found[kind].append(kind.model_validate(fields))
-        except InputError:
-            raise
-        except (ValueError, KeyError, TypeError) as error:
-            if n != lines[-1][0]:
-                raise InputError(f"Line {n} of {path} is damaged. Delete that line, or restore the file.") from error
-    if not found[VisitHeader] or found[VisitHeader][0].settings.feedback is None:
-        raise InputError(f"{path} does not begin as the record of a visit does. Restore the file.")
-    return VisitRecord(
-        folder,
-        found[VisitHeader][0],
-        found[AttachedStream],
-        found[VisitSpan],
-        found[DeliveryReceipt],
-        found[VisitEvent],
-    )
+    """Round times to 0.1 ms, and other measurements to six digits."""
+    rounded = dict(fields)
+    for name, value in fields.items():
+        if name == "withheld":
+            rounded[name] = _rounded(value)
+        elif isinstance(value, float):
+            rounded[name] = round(value, 4) if name in ("t", "clock") else float(f"{value:.6g}")
+    return rounded

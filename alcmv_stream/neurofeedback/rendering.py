@@ -1,4 +1,4 @@
-"""The trained region on the brain, as one SVG picture."""
+"""The building blocks of the reports: numbers and names as text, escaped HTML, and SVG charts and pictures."""
 
 import base64
 import html
@@ -12,89 +12,42 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from alcmv_stream.neurofeedback.analysis import Estimate
-from alcmv_stream.neurofeedback.record import VisitSpan
+from alcmv_stream.neurofeedback.record import VisitRecord, VisitSpan
 from alcmv_stream.results import Array
 from alcmv_stream.settings import FeedbackProtocol, Region
 from alcmv_stream.viewer.anatomy import brain_views
 
-# JOINED visit.markup
-# HTML in which text stays text: whatever is not `Markup` is escaped.
+_STYLE_SHEET = Path(__file__).parent / "assets" / "visit-report.css"
+_CONTENT_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_VOID_ELEMENTS = ("img", "meta")
+
+# A chart's size and margins, in pixels
+_WIDTH = 860
+_HEIGHT = 230
+_LEFT = 62
+_RIGHT = 12
+_TOP = 24
+_BOTTOM = 26
+_PLOT_WIDTH = _WIDTH - _LEFT - _RIGHT
+_PLOT_HEIGHT = _HEIGHT - _TOP - _BOTTOM
+_LETTER_WIDTH = 7
+
+_MAX_LINE_POINTS = 300
+_MIN_SPANS_PER_POINT = 4
+_TIME_TICKS = (5, 15, 30, 60, 120, 300, 600, 1800, 1e9)  # seconds
+_SIDE_LABEL_MM = 34  # room beside a view of the brain for the name of its side
+_SIDE_LABELS = {0: ("L", "R"), 1: ("back", "front")}  # by the axis that runs to the right
 
 
-_STYLE = Path(__file__).parent / "assets" / "visit-report.css"
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_EMPTY = ("img", "meta")
-
-
-class Markup(str):
-    __slots__ = ()
-
-
-def tag(name: str, /, *children: object, **attributes: object) -> Markup:
-    """`kind` stands for the attribute `class`, and `_` for `-`. None and False among the children are left out."""
-    written = "".join(
-        f' {"class" if key == "kind" else key.replace("_", "-")}="{_text(value)}"' for key, value in attributes.items()
-    )
-    inner = "".join(
-        each if isinstance(each, Markup) else _text(each) for each in children if each is not None and each is not False
-    )
-    return Markup(f"<{name}{written}>" + ("" if name in _EMPTY else f"{inner}</{name}>"))
-
-
-def _text(value: object) -> str:
-    return html.escape(f"{value:.1f}" if isinstance(value, float) else str(value))
-
-
-def table(heads: Sequence[str], rows: Iterable[Sequence[object]], kind: str = "figures") -> Markup:
-    head = tag("tr", *(tag("th", each) for each in heads)) if heads else None
-    body = (tag("tr", *(tag("td", cell) for cell in row)) for row in rows)
-    return tag("div", tag("table", head, *body, kind=kind), kind="scroll")
-
-
-def section(title: str, *children: object) -> Markup:
-    return tag("section", tag("h2", title), *children)
-
-
-def page(title: str, *children: object) -> str:
-    """One file that needs nothing else, and can neither load nor run anything."""
-    head = tag(
-        "head",
-        tag("meta", charset="utf-8"),
-        tag("meta", http_equiv="Content-Security-Policy", content=_POLICY),
-        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
-        tag("title", title),
-        tag("style", Markup(_STYLE.read_text(encoding="utf-8"))),
-    )
-    caution = (
-        "This report describes EEG signals and the feedback given. It is no diagnosis, and says nothing of health."
-    )
-    return "<!doctype html>\n" + tag("html", head, tag("body", *children, tag("footer", caution)), lang="en")
-
-
-# JOINED visit.wording
-# How the pages and the reports name a protocol's parts, and write numbers.
+# Text
 
 
 def format_band(band: tuple[float, float]) -> str:
     return f"{band[0]:g} to {band[1]:g} Hz"
 
 
-def value_unit(protocol: FeedbackProtocol) -> str:
-    if protocol.against:
-        return "contrast"
-    return {"source": "source score", "zscore": "z-score"}.get(protocol.protocol, "(nA·m)²")
-
-
-def describe_region(region: Region) -> str:
-    if region.mni_mm:
-        return f"a sphere of {region.radius:g} mm around ({', '.join(f'{mm:g}' for mm in region.mni_mm)}) mm"
-    if region.mask:
-        return f"the mask {region.mask.name}" + (f", labels {', '.join(map(str, region.labels))}" * bool(region.labels))
-    return f"the atlas regions {', '.join(region.atlas)}"
-
-
 def format_number(value: float | None) -> str:
-    """Three digits, with no exponent for the sizes that occur."""
+    """Three significant digits, with no exponent for the sizes that occur."""
     if value is None:
         return "–"
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
@@ -105,157 +58,251 @@ def format_percent(share: float | None) -> str:
 
 
 def format_db(change: float | None) -> str:
-    return "–" if change is None else f"{round(change, 1) + 0.0:+.1f} dB"
+    if change is None:
+        return "–"
+    return f"{round(change, 1) + 0.0:+.1f} dB"  # adding 0.0 turns -0.0 into +0.0
 
 
 def format_duration(seconds: float) -> str:
-    minutes, rest = divmod(round(seconds), 60)
-    return f"{minutes}:{rest:02d}"
+    minutes, remainder = divmod(round(seconds), 60)
+    return f"{minutes}:{remainder:02d}"
 
 
-# JOINED visit.charts
-# The reports' charts, as SVG.
+def value_unit(protocol: FeedbackProtocol) -> str:
+    if protocol.against:
+        return "contrast"
+    return {"source": "source score", "zscore": "z-score"}.get(protocol.protocol, "(nA·m)²")
 
 
-_WIDTH = 860
-_HEIGHT = 230
-_LEFT = 62
-_RIGHT = 12
-_TOP = 24
-_BOTTOM = 26
-_POINTS = 300  # in a line, at most
+def describe_region(region: Region) -> str:
+    if region.mni_mm:
+        centre = ", ".join(f"{mm:g}" for mm in region.mni_mm)
+        return f"a sphere of {region.radius:g} mm around ({centre}) mm"
+    if region.mask:
+        labels = f", labels {', '.join(map(str, region.labels))}" if region.labels else ""
+        return f"the mask {region.mask.name}{labels}"
+    return f"the atlas regions {', '.join(region.atlas)}"
+
+
+def describe_aim(record: VisitRecord) -> str:
+    """Such as: Raise 8 to 13 Hz in “occipital”."""
+    verb = "Raise" if record.protocol.direction == "up" else "Lower"
+    return f"{verb} {format_band(record.header.settings.band)} in “{record.region.name}”"
+
+
+# HTML
+
+
+class Markup(str):
+    """HTML that is safe as it stands. Any other text is escaped when it enters a `tag`."""
+
+    __slots__ = ()
+
+
+def tag(name: str, /, *children: object, **attributes: object) -> Markup:
+    """An element. The attribute `css` stands for `class`, and `_` for `-`. None and False are left out."""
+    opening = name
+    for key, value in attributes.items():
+        attribute = "class" if key == "css" else key.replace("_", "-")
+        opening += f' {attribute}="{_escape(value)}"'
+    if name in _VOID_ELEMENTS:
+        return Markup(f"<{opening}>")
+    present = [child for child in children if child is not None and child is not False]
+    content = "".join(child if isinstance(child, Markup) else _escape(child) for child in present)
+    return Markup(f"<{opening}>{content}</{name}>")
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[object]], css: str = "figures") -> Markup:
+    head = tag("tr", *(tag("th", heading) for heading in headings)) if headings else None
+    body = [tag("tr", *(tag("td", cell) for cell in row)) for row in rows]
+    return tag("div", tag("table", head, *body, css=css), css="scroll")
+
+
+def section(title: str, *children: object) -> Markup:
+    return tag("section", tag("h2", title), *children)
+
+
+def footnote(*children: object) -> Markup:
+    return tag("p", *children, css="faint")
+
+
+def notice(text: str) -> Markup:
+    """A highlighted paragraph."""
+    return tag("p", text, css="flag")
+
+
+def page(title: str, *children: object) -> str:
+    """A document that needs no other file, and can neither load nor run anything."""
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", http_equiv="Content-Security-Policy", content=_CONTENT_POLICY),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("title", title),
+        tag("style", Markup(_STYLE_SHEET.read_text(encoding="utf-8"))),
+    )
+    footer = tag(
+        "footer",
+        "This report describes EEG signals and the feedback given. It is no diagnosis, and says nothing of health.",
+    )
+    body = tag("body", tag("h1", title), *children, footer)
+    return "<!doctype html>\n" + tag("html", head, body, lang="en")
+
+
+def _escape(value: object) -> str:
+    return html.escape(f"{value:.1f}" if isinstance(value, float) else str(value))
+
+
+# Charts
 
 
 class ChartSeries(NamedTuple):
     name: str
-    style: str  # a class of the style sheet
+    css: str  # a class of the style sheet
     values: Sequence[Estimate | None]
 
 
-class _Axis:
-    """The upright one. It includes zero, so that no change looks larger than it is."""
+class _ValueAxis:
+    """The vertical axis. It includes zero, so that no change looks larger than it is."""
 
     def __init__(self, values: Sequence[float], unit: str) -> None:
-        low = min(*values, 0.0, 0.0)
-        high = max(*values, 0.0, 0.0)
-        rough = (high - low or 1.0) / 5
-        decade = 10.0 ** math.floor(math.log10(rough))
-        self._step = decade * next(size for size in (1, 2, 5, 10) if size * decade >= rough * 0.999)
-        self._first = math.floor(low / self._step)
-        self._last = max(math.ceil(high / self._step), self._first + 1)
+        low = min([*values, 0.0])
+        high = max([*values, 0.0])
+        rough_step = (high - low or 1.0) / 5
+        decade = 10.0 ** math.floor(math.log10(rough_step))
+        self._step = decade * next(size for size in (1, 2, 5, 10) if size * decade >= rough_step * 0.999)
+        self._first_tick = math.floor(low / self._step)
+        self._last_tick = max(math.ceil(high / self._step), self._first_tick + 1)
         self._unit = unit
 
-    def __call__(self, value: float) -> float:
-        share = (value / self._step - self._first) / (self._last - self._first)
-        return _HEIGHT - _BOTTOM - share * (_HEIGHT - _TOP - _BOTTOM)
+    def y(self, value: float) -> float:
+        share = (value / self._step - self._first_tick) / (self._last_tick - self._first_tick)
+        return _HEIGHT - _BOTTOM - share * _PLOT_HEIGHT
 
-    def drawn(self) -> list[Markup]:
-        parts = [tag("text", self._unit, x=2, y=11)]
-        for n in range(self._first, self._last + 1):
-            y = self(n * self._step)
-            parts.append(tag("path", d=f"M{_LEFT} {y:.1f}H{_WIDTH - _RIGHT}", kind="grid" if n else "zero"))
-            parts.append(tag("text", format_number(n * self._step), x=_LEFT - 8, y=y + 4, text_anchor="end"))
-        return parts
+    def elements(self) -> list[Markup]:
+        elements = [tag("text", self._unit, x=2, y=11)]
+        for tick in range(self._first_tick, self._last_tick + 1):
+            value = tick * self._step
+            y = self.y(value)
+            elements.append(tag("path", d=f"M{_LEFT} {y:.1f}H{_WIDTH - _RIGHT}", css="grid" if tick else "zero"))
+            elements.append(tag("text", format_number(value), x=_LEFT - 8, y=y + 4, text_anchor="end"))
+        return elements
 
 
-def dot_chart(title: str, unit: str, labels: Sequence[str], series: Sequence[ChartSeries]) -> Markup:
-    """A dot and its interval for each label and series."""
-    known = [each for one in series for each in one.values if each]
-    if not known:
-        return tag("p", f"{title}: there is no clean signal to show.", kind="faint")
-    axis = _Axis([each.mean + sign * (each.margin or 0) for each in known for sign in (-1, 1)], unit)
-    pitch = (_WIDTH - _LEFT - _RIGHT) / len(labels)
-    parts = axis.drawn()
-    every = math.ceil(7 * max(map(len, labels)) / pitch)
-    for i, label in list(enumerate(labels))[::every]:
-        parts.append(tag("text", label, x=_LEFT + (i + 0.5) * pitch, y=_HEIGHT - 6, text_anchor="middle"))
-    for i in range(len(labels)):
-        present = [(one, value) for one in series if (value := one.values[i])]
-        for n, (one, (mean, margin)) in enumerate(present):
-            x = _LEFT + (i + 0.5) * pitch + (n - (len(present) - 1) / 2) * min(14, pitch / 4)
+def dot_chart(title: str, unit: str, labels: Sequence[str], all_series: Sequence[ChartSeries]) -> Markup:
+    """A dot and its confidence interval for each label and series."""
+    estimates = [estimate for series in all_series for estimate in series.values if estimate]
+    if not estimates:
+        return footnote(f"{title}: there is no clean signal to show.")
+    axis = _ValueAxis([mean + sign * (margin or 0) for mean, margin in estimates for sign in (-1, 1)], unit)
+    elements = axis.elements()
+
+    column_width = _PLOT_WIDTH / len(labels)
+    centres = [_LEFT + (column + 0.5) * column_width for column in range(len(labels))]
+    label_stride = math.ceil(_LETTER_WIDTH * max(map(len, labels)) / column_width)
+    for label, x in zip(labels[::label_stride], centres[::label_stride], strict=True):
+        elements.append(tag("text", label, x=x, y=_HEIGHT - 6, text_anchor="middle"))
+
+    dot_spacing = min(14, column_width / 4)
+    for column, label in enumerate(labels):
+        dots = [(series, estimate) for series in all_series if (estimate := series.values[column])]
+        for place, (series, (mean, margin)) in enumerate(dots):
+            x = centres[column] + (place - (len(dots) - 1) / 2) * dot_spacing
             if margin:
-                parts.append(
-                    tag("path", d=f"M{x:.1f} {axis(mean - margin):.1f}V{axis(mean + margin):.1f}", kind=one.style)
-                )
-            tip = tag("title", f"{labels[i]}, {one.name}: {format_number(mean)}")
-            parts.append(tag("circle", tip, cx=x, cy=axis(mean), r=4.5, kind=one.style))
-    return _figure(title, parts, [(one.name, one.style) for one in series if any(one.values)])
+                bar = f"M{x:.1f} {axis.y(mean - margin):.1f}V{axis.y(mean + margin):.1f}"
+                elements.append(tag("path", d=bar, css=series.css))
+            tooltip = tag("title", f"{label}, {series.name}: {format_number(mean)}")
+            elements.append(tag("circle", tooltip, cx=x, cy=axis.y(mean), r=4.5, css=series.css))
+    return _figure(title, elements, [(series.name, series.css) for series in all_series if any(series.values)])
 
 
 def timeline_chart(title: str, unit: str, spans: Sequence[VisitSpan], sham: bool) -> Markup:
-    """The value through the visit, over a band for each block."""
+    """The value through the visit, with each block shaded."""
     start = spans[0].t - spans[0].seconds
     end = max(span.t for span in spans)
-    lines: list[tuple[str, list[tuple[float, float]]]] = []
-    bands = []
+    spans_per_point = max(math.ceil(len(spans) / _MAX_LINE_POINTS), _MIN_SPANS_PER_POINT)
 
     def x(t: float) -> float:
-        return _LEFT + (t - start) / max(end - start, 1e-3) * (_WIDTH - _LEFT - _RIGHT)
+        return _LEFT + (t - start) / max(end - start, 1e-3) * _PLOT_WIDTH
 
+    elements = []
+    lines: list[tuple[str, list[tuple[float, float]]]] = []
     for (phase, block), group in groupby(spans, lambda span: (span.phase, span.block)):
-        own = list(group)
-        size = max(math.ceil(len(spans) / _POINTS), 4)
-        fields = [("value", "own")]
-        if phase == "block":
-            left = x(own[0].t - own[0].seconds)
-            right = x(own[-1].t)
-            bands.append(tag("rect", x=left, y=_TOP, width=right - left, height=_HEIGHT - _TOP - _BOTTOM, kind="band"))
-            bands.append(tag("text", block, x=(left + right) / 2, y=_TOP - 6, text_anchor="middle"))
-            fields += [("threshold", "threshold"), *[("given", "other")] * sham]
-        for field, style in fields:
-            parts = (
-                [(s.t, v) for s in own[i : i + size] if (v := getattr(s, field)) is not None]
-                for i in range(0, len(own), size)
-            )
-            lines.append((style, [tuple(np.mean(part, axis=0).tolist()) for part in parts if part]))
-    axis = _Axis([value for _, points in lines for _, value in points], unit)
-    drawn = [*bands, *axis.drawn()]
-    for style, points in lines:
-        drawn.append(tag("polyline", points=" ".join(f"{x(t):.1f},{axis(v):.1f}" for t, v in points), kind=style))
-    tick = next(size for size in (5, 15, 30, 60, 120, 300, 600, 1800, 1e9) if end - start <= 10 * size)
+        period = list(group)
+        lines.append(("own", _line_points(period, "value", spans_per_point)))
+        if phase != "block":
+            continue
+        left = x(period[0].t - period[0].seconds)
+        right = x(period[-1].t)
+        elements.append(tag("rect", x=left, y=_TOP, width=right - left, height=_PLOT_HEIGHT, css="band"))
+        elements.append(tag("text", block, x=(left + right) / 2, y=_TOP - 6, text_anchor="middle"))
+        lines.append(("threshold", _line_points(period, "threshold", spans_per_point)))
+        if sham:
+            lines.append(("other", _line_points(period, "given", spans_per_point)))
+
+    axis = _ValueAxis([value for _, points in lines for _, value in points], unit)
+    elements += axis.elements()
+    for css, points in lines:
+        coordinates = " ".join(f"{x(t):.1f},{axis.y(value):.1f}" for t, value in points)
+        elements.append(tag("polyline", points=coordinates, css=css))
+    tick = next(seconds for seconds in _TIME_TICKS if end - start <= 10 * seconds)
     for t in np.arange(math.ceil(start / tick) * tick, end - tick / 4, tick).tolist():
-        drawn.append(tag("text", format_duration(t), x=x(t), y=_HEIGHT - 6, text_anchor="middle"))
-    keys = [("Own value", "own"), ("Threshold", "threshold"), *[("Sham value", "other")] * sham, ("Blocks", "band")]
-    return _figure(title, drawn, keys)
+        elements.append(tag("text", format_duration(t), x=x(t), y=_HEIGHT - 6, text_anchor="middle"))
+
+    legend = [("Own value", "own"), ("Threshold", "threshold")]
+    if sham:
+        legend.append(("Sham value", "other"))
+    return _figure(title, elements, [*legend, ("Blocks", "band")])
 
 
-def _figure(title: str, parts: Sequence[Markup], keys: Sequence[tuple[str, str]]) -> Markup:
-    legend = (tag("span", name, kind=f"key {style}") for name, style in keys)
-    picture = tag("svg", *parts, viewBox=f"0 0 {_WIDTH} {_HEIGHT}", role="img", aria_label=title)
-    return tag("figure", tag("figcaption", tag("b", title), *legend), tag("div", picture, kind="scroll"))
+def _line_points(spans: Sequence[VisitSpan], field: str, spans_per_point: int) -> list[tuple[float, float]]:
+    """The mean time and the mean of a field, over each run of spans that has a value."""
+    points = []
+    for first in range(0, len(spans), spans_per_point):
+        run = [(span.t, getattr(span, field)) for span in spans[first : first + spans_per_point]]
+        if known := [(t, value) for t, value in run if value is not None]:
+            t, value = np.mean(known, axis=0).tolist()
+            points.append((t, value))
+    return points
 
 
-# JOINED visit.picture
-# The trained region on the brain, as one SVG picture.
-
-
-_GAP = 34  # mm beside each view, for the names of its sides
-_SIDES = {0: ("L", "R"), 1: ("back", "front")}  # by the axis that runs to the right
+def _figure(title: str, elements: Sequence[Markup], legend: Sequence[tuple[str, str]]) -> Markup:
+    """`legend` has the name and the style class of each series."""
+    keys = [tag("span", name, css=f"key {css}") for name, css in legend]
+    svg = tag("svg", *elements, viewBox=f"0 0 {_WIDTH} {_HEIGHT}", role="img", aria_label=title)
+    return tag("figure", tag("figcaption", tag("b", title), *keys), tag("div", svg, css="scroll"))
 
 
 def region_picture(region_mm: Array, space: str, brain_mm: Array | None = None) -> str:
-    """A data URL. A head that is not in MNI space is drawn from its voxels, `brain_mm`."""
+    """The data URL of an SVG picture of a region's voxels, (n_voxels, 3), on views of the brain.
+
+    A head that is not in MNI space is drawn from all its voxels, `brain_mm`.
+    """
     views = brain_views(None if space == "mni" else brain_mm, space)["views"]
-    spacing = float(np.median(cKDTree(region_mm).query(region_mm, k=2)[0][:, 1])) if len(region_mm) > 1 else 5.0
-    height = max(top - bottom for *_, bottom, top in (view["extent"] for view in views))
-    parts = []
+    spacing = 5.0
+    if len(region_mm) > 1:
+        distances, _ = cKDTree(region_mm).query(region_mm, k=2)
+        spacing = float(np.median(distances[:, 1]))
+    height = max(view["extent"][3] - view["extent"][2] for view in views)
+
+    elements = []
     x = 0.0
     for view in views:
         left, right, bottom, top = view["extent"]
-        before, after = _SIDES[view["axes"][0]]
-        margin = _GAP / 2 if len(before) == 1 else _GAP
-        x = x + margin
+        left_label, right_label = _SIDE_LABELS[view["axes"][0]]
+        margin = _SIDE_LABEL_MM / 2 if len(left_label) == 1 else _SIDE_LABEL_MM
+        x += margin
         y = (height - (top - bottom)) / 2
-        cells = np.unique(region_mm[:, view["axes"]].round(), axis=0)
-        dots = "".join(f"M{x + across - left:.0f} {y + top - up:.0f}h0" for across, up in cells.tolist())
-        parts.append(
+        projected = np.unique(region_mm[:, view["axes"]].round(), axis=0)
+        dots = "".join(f"M{x + across - left:.0f} {y + top - up:.0f}h0" for across, up in projected.tolist())
+        elements.append(
             f'<image x="{x:g}" y="{y:g}" width="{right - left:g}" height="{top - bottom:g}" href="{view["image"]}"/>'
             f'<path d="{dots}" stroke="#35d6a6" stroke-width="{1.6 * spacing:.1f}" stroke-linecap="round" '
             'opacity=".75"/>'
-            f'<text x="{x:g}" y="{height / 2:g}" text-anchor="end">{before}</text>'
-            f'<text x="{x + right - left:g}" y="{height / 2:g}">{after}</text>'
+            f'<text x="{x:g}" y="{height / 2:g}" text-anchor="end">{left_label}</text>'
+            f'<text x="{x + right - left:g}" y="{height / 2:g}">{right_label}</text>'
         )
         x += right - left + margin
     style = 'font-family="sans-serif" font-size="14" fill="#7f8aa0"'
-    svg = f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {x:g} {height:g}" {style}>{"".join(parts)}</svg>'
+    svg = f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {x:g} {height:g}" {style}>{"".join(elements)}</svg>'
     return "data:image/svg+xml;base64," + base64.b64encode(svg.encode()).decode()

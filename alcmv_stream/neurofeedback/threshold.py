@@ -1,78 +1,85 @@
-"""A threshold that delivers a promised share of reward."""
+"""An adaptive threshold that rewards a given share of the time."""
 
 import math
 from collections import deque
 
 import numpy as np
 
-HISTORY_INTERVAL = 0.1  # seconds between the values that a percentile is taken of
-_LEAST_HISTORY = 2.0  # seconds
-_MOST = 0.97  # of the time that could be rewarded: the reward must still depend on the brain
-_MOST_OWED = 0.4  # of the horizon, so that a bad minute is not paid back for many
-_HORIZON = 0.5  # of the history: the time over which a shortfall or a surplus of reward is evened out
+# Chosen, not fitted. The `rewards` section of the validation measures the rates that they deliver.
+HISTORY_INTERVAL = 0.1  # seconds between the values that a quantile is taken of
+MIN_HISTORY = 2.0  # seconds of values before the first quantile
+MAX_REWARDED_SHARE = 0.97  # of the time without a veto, so that the reward always depends on the EEG
+CORRECTION_HORIZON = 0.5  # share of the history over which a deficit or surplus of reward is evened out
+MAX_DEFICIT = 0.4  # share of that horizon, so that one bad minute is not paid back for many
 
 
 class QuantileHistory:
-    """Values of the last `seconds`, one for every `HISTORY_INTERVAL` seconds of updates that are `step` seconds apart."""
+    """The values of the last `seconds`, thinned to one per `HISTORY_INTERVAL`. Updates are `step` seconds apart."""
 
     def __init__(self, seconds: float, step: float) -> None:
-        self._every = max(round(HISTORY_INTERVAL / step), 1)
-        self._ring = np.zeros(max(round(seconds / (self._every * step)), 2))
-        self._least = min(round(_LEAST_HISTORY / (self._every * step)), len(self._ring))
-        self._seen = self._kept = 0
+        self._stride = max(round(HISTORY_INTERVAL / step), 1)
+        interval = self._stride * step
+        self._ring = np.zeros(max(round(seconds / interval), 2))
+        self._min_stored = min(round(MIN_HISTORY / interval), len(self._ring))
+        self._n_offered = 0
+        self._n_stored = 0
 
     def add(self, value: float) -> bool:
-        """Whether this value was kept, and there are enough for a percentile."""
-        due = self._seen % self._every == 0
-        self._seen = self._seen + 1
+        """Return whether the value was stored and there are enough for a quantile."""
+        due = self._n_offered % self._stride == 0
+        self._n_offered += 1
         if due:
-            self._ring[self._kept % len(self._ring)] = value
-            self._kept += 1
-        return due and self._kept >= self._least
+            self._ring[self._n_stored % len(self._ring)] = value
+            self._n_stored += 1
+        return due and self._n_stored >= self._min_stored
 
     def share_finite(self) -> float:
-        return float(np.isfinite(self._ring[: self._kept]).mean())
+        return float(np.isfinite(self._ring[: self._n_stored]).mean())
 
-    def passed_by(self, share: float) -> float:
+    def upper_quantile(self, share: float) -> float:
         """The value that this share of the history exceeds."""
-        values = self._ring[: self._kept]
-        rank = min(max(math.ceil((1 - share) * len(values) - 0.5), 0), len(values) - 1)
+        values = self._ring[: self._n_stored]
+        rank = math.ceil((1 - share) * len(values) - 0.5)
+        rank = min(max(rank, 0), len(values) - 1)
         return float(np.partition(values, rank)[rank])
 
 
 class PercentileThreshold:
-    """The level that would have rewarded the share `rate` of all recent time, artifacts and dwell included.
+    """The level that would have rewarded the share `rate` of the last `history` seconds, vetoes and dwell included.
 
-    It works on merits: values signed so that higher is better, and minus infinity where no reward is allowed. An
-    update is rewarded if the lowest merit of the dwell time passes the level, so the history holds those lows. A
-    drifting signal still shifts the rate, so the reward that is owed, or was overpaid, is evened out as well.
+    It takes scores: feedback values signed so that higher is better, and minus infinity during a veto. An update is
+    rewarded when the lowest score of the last `dwell` seconds exceeds `level`, so the history holds those minima. A
+    drifting signal still shifts the rate, so the deficit or surplus of reward is integrated and evened out too.
     """
 
     def __init__(self, rate: float, history: float, dwell: float, step: float) -> None:
         self.rate = rate
-        self.level: float | None = None
-        self.reachable = 1.0  # the share of recent time that could have been rewarded
+        self.level: float | None = None  # None until there is enough history
+        self.reachable_rate = 1.0  # the share of recent time that could have been rewarded
         self._history = QuantileHistory(history, step)
         self._step = step
-        self._horizon = _HORIZON * history
-        self._dwelling: deque[float] = deque(maxlen=max(math.ceil(dwell / step - 1e-6), 1))
-        self._owed = 0.0  # seconds
-        self._begun = False
+        self._horizon = CORRECTION_HORIZON * history
+        self._dwell_scores: deque[float] = deque(maxlen=max(math.ceil(dwell / step - 1e-6), 1))
+        self._deficit = 0.0  # seconds of reward; negative for a surplus
+        self._started = False
 
-    def aim(self, rate: float) -> None:
+    def set_rate(self, rate: float) -> None:
         self.rate = rate
-        self._owed = 0.0
+        self._deficit = 0.0
 
-    def settle(self, rewarded: bool) -> None:
-        """Count an update in which a reward was on offer."""
-        most = _MOST_OWED * self._horizon
-        self._owed = min(max(self._owed + self._step * (self.rate - rewarded), -most), most)
+    def count_reward(self, rewarded: bool) -> None:
+        """Account for one update of a training block."""
+        limit = MAX_DEFICIT * self._horizon
+        deficit = self._deficit + self._step * (self.rate - rewarded)
+        self._deficit = min(max(deficit, -limit), limit)
 
-    def learn(self, merit: float) -> None:
-        self._dwelling.append(merit)
-        self._begun |= math.isfinite(merit)  # the engine's warming up says nothing of the person
-        if self._begun and self._history.add(min(self._dwelling)):
-            self.reachable = self._history.share_finite()
-            share = min(self.rate + self._owed / self._horizon, _MOST * self.reachable)
-            if math.isfinite(level := self._history.passed_by(share)):
-                self.level = level
+    def add_score(self, score: float) -> None:
+        self._dwell_scores.append(score)
+        self._started |= math.isfinite(score)  # the engine's warm-up must not count as vetoed time
+        if not self._started or not self._history.add(min(self._dwell_scores)):
+            return
+        self.reachable_rate = self._history.share_finite()
+        corrected_rate = self.rate + self._deficit / self._horizon
+        level = self._history.upper_quantile(min(corrected_rate, MAX_REWARDED_SHARE * self.reachable_rate))
+        if math.isfinite(level):
+            self.level = level

@@ -1,4 +1,4 @@
-"""What withholds a reward, whatever the trained value: muscle, eyes, and power in an inhibit band."""
+"""Vetoes, which withhold the reward whatever the feedback value: EMG, EOG, and power in an inhibit band."""
 
 import math
 from collections.abc import Callable
@@ -14,56 +14,67 @@ from alcmv_stream.preprocessing.filters import band_pass
 from alcmv_stream.results import Array
 
 Veto = Callable[[Frame, bool], bool]
-"""Called with each frame, and whether to learn from it. True withholds the reward."""
+"""Called with each frame, and with whether to learn usual levels from it. True withholds the reward."""
 
-_USUAL = 300.0  # seconds that a usual amplitude is the median of
-_RELUCTANCE = 4  # if `reluctant`, time in excess counts this much less, so holding a tension is slow to excuse it
-_SMOOTHING = 0.15  # seconds
-_LOCAL = 1.5  # a few electrodes must exceed the limit by this much more than all together
-_DRIFT = 0.04  # per second, of an electrode's usual log power
-_YOUNG = 2.0  # seconds over which that is first averaged
-_INHIBIT_HISTORY = 60.0  # seconds
-_INHIBIT_SMOOTHING = 0.5  # seconds
+# Chosen, not fitted. The `rewards` section of the validation measures what a clenched jaw earns with them.
+USUAL_HISTORY = 300.0  # seconds that a usual amplitude is the median of
+AMPLITUDE_SMOOTHING = 0.15  # seconds, the time constant of EMG and EOG power
+VETOED_TIME_DISCOUNT = 4  # one vetoed update in this many enters the usual EMG, so a held tension is slow to pass
+BURST_CAP = 2.0  # times the limit: an amplitude is clipped there, or a burst would take seconds to fade
+FOCAL_CHANNELS = 3  # channels that must show EMG together; fewer may be loose electrodes
+FOCAL_MARGIN = 1.5  # times the limit of the whole cap, which those channels must exceed
+FOCAL_POWER_CAP = 100.0  # times a channel's usual power
+FOCAL_DRIFT = 0.04  # per second, the fastest change of a channel's usual log power
+FOCAL_WARMUP = 2.0  # seconds over which that is first averaged
+INHIBIT_HISTORY = 60.0  # seconds that an inhibit band's limit is a quantile of
+INHIBIT_SMOOTHING = 0.5  # seconds, the time constant of its power
 
 
 class FocalEmgRatio:
-    """How many times its own usual muscle activity the third most active electrode shows.
+    """The EMG amplitude of the third most active channel, relative to that channel's usual amplitude.
 
-    A tight jaw is diluted in a mean over the cap, and vanishes from it once its electrodes are left out as noisy. So
-    those count here too. One or two loose electrodes are not taken for muscle.
+    A clenched jaw is diluted in a mean over the cap, and vanishes from it once its channels are marked as noisy. So
+    bad channels count here too. EMG is what lies above `l_freq` Hz.
     """
 
-    def __init__(self, n_channels: int, above: float, sfreq: float, step: float) -> None:
-        self._sections = scipy.signal.butter(6, above, "highpass", fs=sfreq, output="sos")
-        self._state = np.zeros((len(self._sections), 2, n_channels))
-        # the second in logarithms
+    def __init__(self, n_channels: int, l_freq: float, sfreq: float, step: float) -> None:
+        self._sos = scipy.signal.butter(6, l_freq, "highpass", fs=sfreq, output="sos")
+        self._filter_state = np.zeros((len(self._sos), 2, n_channels))
         self._powers = np.zeros(n_channels)
-        self._usual = np.zeros(n_channels)
-        self._pace = min(step / _SMOOTHING, 1)
+        self._usual_log_powers = np.zeros(n_channels)
+        self._smoothing = min(step / AMPLITUDE_SMOOTHING, 1)
         self._step = step
-        self._learnt = 0
+        self._n_learnt = 0
 
     def __call__(self, frame: Frame, learning: bool) -> float:
-        samples = np.clip(frame.broadband, -1, 1)
+        samples = np.clip(frame.broadband, -1, 1)  # volts
         samples = np.where(np.isnan(samples), 0.0, samples)
-        fast, self._state = scipy.signal.sosfilt(self._sections, samples, axis=0, zi=self._state)
-        fast -= fast[:, frame.good].mean(axis=1, keepdims=True)
-        powers = np.square(fast).mean(axis=0)
-        grown = self._learnt * self._step > _YOUNG
-        self._powers += self._pace * (
-            (np.minimum(powers, 100 * np.exp(self._usual)) if grown else powers) - self._powers
-        )
-        excess = np.log(self._powers + 1e-18) - self._usual
+        emg, self._filter_state = scipy.signal.sosfilt(self._sos, samples, axis=0, zi=self._filter_state)
+        emg -= emg[:, frame.good].mean(axis=1, keepdims=True)
+
+        warm = self._n_learnt * self._step > FOCAL_WARMUP
+        powers = np.square(emg).mean(axis=0)
+        if warm:
+            powers = np.minimum(powers, FOCAL_POWER_CAP * np.exp(self._usual_log_powers))
+        self._powers += self._smoothing * (powers - self._powers)
+
+        log_ratios = np.log(self._powers + 1e-18) - self._usual_log_powers
         if learning:
-            self._learnt += 1
-            # Steps of a fixed size settle at the median. They are larger while little has been seen.
-            stride = max(_DRIFT * self._step, 1 / self._learnt)
-            self._usual += stride * (np.sign(excess) if grown else excess)
-        return math.exp(np.partition(excess, -3)[-3] / 2) if grown else 1.0
+            self._n_learnt += 1
+            # Steps of a fixed size converge to the median. They are larger while little has been seen.
+            step_size = max(FOCAL_DRIFT * self._step, 1 / self._n_learnt)
+            self._usual_log_powers += step_size * (np.sign(log_ratios) if warm else log_ratios)
+        if not warm:
+            return 1.0
+        return math.exp(np.partition(log_ratios, -FOCAL_CHANNELS)[-FOCAL_CHANNELS] / 2)
 
 
 class AmplitudeVeto:
-    """Holds while an amplitude is over `limit` times its usual size, and for `hold` seconds afterwards."""
+    """Vetoes while an amplitude is over `limit` times its running median, and for `hold` seconds afterwards.
+
+    A `limit` of 0 never vetoes. With `discount_vetoed`, vetoed time weighs less in the median. `focal` is a second
+    ratio that can exceed the limit.
+    """
 
     def __init__(
         self,
@@ -71,69 +82,80 @@ class AmplitudeVeto:
         limit: float,
         hold: float,
         step: float,
-        reluctant: bool = False,
-        local: FocalEmgRatio | None = None,
+        discount_vetoed: bool = False,
+        focal: FocalEmgRatio | None = None,
     ) -> None:
-        self._reluctant = reluctant
-        self._local = local
         self.ratio = 1.0  # of the present amplitude to the usual one
         self._amplitude = amplitude
         self._limit = limit or math.inf
-        self._hold = max(round(hold / step), 1)
-        self._history = QuantileHistory(_USUAL, step)
-        self._pace = min(step / _SMOOTHING, 1)
-        self._power = self._usual = 0.0
-        self._holding = self._frames = 0
+        self._hold_updates = max(round(hold / step), 1)
+        self._discount_vetoed = discount_vetoed
+        self._focal = focal
+        self._history = QuantileHistory(USUAL_HISTORY, step)
+        self._smoothing = min(step / AMPLITUDE_SMOOTHING, 1)
+        self._power = 0.0
+        self._usual_power = 0.0
+        self._updates_left = 0  # of the present veto
+        self._n_updates = 0
 
     def __call__(self, frame: Frame, learning: bool) -> bool:
-        if math.isfinite(amplitude := self._amplitude(frame)):
-            # A burst's size is capped, or a large one would take seconds to fade from the average.
-            most = 4 * self._limit**2 * self._usual if self._usual else math.inf
-            self._power += self._pace * (min(amplitude**2, most) - self._power)
-        self._frames += 1
-        heeded = not (self._holding and self._reluctant) or self._frames % _RELUCTANCE == 0
-        if learning and heeded and self._history.add(self._power):
-            self._usual = self._history.passed_by(0.5)
-        self.ratio = math.sqrt(self._power / self._usual) if self._usual else 1.0
-        if self._local:
-            self.ratio = max(self.ratio, self._local(frame, learning and heeded) / _LOCAL)
-        self._holding = self._hold if self.ratio > self._limit else max(self._holding - 1, 0)
-        return self._holding > 0
+        amplitude = self._amplitude(frame)
+        if math.isfinite(amplitude):
+            max_power = (BURST_CAP * self._limit) ** 2 * self._usual_power if self._usual_power else math.inf
+            self._power += self._smoothing * (min(amplitude**2, max_power) - self._power)
+
+        self._n_updates += 1
+        if self._updates_left and self._discount_vetoed and self._n_updates % VETOED_TIME_DISCOUNT:
+            learning = False
+        if learning and self._history.add(self._power):
+            self._usual_power = self._history.upper_quantile(0.5)
+
+        self.ratio = math.sqrt(self._power / self._usual_power) if self._usual_power else 1.0
+        if self._focal:
+            self.ratio = max(self.ratio, self._focal(frame, learning) / FOCAL_MARGIN)
+        if self.ratio > self._limit:
+            self._updates_left = self._hold_updates
+        elif self._updates_left:
+            self._updates_left -= 1
+        return self._updates_left > 0
 
 
 class InhibitBandVeto:
-    """Holds while a region's power in another band is within the highest `share` of the last minute.
+    """Vetoes while a region's power in `band` is within the highest `share` of the last minute.
 
-    `own` and `whole` are the `brain_covariance` of the region and of the whole brain.
+    `region_cov` and `brain_cov`, (n_channels, n_channels), are the `brain_covariance` of the region and of all voxels.
+    The spatial filter is fixed, so that powers at different times can be compared.
     """
 
     def __init__(
-        self, band: tuple[float, float], share: float, own: Array, whole: Array, sfreq: float, step: float
+        self, band: tuple[float, float], share: float, region_cov: Array, brain_cov: Array, sfreq: float, step: float
     ) -> None:
         if band[1] >= sfreq / 2:
             raise InputError(
                 f"The inhibit band {band[0]:g} to {band[1]:g} Hz does not fit a signal at {sfreq:g} Hz. "
                 f"Keep it under {sfreq / 2:g} Hz."
             )
-        self._sections = band_pass(band, sfreq)
-        self._state = np.zeros((len(self._sections), 2, len(own)))
+        self._sos = band_pass(band, sfreq)
+        self._filter_state = np.zeros((len(self._sos), 2, len(region_cov)))
         self._share = share
-        self._own = own
-        self._whole = whole
-        self._history = QuantileHistory(_INHIBIT_HISTORY, step)
-        self._pace = min(step / _INHIBIT_SMOOTHING, 1)
-        self._good = self._form = np.zeros(0)
+        self._region_cov = region_cov
+        self._brain_cov = brain_cov
+        self._history = QuantileHistory(INHIBIT_HISTORY, step)
+        self._smoothing = min(step / INHIBIT_SMOOTHING, 1)
+        self._good = np.zeros(0)  # the channels that `_power_form` was made for
+        self._power_form = np.zeros(0)
         self._power = 0.0
         self._limit = math.inf
 
     def __call__(self, frame: Frame, learning: bool) -> bool:
         if frame.good is not self._good:
-            self._good, self._form = frame.good, minimum_norm_power_form(self._own, self._whole, frame.good)
-        samples, self._state = scipy.signal.sosfilt(
-            self._sections, np.nan_to_num(frame.broadband), axis=0, zi=self._state
-        )
+            self._good = frame.good
+            self._power_form = minimum_norm_power_form(self._region_cov, self._brain_cov, frame.good)
+        broadband = np.nan_to_num(frame.broadband)
+        samples, self._filter_state = scipy.signal.sosfilt(self._sos, broadband, axis=0, zi=self._filter_state)
         if frame.usable.all():
-            self._power += self._pace * (float((samples @ self._form * samples).sum()) - self._power)
+            power = float((samples @ self._power_form * samples).sum())
+            self._power += self._smoothing * (power - self._power)
             if learning and self._history.add(self._power):
-                self._limit = self._history.passed_by(self._share)
+                self._limit = self._history.upper_quantile(self._share)
         return self._power > self._limit

@@ -1,4 +1,7 @@
-"""Running a visit on an engine: the course tells the trainer what to do, and all of it goes on record."""
+"""Running a visit on an engine: its schedule cues the trainer, and what happens goes on record.
+
+Nothing here reads a clock or a socket. Time is that of the EEG, so a stall stops the countdown.
+"""
 
 import math
 from collections import Counter
@@ -21,35 +24,51 @@ from alcmv_stream.neurofeedback.trainer import FeedbackTrainer, VisitCue
 from alcmv_stream.results import Array, Feedback, Update
 from alcmv_stream.settings import Settings, Timetable
 
-# JOINED visit.course
-# Where a visit is in its timetable. Time is that of the signal, so a stall stops the countdown.
+# Chosen, not fitted.
+SPAN = 0.5  # seconds of updates that one line of the record sums up
+MIN_CLEAN_BASELINE = 0.5  # share of the baseline's planned length that must be clean
+MAX_BASELINE_EXTENSION = 2  # times its planned length, after which it ends all the same
+MIN_SKIPPED_BASELINE = 2.0  # clean seconds before a baseline that a z-score needs may be skipped
+RATE_RANGE = (0.05, 0.95)  # of the reward rates that a practitioner may set
+CUE_SPACING = 1e-6  # seconds between cues that follow one update, so that sorting by time keeps their order
+
+
+def is_clean(withheld: str) -> bool:
+    """Whether an update is a valid measurement. An inhibit band withholds the reward, but is no artifact."""
+    return withheld in ("", "inhibit")
 
 
 @dataclass
 class VisitPeriod:
+    """One period of the timetable. Its lengths are in seconds."""
+
     phase: str  # baseline, block, rest or closing
-    number: int  # of a block, and of the block before a rest; otherwise 0
-    planned: float  # seconds, as are the rest
+    number: int  # of a block, or of the block before a rest; otherwise 0
+    planned: float
     elapsed: float = 0.0
     clean: float = 0.0
     rewarded: float = 0.0
 
     @property
     def over(self) -> bool:
-        """A baseline goes on until half of its seconds were clean, but for at most twice its length."""
-        wanting = self.phase == "baseline" and 2 * self.clean < self.planned
-        return self.elapsed >= self.planned * (2 if wanting else 1) - 1e-6
+        length = self.planned
+        if self.phase == "baseline" and self.clean < MIN_CLEAN_BASELINE * self.planned:
+            length *= MAX_BASELINE_EXTENSION
+        return self.elapsed >= length - 1e-6
 
 
 class VisitSchedule:
+    """Where a visit is in its timetable."""
+
     def __init__(self, timetable: Timetable) -> None:
-        closing = timetable.baseline if timetable.closing is None else timetable.closing
         periods = [VisitPeriod("baseline", 0, timetable.baseline)]
         for number in range(1, timetable.blocks + 1):
-            periods += [VisitPeriod("block", number, timetable.block), VisitPeriod("rest", number, timetable.rest)]
-        periods[-1] = VisitPeriod("closing", 0, closing)
+            periods.append(VisitPeriod("block", number, timetable.block))
+            periods.append(VisitPeriod("rest", number, timetable.rest))
+        closing = timetable.baseline if timetable.closing is None else timetable.closing
+        periods[-1] = VisitPeriod("closing", 0, closing)  # in place of the last rest
         self.periods = [period for period in periods if period.planned]
-        self.index = -1  # before the first period the cap is checked
+        self.index = -1  # the cap check comes before the first period
         self.paused = False
 
     @property
@@ -67,9 +86,10 @@ class VisitSchedule:
         """One for each rewarded second."""
         return int(sum(period.rewarded for period in self.periods))
 
-    def count(self, seconds: float, clean: bool, rewarded: bool) -> bool:
-        """Let time pass. Returns whether the period has run out."""
-        if (period := self.period) is None or self.paused:
+    def advance(self, seconds: float, clean: bool, rewarded: bool) -> bool:
+        """Let time pass, and return whether the period is over."""
+        period = self.period
+        if period is None or self.paused:
             return False
         period.elapsed += seconds
         period.clean += seconds * clean
@@ -77,58 +97,45 @@ class VisitSchedule:
         return period.over
 
     def start(self) -> None:
-        """Begin, or go on after a pause."""
+        """Begin, or resume after a pause."""
         if self.phase not in ("check", "pause"):
             raise InputError("The visit is over." if self.phase == "end" else "The visit is running already.")
         self.index = max(self.index, 0)
         self.paused = False
 
     def pause(self) -> None:
-        self._need_period()
+        self._require_period()
         self.paused = True
 
     def skip(self) -> None:
-        """To the next period. A paused visit stays paused."""
-        self._need_period()
+        """Go to the next period. A paused visit stays paused."""
+        self._require_period()
         self.index += 1
 
     def stop(self) -> None:
         self.index = len(self.periods)
 
-    def _need_period(self) -> None:
+    def _require_period(self) -> None:
         if self.period is None:
             raise InputError("The visit has not begun." if self.index < 0 else "The visit is over.")
 
 
-# JOINED visit.meter
-# Sums of a visit's updates over spans of half a second, which are what its reports are made from.
-
-
-SPAN = 0.5  # seconds
-
-
-def is_clean(withheld: str) -> bool:
-    """An inhibit band withholds the reward, but does not spoil the measurement."""
-    return withheld in ("", "inhibit")
-
-
 class SpanMeter:
-    """Besides the value, it measures band power in the trained region and in the half of the brain farthest from it.
+    """Sums up updates over spans, from which the reports are made.
 
-    Both pass fixed filters of one kind, so that their changes can be compared.
+    Besides the feedback, it measures band power in the trained region and in the half of the brain farthest from it.
+    Both use fixed minimum-norm filters, so that their changes can be compared.
     """
 
     def __init__(self, head: LeadField, voxels: Array, step: float) -> None:
         distances, _ = cKDTree(head.positions_mm[voxels]).query(head.positions_mm)
-        far = np.flatnonzero(distances >= np.median(distances))
-        self._places = [brain_covariance(head.gain[:, each]) for each in (voxels, far)]
-        self._whole = head.brain_covariance
+        far_voxels = np.flatnonzero(distances >= np.median(distances))
+        self._source_covs = [brain_covariance(head.gain[:, picks]) for picks in (voxels, far_voxels)]
+        self._brain_cov = head.brain_covariance
         self._step = step
-        self._good = np.zeros(0)
-        self._forms = list[Array]()
-        self._withheld: Counter[str] = Counter()
-        self._clean: list[Array] = []  # samples
-        self._sums: dict[str, float] = {}
+        self._good = np.zeros(0)  # the channels that `_power_forms` were made for
+        self._power_forms: list[Array] = []
+        self._reset()
 
     @property
     def full(self) -> bool:
@@ -136,191 +143,211 @@ class SpanMeter:
 
     def add(self, frame: Frame, trainer: FeedbackTrainer, given: Feedback) -> None:
         if frame.good is not self._good:
-            self._good, self._forms = (
-                frame.good,
-                [minimum_norm_power_form(own, self._whole, frame.good) for own in self._places],
-            )
-            # they hold the electrode that was just left out
-            self._clean = []
+            self._good = frame.good
+            self._power_forms = [minimum_norm_power_form(cov, self._brain_cov, frame.good) for cov in self._source_covs]
+            # The samples so far include the channel that has just been marked as bad.
+            self._clean_samples = []
             self._sums["value"] = 0.0
         self._withheld[trainer.withheld] += 1
-        terms = {"given": given.value, "threshold": given.threshold, "rewarded": given.reward}
-        terms |= {"muscle_uv": frame.muscle_uv, "eyes_uv": frame.eyes_uv}
+        terms = {
+            "given": given.value,
+            "threshold": given.threshold,
+            "rewarded": given.reward,
+            "muscle_uv": frame.muscle_uv,
+            "eyes_uv": frame.eyes_uv,
+        }
         if is_clean(trainer.withheld):
-            self._clean.append(np.where(frame.good, frame.samples, 0.0))
+            self._clean_samples.append(np.where(frame.good, frame.samples, 0.0))
             terms["value"] = trainer.value
         for name, term in terms.items():
             self._sums[name] = self._sums.get(name, 0.0) + (term if math.isfinite(term) else 0.0)
 
     def take(self) -> dict[str, Any] | None:
-        """The span since the last call, or None if it is empty."""
-        count = self._withheld.total()
-        sums = self._sums
-        step = self._step
-        if not count:
+        """The measured fields of a `VisitSpan` since the last call, or None if there was no update."""
+        n_updates = self._withheld.total()
+        if not n_updates:
             return None
-        span = {
-            "seconds": count * step,
-            "rewarded": sums["rewarded"] * step,
-            "withheld": {reason: n * step for reason, n in self._withheld.items() if reason},
-            **{name: sums[name] / count for name in ("given", "threshold", "muscle_uv", "eyes_uv")},
+        span: dict[str, Any] = {
+            "seconds": n_updates * self._step,
+            "rewarded": self._sums["rewarded"] * self._step,
+            "withheld": {reason: count * self._step for reason, count in self._withheld.items() if reason},
         }
-        if 2 * len(self._clean) > count:
-            samples = 1e6 * np.concatenate(self._clean)
-            covariance = samples.T @ samples / len(samples)
-            region, elsewhere = (10 * math.log10(max((form * covariance).sum(), 1e-30)) for form in self._forms)
-            span |= {"value": sums["value"] / len(self._clean), "region_db": region, "elsewhere_db": elsewhere}
-        self._withheld = Counter()
-        self._clean = []
-        self._sums = {}
+        for name in ("given", "threshold", "muscle_uv", "eyes_uv"):
+            span[name] = self._sums[name] / n_updates
+        n_clean = len(self._clean_samples)
+        if 2 * n_clean > n_updates:
+            span["value"] = self._sums["value"] / n_clean
+            samples_uv = 1e6 * np.concatenate(self._clean_samples)
+            cov = samples_uv.T @ samples_uv / len(samples_uv)
+            for name, power_form in zip(("region_db", "elsewhere_db"), self._power_forms, strict=True):
+                span[name] = 10 * math.log10(max((power_form * cov).sum(), 1e-30))
+        self._reset()
         return span
 
-
-# JOINED visit.conductor
-# Running a visit on an engine: the course tells the trainer what to do, and all of it goes on record.
-
-
-_TICK = 1e-6  # seconds between cues that follow one update, so that sorting keeps their order
+    def _reset(self) -> None:
+        self._withheld: Counter[str] = Counter()  # updates, by reason; "" counts those that could be rewarded
+        self._clean_samples: list[Array] = []  # one (cy, n_channels) array for each clean update
+        self._sums: dict[str, float] = {}
 
 
 class Visit:
-    """The engine's last stage. It has no clock and no socket. `mark` is given each cue, to publish and record."""
+    """One visit, which joins an engine as its last stage. `mark` gets each cue as a marker, to publish and record."""
 
-    def __init__(self, settings: Settings, journal: RecordWriter, mark: Callable[[Marker], None]) -> None:
+    def __init__(self, settings: Settings, writer: RecordWriter, mark: Callable[[Marker], None]) -> None:
         assert settings.visit is not None
         assert settings.feedback is not None
         self.settings = settings
         self.protocol = settings.feedback
         self.timetable = settings.visit
-        self.course = VisitSchedule(settings.visit)
-        self.trainer: FeedbackTrainer | None = None
-        self.amplitudes_uv = 0.0, 0.0  # of muscle and eyes
-        self.journal = journal
+        self.schedule = VisitSchedule(settings.visit)
+        self.writer = writer
+        self.trainer: FeedbackTrainer | None = None  # None until a stream is attached
+        self.muscle_uv = 0.0
+        self.eyes_uv = 0.0
         self._mark = mark
         self._meter: SpanMeter | None = None
-        self._change: VisitCue | None = None  # the latest, of the rate or the threshold
-        self._step = self._lead = 0.0  # seconds between updates, and from the first sample to the first update
-        self._origin: float | None = None  # the time of the first sample
-        self._now = self._cued = -math.inf  # of the newest update, and of the newest cue
+        self._reward_cue: VisitCue | None = None  # the latest change of the rate or the threshold
+        self._step = 0.0  # seconds between updates
+        self._first_update_offset = 0.0  # seconds from the first sample to the first update
+        self._t_first_sample: float | None = None
+        self._t_update = -math.inf  # of the newest update
+        self._t_cue = -math.inf  # of the newest cue
 
     def attach(self, engine: Pipeline, header: StreamHeader, sfreq: float) -> None:
-        """Join an engine whose input comes at `sfreq`. If it is another one, it carries on where the last left off."""
+        """Join an engine whose input comes at `sfreq`. A new engine carries on where the last one left off."""
         trainer = find_trainer(engine)
-        before = self.trainer
         assert trainer is not None
-        if trainer is before:
+        if trainer is self.trainer:
             return
         self._close_span()
+        if self.trainer:
+            trainer.baseline_logs = self.trainer.baseline_logs
         self.trainer = trainer
+        trainer.apply_cue(VisitCue(self.schedule.phase))
+        if self._reward_cue:
+            trainer.apply_cue(self._reward_cue)
+
+        voxels = trainer.measure.roi.voxels
         self._step = engine.cy / engine.sfreq
-        self._lead, self._meter = self._step - 1 / sfreq, SpanMeter(engine.head, trainer.area.voxels, self._step)
-        trainer.resting = before.resting if before else []
-        for cue in filter(None, (VisitCue(self.course.phase), self._change)):
-            trainer.apply_cue(cue)
-        engine.stages.append(self._judged)
-        self.journal.event(
+        self._first_update_offset = self._step - 1 / sfreq
+        self._meter = SpanMeter(engine.head, voxels, self._step)
+        engine.stages.append(self._on_update)
+        self.writer.write_event(
             "attached",
-            t=self.since_start(),
+            t=self.elapsed,
             stream=header.name,
             manufacturer=header.manufacturer,
             sfreq=float(sfreq),
             channels=list(engine.head.channels),
             step=self._step,
             space=engine.head.space,
-            region_mm=engine.head.positions_mm[trainer.area.voxels].astype(float).round(1).tolist(),
+            region_mm=engine.head.positions_mm[voxels].astype(float).round(1).tolist(),
         )
 
     @property
     def block(self) -> int:
         """The number of the block that is running or paused, or 0."""
-        period = self.course.period
+        period = self.schedule.period
         return period.number if period and period.phase == "block" else 0
 
-    def since_start(self, t: float | None = None) -> float:
-        """Seconds from the recording's first sample to `t`, by default to the newest update."""
-        return 0.0 if self._origin is None else (self._now if t is None else t) - self._origin
+    @property
+    def elapsed(self) -> float:
+        """Seconds from the recording's first sample to the newest update."""
+        return 0.0 if self._t_first_sample is None else self._t_update - self._t_first_sample
 
     def start(self) -> None:
-        if self._origin is None:
+        if self._t_first_sample is None:
             raise InputError("There is no EEG yet. Start the amplifier's stream, and wait for the cap to appear.")
-        self._move(self.course.start, "start")
+        self._change_phase(self.schedule.start, "start")
 
     def pause(self, by: str = "pause") -> None:
-        self._move(self.course.pause, by)
+        self._change_phase(self.schedule.pause, by)
 
     def skip(self) -> None:
-        period = self.course.period
-        needed = self.protocol.protocol == "zscore" and self.settings.baseline is None
-        if needed and period and period.phase == "baseline" and period.clean < 2:
+        period = self.schedule.period
+        needs_baseline = self.protocol.protocol == "zscore" and self.settings.baseline is None
+        if needs_baseline and period and period.phase == "baseline" and period.clean < MIN_SKIPPED_BASELINE:
             raise InputError("A z-score is measured against the baseline. Let it run for a few clean seconds first.")
-        self._move(self.course.skip, "skip")
+        self._change_phase(self.schedule.skip, "skip")
 
     def stop(self, by: str = "stop") -> None:
-        if self.course.phase != "end":
-            self._move(self.course.stop, by)
+        if self.schedule.phase != "end":
+            self._change_phase(self.schedule.stop, by)
 
     def set_rate(self, rate: float) -> None:
         if self.protocol.protocol == "source":
             raise InputError("This protocol rewards a source whenever it appears. Change its threshold instead.")
-        if not 0.05 <= rate <= 0.95:
-            raise InputError(f"Give a reward rate from 5 to 95 %, not {100 * rate:g} %.")
-        self._alter(VisitCue("rate", float(rate)))
+        low, high = RATE_RANGE
+        if not low <= rate <= high:
+            raise InputError(f"Give a reward rate from {100 * low:g} to {100 * high:g} %, not {100 * rate:g} %.")
+        self._change_reward(VisitCue("rate", float(rate)))
 
     def set_threshold(self, threshold: float) -> None:
-        low, high = (
-            (-1, 1) if self.protocol.against else (-100, 100) if self.protocol.protocol == "zscore" else (0, 1e30)
-        )
+        low, high = self._threshold_range()
         if not low < threshold < high:
             bounds = f"between {low} and {high}" if low else "above 0"
             raise InputError(f"This protocol's threshold must be {bounds}, but {threshold:g} was given.")
-        self._alter(VisitCue("threshold", float(threshold)))
+        self._change_reward(VisitCue("threshold", float(threshold)))
 
-    def remark(self, kind: str, text: str) -> None:
-        self.journal.event(kind, t=self.since_start(), text=text, block=self.block)
+    def log_event(self, kind: str, text: str) -> None:
+        """Put a "note" or a "warning" on record."""
+        self.writer.write_event(kind, t=self.elapsed, text=text, block=self.block)
 
-    def _judged(self, update: Update, frame: Frame) -> None:
+    def _threshold_range(self) -> tuple[float, float]:
+        if self.protocol.against:
+            return -1, 1
+        if self.protocol.protocol == "zscore":
+            return -100, 100
+        return 0, 1e30
+
+    def _on_update(self, update: Update, frame: Frame) -> None:
         trainer = self.trainer
-        meter = self._meter
         given = update.feedback
-        course = self.course
         assert trainer is not None
-        assert meter is not None
         assert given is not None
-        self._now = update.t
-        self.amplitudes_uv = (frame.muscle_uv, frame.eyes_uv)
-        if self._origin is None:
-            self._origin = update.t - self._lead
-            self.journal.event("clock", clock=self._origin)
-            self._cue(VisitCue(course.phase), "timetable")
-        if course.phase == "end":
+        assert self._meter is not None
+        self._t_update = update.t
+        self.muscle_uv = frame.muscle_uv
+        self.eyes_uv = frame.eyes_uv
+        phase = self.schedule.phase
+        if self._t_first_sample is None:
+            self._t_first_sample = update.t - self._first_update_offset
+            self.writer.write_event("clock", clock=self._t_first_sample)
+            self._send_cue(VisitCue(phase), "timetable")
+        if phase == "end":
             return
-        self.journal.row(self.since_start(), course.phase, self.block, given, trainer.withheld, trainer.value)
-        if course.phase not in ("check", "pause"):
-            meter.add(frame, trainer, given)
-        if course.count(self._step, is_clean(trainer.withheld), given.reward):
-            self._move(course.skip, "timetable")
-        elif meter.full:
+        self.writer.write_feedback(self.elapsed, phase, self.block, given, trainer.withheld, trainer.value)
+        if phase not in ("check", "pause"):
+            self._meter.add(frame, trainer, given)
+        if self.schedule.advance(self._step, is_clean(trainer.withheld), given.reward):
+            self._change_phase(self.schedule.skip, "timetable")
+        elif self._meter.full:
             self._close_span()
 
     def _close_span(self) -> None:
-        if (period := self.course.period) and self._meter and (span := self._meter.take()):
-            self.journal.event("span", t=self.since_start(), phase=period.phase, block=period.number, **span)
+        period = self.schedule.period
+        if period is None or self._meter is None:
+            return
+        if span := self._meter.take():
+            self.writer.write_event("span", t=self.elapsed, phase=period.phase, block=period.number, **span)
 
-    def _move(self, move: Callable[[], None], by: str) -> None:
+    def _change_phase(self, transition: Callable[[], None], by: str) -> None:
         self._close_span()
-        move()
-        self._cue(VisitCue(self.course.phase), by)
+        transition()
+        self._send_cue(VisitCue(self.schedule.phase), by)
 
-    def _alter(self, cue: VisitCue) -> None:
-        if self._origin is None or self.course.phase == "end":
+    def _change_reward(self, cue: VisitCue) -> None:
+        if self._t_first_sample is None or self.schedule.phase == "end":
             raise InputError("The reward can be changed only while there is EEG, and until the visit ends.")
-        self._change = cue
-        self._cue(cue, "change")
+        self._reward_cue = cue
+        self._send_cue(cue, "change")
 
-    def _cue(self, cue: VisitCue, by: str) -> None:
+    def _send_cue(self, cue: VisitCue, by: str) -> None:
         if self.trainer:
             self.trainer.apply_cue(cue)
-        self.journal.event("cue", t=self.since_start(), text=cue.label, by=by, block=self.block)
-        if self._origin is not None:
-            self._cued = self._cued + _TICK if 0 <= self._cued - self._now < self._step / 2 else self._now
-            self._mark(Marker(self._cued, cue.label))
+        self.writer.write_event("cue", t=self.elapsed, text=cue.label, by=by, block=self.block)
+        if self._t_first_sample is None:
+            return
+        follows_same_update = 0 <= self._t_cue - self._t_update < self._step / 2
+        self._t_cue = self._t_cue + CUE_SPACING if follows_same_update else self._t_update
+        self._mark(Marker(self._t_cue, cue.label))

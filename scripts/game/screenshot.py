@@ -23,7 +23,7 @@ _BROWSERS = (
 )
 
 
-def browser() -> str:
+def find_browser() -> str:
     if found := next(filter(None, map(shutil.which, _BROWSERS)), None):
         return found
     raise InputError("--screenshot needs Chromium, Chrome or Edge to draw the frame. Install one of them.")
@@ -37,7 +37,9 @@ def save(url: str, frame: dict[str, Any], path: Path) -> None:
         if sys.platform != "win32" and os.geteuid() == 0:  # it refuses to start as root otherwise
             flags.append("--no-sandbox")
         page = f"{url}still.html#{quote(json.dumps(frame))}"
-        done = subprocess.run([browser(), *flags, page], capture_output=True, text=True, errors="replace", timeout=120)
+        done = subprocess.run(
+            [find_browser(), *flags, page], capture_output=True, text=True, errors="replace", timeout=120
+        )
         if not picture.exists():
             raise ServiceError(f"The browser drew no screenshot. It said: {done.stderr.strip()[-300:]}")
         shutil.copyfile(picture, path)

@@ -1,4 +1,8 @@
-"""PhysioNet's recordings of the left and the right fist, moved or imagined, as the decoder of hands sees them."""
+"""Training data for the decoder of hands, and its fit.
+
+The data are PhysioNet's recordings of the left and the right fist, moved or imagined; the same with added EOG or EMG;
+and a simulated person with textbook event-related desynchronization (ERD).
+"""
 
 import functools
 import itertools
@@ -27,136 +31,6 @@ from alcmv_stream.simulation.artifacts import EmgSimulator
 from alcmv_stream.simulation.eeg import EegSimulator, tapered_boxcar
 from validation import CAP_24
 
-# JOINED validation.fists_textbook
-# A made-up person whose hands do what the textbook says: each weakens the rhythm of the opposite hand area.
-
-
-HAND_AREAS = {"left": (38, -22, 56), "right": (-38, -22, 56)}
-Events = list[tuple[float, float, str]]  # onset, duration and label
-
-
-def simulate_hand_erd(
-    head: HeadModel,
-    sfreq: float = 100,
-    trials: int = 8,
-    seed: int = 0,
-    places: dict[str, tuple[int, int, int]] = HAND_AREAS,
-    strength: float = 0.5,
-    band: tuple[float, float] = (9, 24),
-) -> tuple[Array, Events]:
-    """Volts and events of trials of 4 s, after 4 s of rest. In each, the rhythm at its class's place weakens."""
-    simulator = EegSimulator(head, sfreq, seed)
-    rng = np.random.default_rng(seed)
-    n = round(4 * sfreq)
-    order = np.concatenate([["rest"], *(rng.permutation(list(places)) for _ in range(trials // 2))])
-    volts = simulator.background(n * len(order))
-    for key, (label, place) in enumerate(places.items()):
-        pattern = simulator.dipole(int(np.linalg.norm(head.positions_mm - place, axis=1).argmin()))
-        course = simulator.rhythm(len(volts), band, key) * np.repeat(np.where(order == label, 0.4, 1), n)
-        volts += np.outer(course, strength * 1e-5 * pattern / pattern.std())
-    return volts, [(4.0 * i, 4.0, str(label)) for i, label in enumerate(order)]
-
-
-@functools.cache
-def simulated_erd_pattern(model: HandsModel) -> Array:
-    """How the right hand's deviations differ from the left's, over narrow and broad, weak and strong rhythms."""
-    head = HeadModel.template(CAP_24, grid=20)
-    cases = itertools.product(((9.5, 13.5), (9, 24)), (0.1, 0.2, 0.4, 0.8))
-    each = [
-        _difference(model, head, *simulate_hand_erd(head, trials=10, seed=100 + i, band=band, strength=strength))
-        for i, (band, strength) in enumerate(cases)
-    ]
-    return np.mean([one / np.linalg.norm(one) for one in each], axis=0)
-
-
-def _difference(model: HandsModel, head: HeadModel, volts: Array, events: Events) -> Array:
-    engine = Engine(head, 100, Settings(band=(8, 20), cy=25))
-    powers = motor_powers_for(model, engine)
-    signed = []
-
-    def collect(update: Update, frame: Frame) -> None:
-        if powers.add(frame) and update.t > 4 and update.t % 4 > 1.4:
-            signed.append(powers.deviations * (1 if events[int(update.t // 4)][2] == "right" else -1))
-
-    engine.stages = [collect]
-    engine.process(volts)
-    return np.mean(signed, axis=0)
-
-
-# JOINED validation.fists_decoys
-# Real recordings with a gaze or a muscle added on one side, which has nothing to do with the cue.
-
-
-_TENSION = {"tense": (3**0.5, 3**0.5), "clenched": (5, 5), "any": (1, 5)}  # added, over the usual tone
-_GAZE_VOLTS = 150e-6  # at the corner of the eye
-_PATCH_VOLTS = 50e-6  # RMS of each patch's white noise, before its high-pass
-
-
-def read_run(path: Path, pick: Sequence[str] | None = None) -> mne.io.BaseRaw:
-    raw = mne.io.read_raw_edf(path, preload=True, verbose="error").rename_channels(canonical_name)
-    return raw.pick(list(pick)) if pick else raw
-
-
-def cue_intervals(raw: mne.io.BaseRaw) -> list[tuple[slice, int]]:
-    """The samples and the label of each trial."""
-    rate = raw.info["sfreq"]
-    notes = [note for note in raw.annotations if note["description"] != "T0"]
-    spans = [slice(round(note["onset"] * rate), round((note["onset"] + note["duration"]) * rate)) for note in notes]
-    return [(span, int(note["description"] == "T2")) for span, note in zip(spans, notes, strict=True)]
-
-
-def with_cued_artifact(
-    path: Path, pick: Sequence[str] | None, kind: str, seed: int = 0
-) -> tuple[mne.io.BaseRaw, list[int]]:
-    """The recording with a decoy in every trial, and each decoy's side: 0 is left. Each class gets both in turn.
-
-    `kind` is "gaze", "patches", or the simulator's muscles as "tense", "clenched" or "any".
-    """
-    raw = read_run(path, pick)
-    seed = 100_000 * seed + int(path.stem[1:4] + path.stem[-2:])
-    rate = raw.info["sfreq"]
-    volts = raw.get_data()
-    mm = 1000 * electrode_positions(raw.ch_names, None)
-    rng = np.random.default_rng(seed)
-    tone = EmgSimulator(mm, rate, seed)(raw.n_times, 1.0).T
-    added = np.zeros_like(volts)
-    sides = []
-    turns = rng.integers(2, size=2)
-    for span, label in cue_intervals(raw):
-        turns[label] += 1
-        sides.append(int(turns[label] % 2))
-        sign = 2 * sides[-1] - 1
-        n = added[:, span].shape[1]
-        if kind == "gaze":
-            decoy = sign * _gaze(mm, n, rate)
-        elif kind == "patches":
-            decoy = _patches(mm * [sign, 1, 1], n, rate, rng)
-        else:
-            tension = np.exp(rng.uniform(*np.log(_TENSION[kind])))
-            decoy = tension * special.expit(sign * mm[:, :1] / 10) * tone[:, span]
-        added[:, span] = decoy * tapered_boxcar(n / rate, 0.04, rate)[:n]
-    made = mne.io.RawArray(volts + added * volts.any(axis=0), raw.info, verbose="error")
-    return made.set_annotations(raw.annotations), sides
-
-
-def _gaze(mm: Array, n: int, rate: float) -> Array:
-    """Held to the right, with a glance back to the middle in every second."""
-    left, right = np.exp(-np.linalg.norm(mm - np.array([[[-62, 58, -22]], [[62, 58, -22]]]), axis=2) / 45)
-    return _GAZE_VOLTS * np.outer(right - left, np.convolve(np.arange(n) % rate < 0.7 * rate, np.ones(6) / 6, "same"))
-
-
-def _patches(mm: Array, n: int, rate: float, rng: np.random.Generator) -> Array:
-    """Muscle unlike the simulator's: eight patches low on the right, of any size, with a spectrum that stays high."""
-    sos = signal.butter(rng.integers(1, 3), rng.uniform(10, 35), "highpass", fs=rate, output="sos")
-    centres = mm[rng.choice(np.flatnonzero((mm[:, 0] > 30) & (mm[:, 2] < 45)), 8)]
-    shapes = np.exp(-np.linalg.norm(mm[:, None] - centres, axis=2) / rng.uniform(10, 35, 8))
-    return _PATCH_VOLTS * shapes @ signal.sosfilt(sos, rng.standard_normal((8, n)))
-
-
-# JOINED validation.fists
-# PhysioNet's recordings of the left and the right fist, moved or imagined, as the decoder of hands sees them.
-
-
 FOLDERS = ("eegmmidb", "eegmmidb_more")
 RUNS = (3, 4, 7, 8, 11, 12)  # moved and imagined in turn
 EVENTS = {"T1": "left", "T2": "right"}
@@ -175,6 +49,138 @@ UNFITTED = HandsModel(
     np.zeros(0),
     CREDIT,
 )
+
+HAND_AREAS = {"left": (38, -22, 56), "right": (-38, -22, 56)}  # MNI mm, by the hand that they serve
+Events = list[tuple[float, float, str]]  # onset, duration and label
+
+# Added artifacts. Chosen, not fitted.
+_EMG_GAINS = {"tense": (3**0.5, 3**0.5), "clenched": (5, 5), "any": (1, 5)}  # ranges, in multiples of the resting EMG
+_GAZE_VOLTS = 150e-6  # at the corner of the eye
+_EYE_CORNERS_MM = np.array([[-62, 58, -22], [62, 58, -22]])
+_PATCH_VOLTS = 50e-6  # RMS of each patch's white noise, before its high-pass
+
+
+# Simulated ERD
+
+
+def simulate_hand_erd(
+    head: HeadModel,
+    sfreq: float = 100,
+    trials: int = 8,
+    seed: int = 0,
+    places: dict[str, tuple[int, int, int]] = HAND_AREAS,
+    strength: float = 0.5,
+    band: tuple[float, float] = (9, 24),
+) -> tuple[Array, Events]:
+    """Volts and events of trials of 4 s, after 4 s of rest. In each, the rhythm at its class's place weakens."""
+    simulator = EegSimulator(head, sfreq, seed)
+    rng = np.random.default_rng(seed)
+    n_samples = round(4 * sfreq)
+    order = np.concatenate([["rest"], *(rng.permutation(list(places)) for _ in range(trials // 2))])
+    volts = simulator.background(n_samples * len(order))
+    for key, (label, place) in enumerate(places.items()):
+        pattern = simulator.dipole(int(np.linalg.norm(head.positions_mm - place, axis=1).argmin()))
+        course = simulator.rhythm(len(volts), band, key) * np.repeat(np.where(order == label, 0.4, 1), n_samples)
+        volts += np.outer(course, strength * 1e-5 * pattern / pattern.std())
+    return volts, [(4.0 * i, 4.0, str(label)) for i, label in enumerate(order)]
+
+
+@functools.cache
+def simulated_erd_pattern(model: HandsModel) -> Array:
+    """How the right hand's deviations differ from the left's, over narrow and broad, weak and strong rhythms."""
+    head = HeadModel.template(CAP_24, grid=20)
+    cases = itertools.product(((9.5, 13.5), (9, 24)), (0.1, 0.2, 0.4, 0.8))
+    differences = []
+    for index, (band, strength) in enumerate(cases):
+        volts, events = simulate_hand_erd(head, trials=10, seed=100 + index, band=band, strength=strength)
+        difference = _right_minus_left(model, head, volts, events)
+        differences.append(difference / np.linalg.norm(difference))
+    return np.mean(differences, axis=0)
+
+
+def _right_minus_left(model: HandsModel, head: HeadModel, volts: Array, events: Events) -> Array:
+    engine = Engine(head, 100, Settings(band=(8, 20), cy=25))
+    powers = motor_powers_for(model, engine)
+    signed = []
+
+    def collect(update: Update, frame: Frame) -> None:
+        if powers.add(frame) and update.t > 4 and update.t % 4 > 1.4:
+            _, _, label = events[int(update.t // 4)]
+            signed.append(powers.deviations * (1 if label == "right" else -1))
+
+    engine.stages = [collect]
+    engine.process(volts)
+    return np.mean(signed, axis=0)
+
+
+# Real recordings with an artifact on one side, which is independent of the cue
+
+
+def read_run(path: Path, pick: Sequence[str] | None = None) -> mne.io.BaseRaw:
+    raw = mne.io.read_raw_edf(path, preload=True, verbose="error").rename_channels(canonical_name)
+    return raw.pick(list(pick)) if pick else raw
+
+
+def cue_intervals(raw: mne.io.BaseRaw) -> list[tuple[slice, int]]:
+    """The samples and the label of each trial."""
+    sfreq = raw.info["sfreq"]
+    cues = [cue for cue in raw.annotations if cue["description"] != "T0"]
+    spans = [slice(round(cue["onset"] * sfreq), round((cue["onset"] + cue["duration"]) * sfreq)) for cue in cues]
+    return [(span, int(cue["description"] == "T2")) for span, cue in zip(spans, cues, strict=True)]
+
+
+def with_cued_artifact(
+    path: Path, pick: Sequence[str] | None, kind: str, seed: int = 0
+) -> tuple[mne.io.BaseRaw, list[int]]:
+    """The recording with an artifact in every trial, and each artifact's side: 0 is left. Each class gets both in turn.
+
+    `kind` is "gaze", "patches", or the simulator's muscles as "tense", "clenched" or "any".
+    """
+    raw = read_run(path, pick)
+    seed = 100_000 * seed + int(path.stem[1:4] + path.stem[-2:])
+    sfreq = raw.info["sfreq"]
+    volts = raw.get_data()
+    positions_mm = 1000 * electrode_positions(raw.ch_names, None)
+    rng = np.random.default_rng(seed)
+    resting_emg = EmgSimulator(positions_mm, sfreq, seed)(raw.n_times, 1.0).T
+    added = np.zeros_like(volts)
+    sides = []
+    trial_counts = rng.integers(2, size=2)
+    for span, label in cue_intervals(raw):
+        trial_counts[label] += 1
+        sides.append(int(trial_counts[label] % 2))
+        sign = 2 * sides[-1] - 1
+        n_samples = added[:, span].shape[1]
+        if kind == "gaze":
+            artifact = sign * _gaze(positions_mm, n_samples, sfreq)
+        elif kind == "patches":
+            artifact = _patches(positions_mm * [sign, 1, 1], n_samples, sfreq, rng)
+        else:
+            tension = np.exp(rng.uniform(*np.log(_EMG_GAINS[kind])))
+            artifact = tension * special.expit(sign * positions_mm[:, :1] / 10) * resting_emg[:, span]
+        added[:, span] = artifact * tapered_boxcar(n_samples / sfreq, 0.04, sfreq)[:n_samples]
+    recorded = volts.any(axis=0)  # some runs end in zeros
+    spoilt = mne.io.RawArray(volts + added * recorded, raw.info, verbose="error")
+    return spoilt.set_annotations(raw.annotations), sides
+
+
+def _gaze(positions_mm: Array, n_samples: int, sfreq: float) -> Array:
+    """The EOG of a gaze held to the right, with a glance back to the middle in every second."""
+    distances = np.linalg.norm(positions_mm - _EYE_CORNERS_MM[:, None], axis=2)
+    left, right = np.exp(-distances / 45)
+    held = np.arange(n_samples) % sfreq < 0.7 * sfreq
+    return _GAZE_VOLTS * np.outer(right - left, np.convolve(held, np.ones(6) / 6, "same"))
+
+
+def _patches(positions_mm: Array, n_samples: int, sfreq: float, rng: np.random.Generator) -> Array:
+    """Muscle unlike the simulator's: eight patches low on the right, of any size, with a spectrum that stays high."""
+    sos = signal.butter(rng.integers(1, 3), rng.uniform(10, 35), "highpass", fs=sfreq, output="sos")
+    centres = positions_mm[rng.choice(np.flatnonzero((positions_mm[:, 0] > 30) & (positions_mm[:, 2] < 45)), 8)]
+    shapes = np.exp(-np.linalg.norm(positions_mm[:, None] - centres, axis=2) / rng.uniform(10, 35, 8))
+    return _PATCH_VOLTS * shapes @ signal.sosfilt(sos, rng.standard_normal((8, n_samples)))
+
+
+# Examples, and the fit
 
 
 class SubjectExamples(NamedTuple):
@@ -196,7 +202,7 @@ def all_motor_runs(data: Path) -> dict[str, list[Path]]:
 
 
 def decoder_examples(files: Sequence[object], pick: tuple[str, ...] | None) -> TrainingSet:
-    """The windows of these paths or `Raw`s. Each is played by itself, from knowing nothing of the person."""
+    """The windows of these paths or `Raw`s. Each is played by itself, with no prior knowledge of the person."""
     runs = []
     for file in files:
         playback = Playback(file, Settings(pick=pick, cy=20, grid=20))
@@ -221,26 +227,27 @@ def concatenate_examples(parts: Sequence[TrainingSet]) -> TrainingSet:
 
 
 def subject_examples(files: Sequence[Path]) -> SubjectExamples:
-    caps = {k: decoder_examples(files, pick) for k, pick in CAPS.items()}
+    caps = {n_channels: decoder_examples(files, pick) for n_channels, pick in CAPS.items()}
     changes = []
-    for kind, (k, pick) in itertools.product(("any", "patches"), CAPS.items()):
-        tense = decoder_examples([with_cued_artifact(files[0], pick, kind)[0]], None)
-        plain = caps[k].values[caps[k].runs == 0]
+    for kind, (n_channels, pick) in itertools.product(("any", "patches"), CAPS.items()):
+        raw, _ = with_cued_artifact(files[0], pick, kind)
+        tense = decoder_examples([raw], None)
+        plain = caps[n_channels].values[caps[n_channels].runs == 0]
         changes.append(tense.values - plain)
     return SubjectExamples(caps, np.concatenate(changes))
 
 
 def fit_hands_model(people: Sequence[SubjectExamples], folds: int = 3) -> HandsModel:
     """The model of these people. Its probabilities are scaled on people whom the weights had not seen."""
-    each = [concatenate_examples(list(own.caps.values())) for own in people]
-    pool = concatenate_examples(each)
-    muscle = fitting.muscle_modes(np.concatenate([own.muscle for own in people]))
-    groups = np.repeat(np.arange(len(each)) % folds, [len(examples.labels) for examples in each])
+    by_person = [concatenate_examples(list(person.caps.values())) for person in people]
+    pool = concatenate_examples(by_person)
+    muscle = fitting.muscle_modes(np.concatenate([person.muscle for person in people]))
+    groups = np.repeat(np.arange(len(by_person)) % folds, [len(examples.labels) for examples in by_person])
 
-    def fitter(seen: Array, told: Array) -> Callable[[Array], Array]:
+    def fitter(values: Array, labels: Array) -> Callable[[Array], Array]:
         return functools.partial(
             fitting.hands_logits,
-            weights=fitting.fit_pooled_weights(seen, told, muscle, simulated_erd_pattern(UNFITTED)),
+            weights=fitting.fit_pooled_weights(values, labels, muscle, simulated_erd_pattern(UNFITTED)),
         )
 
     factor = evaluation.fit_logit_scale(evaluation.cross_val_logits(pool, groups, fitter), pool.labels, len(groups))
@@ -248,9 +255,9 @@ def fit_hands_model(people: Sequence[SubjectExamples], folds: int = 3) -> HandsM
     return replace(UNFITTED, weights=factor * weights, muscle=muscle)
 
 
-def predict_probabilities(model: HandsModel, examples: TrainingSet) -> Array:
+def predict_labels(model: HandsModel, examples: TrainingSet) -> Array:
     return fitting.hands_logits(examples.values, model.weights).argmax(axis=1)
 
 
 def accuracy(model: HandsModel, examples: TrainingSet) -> float:
-    return float(np.mean(predict_probabilities(model, examples) == examples.labels))
+    return float(np.mean(predict_labels(model, examples) == examples.labels))

@@ -32,7 +32,8 @@ def home(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_a_python_game_calibrates_over_zeromq_with_no_restart(home):
-    address, labels = free_address(), []
+    address = free_address()
+    labels = []
     with Amplifier() as amplifier, Subscriber(address) as game:
         with pytest.raises(InputError, match="--control"):
             game.cue("left")
@@ -74,56 +75,62 @@ def session_of(cap):
     return Session(header, Settings(grid=10, cy=25))
 
 
-def calibrate(coach, session, player, follows):
+def calibrate(controller, session, player, follows):
     """Eight trials of each hand, at full speed."""
-    coach.start()
+    controller.start()
     for label in ["left", "right", "right", "left"] * 4:
         marker = Marker(session.n_samples / DEMO_SFREQ, label, 3.0)
-        coach.on_marker(marker)
+        controller.on_marker(marker)
         player.on_marker(marker._replace(label=label if follows else "rest"))
         for _ in range(7):
             times = (session.n_samples + np.arange(125)) / DEMO_SFREQ
             session.process(Chunk(player.volts(125, times[0]), times))
-    coach.end()
-    until(lambda: coach.on_tick(0) or coach.state != "fitting")
-    return SimpleNamespace(**coach.progress())
+    controller.end()
+    until(lambda: controller.on_tick(0) or controller.state != "fitting")
+    return SimpleNamespace(**controller.progress())
 
 
 @pytest.mark.slow
 def test_a_decoder_at_chance_is_called_so_and_displaces_no_better_one(tmp_path):
-    shelf, session, player = ModelStore("P1", tmp_path), session_of(DEMO_CHANNELS), SimulatedPlayer()
-    coach = CalibrationController(
-        SimpleNamespace(announce=lambda: None), shelf, [DecoderChoice(load_model(Path("hands")), None, own=False)]
+    store = ModelStore("P1", tmp_path)
+    session = session_of(DEMO_CHANNELS)
+    player = SimulatedPlayer()
+    controller = CalibrationController(
+        SimpleNamespace(announce=lambda: None), store, [DecoderChoice(load_model(Path("hands")), None, own=False)]
     )
-    coach.on_attach(session)
-    good, idle = (calibrate(coach, session, player, follows) for follows in (True, False))
+    controller.on_attach(session)
+    good, idle = (calibrate(controller, session, player, follows) for follows in (True, False))
     assert (good.above_chance, good.in_use, idle.above_chance, idle.in_use) == (True, True, False, False)
     assert Path(idle.file).exists()
-    assert [choice.path for choice in shelf.decoders()] == [Path(good.file)] == [coach.in_use.path]
+    assert [choice.path for choice in store.decoders()] == [Path(good.file)] == [controller.in_use.path]
 
-    coach.start()
-    coach.on_attach(session_of([name for name in DEMO_CHANNELS if name != "Cz"]))
-    assert (coach.state, coach.in_use.own) == ("failed", False)
-    assert "lacks Cz" in coach.warnings()[0]
+    controller.start()
+    controller.on_attach(session_of([name for name in DEMO_CHANNELS if name != "Cz"]))
+    assert (controller.state, controller.in_use.own) == ("failed", False)
+    assert "lacks Cz" in controller.warnings()[0]
 
 
 def test_steering_at_random_catches_at_most_half():
-    world, rudder, rng = GameState(1000), SteeringScaler(), np.random.default_rng(0)
+    game = GameState(1000)
+    scaler = SteeringScaler()
+    rng = np.random.default_rng(0)
     for _ in range(1000):
         right = rng.uniform(0.3, 0.7)  # the luckiest kind of chance: it holds for a whole round
         for _ in range(round((REST_SECONDS + FALL_SECONDS) / 0.25)):
-            world.advance(0.25, rudder.steer({"left": 1 - right, "right": right}, False).value)
-    assert 0.3 < np.mean(world.results) < 0.56
+            game.advance(0.25, scaler.steer({"left": 1 - right, "right": right}, False).value)
+    assert 0.3 < np.mean(game.results) < 0.56
 
 
 def test_an_interrupted_round_comes_again():
-    world, sides = GameState(6), []
+    game = GameState(6)
+    sides = []
     for step in range(10_000):
-        if len(world.results) == 6:
+        if len(game.results) == 6:
             break
-        count, side = len(world.results), world.side
-        world.advance(0.25, 0)
-        sides += [side] * (len(world.results) - count)
+        count = len(game.results)
+        side = game.side
+        game.advance(0.25, 0)
+        sides += [side] * (len(game.results) - count)
         if step % 40 == 39:
-            world.interrupt()
+            game.interrupt()
     assert sorted(sides) == [-1] * 3 + [1] * 3

@@ -63,22 +63,23 @@ class Driver(Process):
 
 
 @pytest.fixture(scope="module")
-def story(tmp_path_factory):
-    home, port = tmp_path_factory.mktemp("home"), free_address().rpartition(":")[2]
+def client_logs(tmp_path_factory):
+    home = tmp_path_factory.mktemp("home")
+    port = free_address().rpartition(":")[2]
     env = os.environ | {"HOME": str(home), "USERPROFILE": str(home), "PORT": port}
-    told = {name: SimpleNamespace() for name, programs in NEEDS.items() if all(map(shutil.which, programs))}
+    logs = {name: SimpleNamespace() for name, programs in NEEDS.items() if all(map(shutil.which, programs))}
     flags = ["--control", "--view", "--no-browser", "--decoder", "hands", "--config", "alpha-feedback", "--view-port"]
 
     def listen(stage, *kinds, **options):
         for name, driver in drivers.items():
-            setattr(told[name], stage, driver.wait_for(*kinds, **options))
+            setattr(logs[name], stage, driver.wait_for(*kinds, **options))
 
-    def tell_all(how):
+    def signal_all(how):
         for driver in drivers.values():
             driver.child.send_signal(how)
 
     with ExitStack() as stack:
-        commands = {name: globals()[name](tmp_path_factory.mktemp(name), port) for name in told}
+        commands = {name: globals()[name](tmp_path_factory.mktemp(name), port) for name in logs}
         drivers = {name: stack.enter_context(Driver(command=command, env=env)) for name, command in commands.items()}
         amplifier = stack.enter_context(Amplifier())
         listen("before", "nothing")
@@ -86,7 +87,7 @@ def story(tmp_path_factory):
             with Service("--stream", amplifier.name, *flags, port, env=env) as service:
                 listen(launch, *TOPICS, "reply", "refusal")
                 if launch == "first" and os.name != "nt":
-                    tell_all(signal.SIGSTOP)
+                    signal_all(signal.SIGSTOP)
                     service.client.warm()
                     time.sleep(0.5)  # messages pile up unread
                     amplifier.paused = True
@@ -94,7 +95,7 @@ def story(tmp_path_factory):
                     time.sleep(1)
                     for driver in drivers.values():
                         driver.seen = len(driver.lines()) + len(TOPICS)  # it may have been in the middle of printing
-                    tell_all(signal.SIGCONT)
+                    signal_all(signal.SIGCONT)
                     listen("thawed", "nothing", times=10)
                     amplifier.paused = False
                 assert service.stop() == 0
@@ -102,18 +103,18 @@ def story(tmp_path_factory):
             for driver in drivers.values():
                 until(lambda driver=driver: str(driver.lines()[-1]).lower() == "['nothing', 'false']", "the loss")
                 driver.seen = len(driver.lines())
-            for heard in told.values():
-                setattr(heard, f"{launch}_published", service.client)
-    return told
+            for log in logs.values():
+                setattr(log, f"{launch}_published", service.client)
+    return logs
 
 
 @pytest.fixture(params=NEEDS)
 def client(request):
     if not all(map(shutil.which, NEEDS[request.param])):
         pytest.skip(f"needs {' and '.join(NEEDS[request.param])} on the PATH")
-    heard = request.getfixturevalue("story")[request.param]
-    heard.name = request.param
-    return heard
+    log = request.getfixturevalue("client_logs")[request.param]
+    log.name = request.param
+    return log
 
 
 def expected(message):
@@ -127,7 +128,8 @@ def expected(message):
 
 @pytest.mark.parametrize("launch", ["first", "second"])
 def test_it_reads_what_was_published_and_its_cue_is_published(client, launch):
-    lines, published = getattr(client, launch), getattr(client, f"{launch}_published")
+    lines = getattr(client, launch)
+    published = getattr(client, f"{launch}_published")
     for topic, t, *texts in (line for line in lines if line[0] in TOPICS):
         (message,) = [message for message in published.of(topic) if abs(message["t"] - float(t)) < 1e-4]
         for text, value in zip(texts, expected(message), strict=True):

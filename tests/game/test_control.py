@@ -20,7 +20,8 @@ from tests.support.sockets import Refused, WebSocket
 
 @pytest.fixture(scope="module")
 def app(tmp_path_factory):
-    assets, rates = tmp_path_factory.mktemp("assets"), []
+    assets = tmp_path_factory.mktemp("assets")
+    rates = []
     (assets / "chief.html").write_text("<p>chief")
 
     def set_rate(rate: float):
@@ -109,7 +110,8 @@ def test_a_late_page_gets_the_newest_and_is_counted(app):
 
 
 def test_bad_commands_get_a_sentence_and_change_nothing(app):
-    count, known = len(app.rates), {"secret": app.control.secrets["chief"], "command": "set_rate"}
+    count = len(app.rates)
+    known = {"secret": app.control.secrets["chief"], "command": "set_rate"}
     for body, words in [
         (b"\xc1", "msgpack map"),
         ([1], "msgpack map"),

@@ -41,7 +41,8 @@ def example(language):
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
     home = str(tmp_path_factory.mktemp("home"))
-    env, address = os.environ | {"HOME": home, "USERPROFILE": home}, free_address()
+    env = os.environ | {"HOME": home, "USERPROFILE": home}
+    address = free_address()
     with Process("play", "--demo", "--control", "--bind", address, "--view-port", 0, "--no-browser", env=env) as play:
         yield env, address, until(lambda: re.search(r"http://127.0.0.1:(\d+)/", play.stderr))[1]
 

@@ -40,7 +40,8 @@ def press(page, name):
 
 @pytest.mark.slow
 def test_from_cap_to_game_to_ones_own_decoder_and_again(page, tmp_path):
-    person, record = "<b>../Zoë", tmp_path / "a.xdf"
+    person = "<b>../Zoë"
+    record = tmp_path / "a.xdf"
     with play(tmp_path, "--demo", "--person", person, "--rounds", 4, "--trials", 5, "--record", record) as game:
         page.goto(url_of(game))
         see(page, "All 24 electrodes are good", "menu")
@@ -83,8 +84,8 @@ def test_from_cap_to_game_to_ones_own_decoder_and_again(page, tmp_path):
 
 @pytest.mark.slow
 def test_the_page_says_what_is_missing_and_a_stall_stops_the_game(page, tmp_path):
-    (shelf := tmp_path / "alcmv-people" / "player" / "play").mkdir(parents=True)
-    (shelf / "decoder-damaged.npz").write_text("x")
+    (store := tmp_path / "alcmv-people" / "player" / "play").mkdir(parents=True)
+    (store / "decoder-damaged.npz").write_text("x")
     with play(tmp_path, "--stream", name := tmp_path.name) as game:
         page.goto(url_of(game).partition("#")[0])
         see(page, "lacks the secret", "no-secret")
@@ -109,7 +110,7 @@ def test_the_page_says_what_is_missing_and_a_stall_stops_the_game(page, tmp_path
         assert "decoder-damaged.npz" in game.stderr
         assert not (tmp_path / ".alcmv-stream").exists()
         assert game.stop() == 0
-    (recording,) = shelf.glob("eeg-*.xdf")
+    (recording,) = store.glob("eeg-*.xdf")
     assert [marker.label for marker in load(recording)[0].markers][1] == "rest"
 
 

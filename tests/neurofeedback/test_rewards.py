@@ -36,15 +36,19 @@ def background(seconds):
 
 @given(st.floats(0.2, 0.6), st.sampled_from([0, 0.25, 0.5]), st.floats(0, 0.15), st.floats(-1, 1), st.integers(0, 99))
 def test_the_rate_holds_whatever_the_dwell_the_artifacts_and_the_drift(rate, dwell, spoilt, drift, seed):
-    step, n, rng = 0.05, 2400, np.random.default_rng(seed)
-    merits = signal.lfilter([0.3], [1, -0.95], rng.standard_normal(n)) + np.linspace(0, 2 * drift, n)
-    merits[np.repeat(rng.random(n // 20) < spoilt, 20)] = -math.inf
-    percentile, held, given = PercentileThreshold(rate, 30, dwell, step), 0, []
-    for merit in merits.tolist():
-        held = held + 1 if percentile.level is not None and merit > percentile.level else 0
+    step = 0.05
+    n = 2400
+    rng = np.random.default_rng(seed)
+    scores = signal.lfilter([0.3], [1, -0.95], rng.standard_normal(n)) + np.linspace(0, 2 * drift, n)
+    scores[np.repeat(rng.random(n // 20) < spoilt, 20)] = -math.inf
+    percentile = PercentileThreshold(rate, 30, dwell, step)
+    held = 0
+    given = []
+    for score in scores.tolist():
+        held = held + 1 if percentile.level is not None and score > percentile.level else 0
         given.append(held > 0 and held * step >= dwell - 1e-9)
-        percentile.settle(given[-1])
-        percentile.learn(merit)
+        percentile.count_reward(given[-1])
+        percentile.add_score(score)
     assert np.mean(given) == pytest.approx(rate, abs=0.05)
 
 
@@ -68,19 +72,22 @@ def test_muscle_withholds_the_reward_for_as_long_as_it_lasts():
 
 @pytest.mark.parametrize(("electrodes", "expected"), [("T7 T8 T9 T10", 0), ("T7", 1)])
 def test_a_tight_jaw_counts_though_its_electrodes_are_left_out_but_a_loose_one_does_not(electrodes, expected):
-    samples, columns = background(24), [coarse_head().channels.index(name) for name in electrodes.split()]
+    samples = background(24)
+    columns = [coarse_head().channels.index(name) for name in electrodes.split()]
     samples[2500:, columns] += 80e-6 * np.random.default_rng(0).standard_normal((3500, len(columns)))
     assert rewarded(samples, ALWAYS)(18, 24) == expected
 
 
 def test_an_inhibit_band_answers_to_its_own_rhythm_in_the_trained_region():
-    head, shares = coarse_head(), {}
+    head = coarse_head()
+    shares = {}
     for name, place, band in [
         ("own", (15, -90, 10), (22.0, 28.0)),
         ("another band", (15, -90, 10), (9.0, 12.0)),
         ("another place", (-30, 45, 20), (22.0, 28.0)),
     ]:
-        simulator, samples = EegSimulator(head, SFREQ), background(33)
+        simulator = EegSimulator(head, SFREQ)
+        samples = background(33)
         pattern = simulator.dipole(int(np.linalg.norm(head.positions_mm - place, axis=1).argmin()))
         samples[7500:] += np.outer(simulator.rhythm(750, band), 4e-6 * pattern / pattern.std())
         shares[name] = rewarded(samples, ALWAYS | {"inhibit": [22, 30], "inhibit_rate": 0.1})

@@ -16,13 +16,14 @@ REGIONS = ["left=-40,-20,55,15", "right=40,-20,55,15"]
 
 def rhythm(head, strength, seed=0):
     """A rhythm in the left hand area, whose strength is given for each second."""
-    simulator, strength = EegSimulator(head, 250, seed), np.convolve(np.repeat(strength, 250), np.ones(25) / 25, "same")
+    simulator = EegSimulator(head, 250, seed)
+    strength = np.convolve(np.repeat(strength, 250), np.ones(25) / 25, "same")
     pattern = simulator.dipole(voxel_at(head, HAND))
     course = strength * simulator.rhythm(len(strength), (8, 25))
     return simulator.background(len(strength)) + np.outer(course, 1e-5 * pattern / pattern.std())
 
 
-def verdicts(head, samples, protocol, **settings):
+def feedback_rows(head, samples, protocol, **settings):
     updates = run(head, samples, regions=REGIONS, feedback={"region": "left"} | protocol, **settings)
     rows = [(u.t, u.feedback.value, u.feedback.threshold, u.feedback.reward, u.artifact) for u in updates]
     return np.rec.fromrecords(rows, names="t,value,threshold,reward,artifact")
@@ -39,45 +40,49 @@ def test_a_source_is_rewarded_beside_one_twice_as_strong():
 @pytest.mark.parametrize("direction", ["up", "down"])
 @pytest.mark.parametrize("kind", ["threshold", "zscore", "contrast"])
 def test_power_protocols_follow_the_region(head, kind, direction):
-    samples, up = rhythm(head, [0.7] * 18 + [2 if direction == "up" else 0] * 6), direction == "up"
-    usual = np.median(verdicts(head, samples[:3000], {"protocol": "threshold", "threshold": 1}).value)
+    samples = rhythm(head, [0.7] * 18 + [2 if direction == "up" else 0] * 6)
+    up = direction == "up"
+    usual = np.median(feedback_rows(head, samples[:3000], {"protocol": "threshold", "threshold": 1}).value)
     protocol = {
         "threshold": {"threshold": usual * (2 if up else 0.5)},
         "zscore": {"threshold": 3 if up else -3},
         "contrast": {"against": "right", "threshold": 0.88 if up else 0.4},
     }[kind] | {"protocol": kind, "direction": direction}
-    found = verdicts(head, samples, protocol, baseline=12 if kind == "zscore" else None)
-    assert found.reward[found.t < 18].mean() < 0.05
-    assert found.reward[found.t > 20].mean() > 0.9
+    rows = feedback_rows(head, samples, protocol, baseline=12 if kind == "zscore" else None)
+    assert rows.reward[rows.t < 18].mean() < 0.05
+    assert rows.reward[rows.t > 20].mean() > 0.9
 
 
 def test_a_baseline_does_not_change_a_regions_power(head):
-    samples, protocol = rhythm(head, [1.5] * 10), {"protocol": "threshold", "threshold": 1}
-    np.testing.assert_allclose(*(verdicts(head, samples, protocol, baseline=b).value for b in (None, 4)), rtol=1e-6)
+    samples = rhythm(head, [1.5] * 10)
+    protocol = {"protocol": "threshold", "threshold": 1}
+    np.testing.assert_allclose(
+        *(feedback_rows(head, samples, protocol, baseline=b).value for b in (None, 4)), rtol=1e-6
+    )
 
 
 def test_a_zscore_is_standard_at_rest(head):
-    found = verdicts(head, rhythm(head, [0.7] * 90), {"protocol": "zscore"}, baseline=45)
-    assert not found.reward[found.t < 45].any()
-    assert found.value[found.t > 46].mean() == pytest.approx(0, abs=0.5)
-    assert found.value[found.t > 46].std() == pytest.approx(1, abs=0.3)
+    rows = feedback_rows(head, rhythm(head, [0.7] * 90), {"protocol": "zscore"}, baseline=45)
+    assert not rows.reward[rows.t < 45].any()
+    assert rows.value[rows.t > 46].mean() == pytest.approx(0, abs=0.5)
+    assert rows.value[rows.t > 46].std() == pytest.approx(1, abs=0.3)
 
 
 @pytest.mark.parametrize(("rate", "direction", "dwell"), [(0.6, "up", 0), (0.3, "down", 0), (0.5, "up", 0.3)])
 def test_a_percentile_holds_its_rate_through_a_drift(head, rate, direction, dwell):
     protocol = {"protocol": "percentile", "rate": rate, "direction": direction, "dwell": dwell, "history": 15}
-    found = verdicts(head, rhythm(head, np.linspace(0.5, 1.5, 150)), protocol, cy=10)
-    assert found.reward[found.t > 50].mean() == pytest.approx(rate, abs=0.05)
+    rows = feedback_rows(head, rhythm(head, np.linspace(0.5, 1.5, 150)), protocol, cy=10)
+    assert rows.reward[rows.t > 50].mean() == pytest.approx(rate, abs=0.05)
 
 
 def test_dwell_and_artifacts_hold_the_reward_back(head):
     samples = rhythm(head, [1] * 10)
     FaultSimulator(head, 250).transient["lost"][0](samples[1250:1325])
-    found = verdicts(head, samples, {"protocol": "threshold", "threshold": 1e-3, "dwell": 0.5})
-    assert found.t[found.reward][0] == pytest.approx(2.5, abs=0.03)
-    last = found.t[found.artifact][-1]
-    assert not found.reward[(found.t >= found.t[found.artifact][0]) & (found.t < last + 0.49)].any()
-    assert found.reward[found.t > last + 1.2].all()
+    rows = feedback_rows(head, samples, {"protocol": "threshold", "threshold": 1e-3, "dwell": 0.5})
+    assert rows.t[rows.reward][0] == pytest.approx(2.5, abs=0.03)
+    last = rows.t[rows.artifact][-1]
+    assert not rows.reward[(rows.t >= rows.t[rows.artifact][0]) & (rows.t < last + 0.49)].any()
+    assert rows.reward[rows.t > last + 1.2].all()
 
 
 @pytest.mark.slow
@@ -91,10 +96,10 @@ def test_sham_repeats_an_earlier_run_whatever_the_brain_does(head, tmp_path):
     )
     protocol = {"protocol": "contrast", "against": "right", "threshold": 0.6}
     for sham in (earlier, tmp_path / "earlier.jsonl"):
-        found = verdicts(head, rhythm(head, [0] * 16, 1), protocol | {"sham": sham})
-        phase = found.t % 7.92
-        assert found.reward[(phase > 3.6) & (phase < 5)].all()
-        assert not found.reward[(phase < 2.8) | (phase > 6.5)].any()
+        rows = feedback_rows(head, rhythm(head, [0] * 16, 1), protocol | {"sham": sham})
+        phase = rows.t % 7.92
+        assert rows.reward[(phase > 3.6) & (phase < 5)].all()
+        assert not rows.reward[(phase < 2.8) | (phase > 6.5)].any()
 
 
 @pytest.mark.parametrize(

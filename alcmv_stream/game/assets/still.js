@@ -3,6 +3,7 @@
 import { byId } from "./dom.js";
 import { drawScene } from "./scene.js";
 
-const draw = () => drawScene(byId("scene"), JSON.parse(decodeURIComponent(location.hash.slice(1))), 0);
+const frame = JSON.parse(decodeURIComponent(location.hash.slice(1)));
+const draw = () => drawScene(byId("scene"), frame, 0);
 addEventListener("resize", draw);
 draw();

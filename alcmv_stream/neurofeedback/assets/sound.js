@@ -1,17 +1,19 @@
 // Feedback for closed eyes: a tone whose pitch follows the value, and a chime as a reward begins.
 
-const LOWEST = 196; // Hz; the tone spans one octave
-const QUIET = 0.05;
-const REWARDED = 0.14;
-const CHIME_GAP = 0.8; // seconds
+const LOWEST_HZ = 196; // the tone spans the octave above
+const QUIET_GAIN = 0.05;
+const REWARD_GAIN = 0.14;
+const PITCH_SMOOTHING = 0.015; // seconds, a time constant
+const GAIN_SMOOTHING = 0.02; // the same
+const MIN_CHIME_INTERVAL = 0.8; // seconds
 
 export class Sound {
   #context = null;
   #master;
   #tone;
-  #voice;
+  #toneGain;
   #volume = 0;
-  #chimed = -Infinity;
+  #lastChime = -Infinity;
 
   /** Whether anything can be heard. */
   get on() {
@@ -21,47 +23,51 @@ export class Sound {
   /** Browsers allow this only after a click. */
   async open(volume) {
     if (!this.#context) {
-      const context = (this.#context = new AudioContext({ latencyHint: "interactive" }));
+      const context = new AudioContext({ latencyHint: "interactive" });
+      this.#context = context;
       this.#master = new GainNode(context);
-      this.#tone = new OscillatorNode(context, { frequency: LOWEST });
-      this.#voice = new GainNode(context, { gain: 0 });
-      this.#tone.connect(this.#voice).connect(this.#master).connect(context.destination);
+      this.#tone = new OscillatorNode(context, { frequency: LOWEST_HZ });
+      this.#toneGain = new GainNode(context, { gain: 0 });
+      this.#tone.connect(this.#toneGain).connect(this.#master).connect(context.destination);
       this.#tone.start();
     }
-    this.#master.gain.value = 2 * (this.#volume = volume) ** 2;
+    this.#volume = volume;
+    this.#master.gain.value = 2 * volume ** 2;
     await this.#context.resume();
   }
 
-  /** Sound for `seconds` at most. The fading is scheduled now, so the tone ends even if this page freezes. */
-  hum(level, reward, seconds) {
+  /** Play for `seconds` at most. The fade-out is scheduled now, so the tone ends even if this page freezes. */
+  playTone(level, reward, seconds) {
     if (!this.#context) return;
     const now = this.#context.currentTime;
-    this.#tone.frequency.setTargetAtTime(LOWEST * 2 ** level, now, 0.015);
-    this.#voice.gain.cancelScheduledValues(now).setTargetAtTime(reward ? REWARDED : QUIET, now, 0.02);
-    this.#voice.gain.setTargetAtTime(0, now + seconds, 0.02);
+    this.#tone.frequency.setTargetAtTime(LOWEST_HZ * 2 ** level, now, PITCH_SMOOTHING);
+    this.#toneGain.gain.cancelScheduledValues(now).setTargetAtTime(reward ? REWARD_GAIN : QUIET_GAIN, now, GAIN_SMOOTHING);
+    this.#toneGain.gain.setTargetAtTime(0, now + seconds, GAIN_SMOOTHING);
   }
 
-  hush() {
+  stopTone() {
     if (!this.#context) return;
     const now = this.#context.currentTime;
-    this.#voice.gain.cancelScheduledValues(now).setTargetAtTime(0, now, 0.02);
+    this.#toneGain.gain.cancelScheduledValues(now).setTargetAtTime(0, now, GAIN_SMOOTHING);
   }
 
-  /** Gives whether it rang. */
+  /** Returns whether it rang. */
   chime() {
-    if (!this.on || this.#context.currentTime < this.#chimed + CHIME_GAP) return false;
-    this.#chimed = this.#context.currentTime;
-    this.#bell(1047, 0, 0.16);
-    this.#bell(1568, 0, 0.05);
+    if (!this.on || this.#context.currentTime < this.#lastChime + MIN_CHIME_INTERVAL) return false;
+    this.#lastChime = this.#context.currentTime;
+    this.#playBell(1047, 0, 0.16);
+    this.#playBell(1568, 0, 0.05);
     return true;
   }
 
   /** Two notes, rising as a block begins and falling as any period ends. */
   announce(rising) {
-    if (this.on) (rising ? [523, 659] : [659, 523]).forEach((pitch, i) => this.#bell(pitch, 0.25 * i, 0.14));
+    if (!this.on) return;
+    const pitches = rising ? [523, 659] : [659, 523];
+    pitches.forEach((pitch, i) => this.#playBell(pitch, 0.25 * i, 0.14));
   }
 
-  #bell(frequency, delay, loudness) {
+  #playBell(frequency, delay, loudness) {
     const start = this.#context.currentTime + delay;
     const note = new OscillatorNode(this.#context, { frequency });
     const envelope = new GainNode(this.#context, { gain: 0 });

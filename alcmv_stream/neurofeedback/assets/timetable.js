@@ -2,15 +2,21 @@
 
 import { byId, element, percent, setText } from "./dom.js";
 
-export const clock = (seconds) => `${Math.floor(Math.ceil(seconds) / 60)}:${`${Math.ceil(seconds) % 60}`.padStart(2, "0")}`;
+/** Minutes and seconds, rounded up as a countdown is. */
+export function formatDuration(seconds) {
+  const whole = Math.ceil(seconds);
+  return `${Math.floor(whole / 60)}:${String(whole % 60).padStart(2, "0")}`;
+}
 
-const nameOf = ({ phase, number }) =>
+const periodName = ({ phase, number }) =>
   ({ baseline: "Baseline", block: `Block ${number}`, rest: "Rest", closing: "Closing baseline" })[phase];
 
-/** The share of these periods' time that was rewarded. */
-export function rewardIn(periods) {
-  const sum = (field) => periods.reduce((total, period) => total + period[field], 0);
-  return sum("elapsed") ? percent(sum("rewarded") / sum("elapsed")) : "–";
+const total = (periods, field) => periods.reduce((sum, period) => sum + period[field], 0);
+
+/** The share of these periods' time that was rewarded, as text. */
+export function rewardedShare(periods) {
+  const elapsed = total(periods, "elapsed");
+  return elapsed ? percent(total(periods, "rewarded") / elapsed) : "–";
 }
 
 export function drawPeriods({ periods, index }) {
@@ -20,37 +26,49 @@ export function drawPeriods({ periods, index }) {
   }
   periods.forEach((period, i) => {
     const item = strip.children[i];
-    const reward = period.phase === "block" && period.elapsed && i < index ? ` · ${rewardIn([period])}` : "";
-    item.className = `${period.phase} ${i < index ? "past" : i === index ? "current" : ""}`;
+    const finishedBlock = period.phase === "block" && period.elapsed && i < index;
+    const reward = finishedBlock ? ` · ${rewardedShare([period])}` : "";
+    const shortName = { rest: "", closing: "Closing" }[period.phase] ?? periodName(period);
+    item.className = period.phase;
+    item.classList.toggle("past", i < index);
+    item.classList.toggle("current", i === index);
     item.style.flexGrow = period.planned;
-    item.title = `${nameOf(period)}, ${clock(period.planned)}${reward}`;
+    item.title = `${periodName(period)}, ${formatDuration(period.planned)}${reward}`;
     item.firstChild.style.transform = `scaleX(${Math.min(period.elapsed / period.planned, 1)})`;
-    setText(item.lastChild, period.phase === "rest" ? "" : nameOf(period).split(" b")[0] + reward);
+    setText(item.lastChild, shortName + reward);
   });
 }
 
-/** A title, and what to do now. `cap` is the cap's verdict. */
-export function guidance(desk, cap, reports) {
-  const period = desk.periods[desk.index];
-  const eyes = `Eyes ${desk.eyes}`;
-  switch (desk.phase) {
+/** A title, and what the practitioner should do now. `cap` is the result of `capVerdict`. */
+export function guidance(progress, cap, reports) {
+  const eyes = `Eyes ${progress.eyes}`;
+  switch (progress.phase) {
     case "check": {
-      const length = Math.max(Math.round(desk.periods.reduce((total, { planned }) => total + planned, 0) / 60), 1);
-      const next = desk.screen.ready ? `Start when you are both ready. The visit takes ${length} min.` : "Next, set up the trainee's screen.";
-      return ["Check the cap", cap.ready ? `${cap.text} ${next}` : cap.text];
+      if (!cap.ready) return ["Check the cap", cap.text];
+      const minutes = Math.max(Math.round(total(progress.periods, "planned") / 60), 1);
+      const next = progress.screen.ready
+        ? `Start when you are both ready. The visit takes ${minutes} min.`
+        : "Next, set up the trainee's screen.";
+      return ["Check the cap", `${cap.text} ${next}`];
     }
     case "baseline":
-      return ["Baseline", desk.left ? `${eyes}, sitting still. There is no reward yet.` : "Too much of it was spoilt, so it goes on a little longer."];
+      if (!progress.left) return ["Baseline", "Too much of it was spoilt, so it goes on a little longer."];
+      return ["Baseline", `${eyes}, sitting still. There is no reward yet.`];
     case "block":
-      return [`Block ${desk.block} of ${desk.blocks}`, `${eyes}. ${desk.instruction}`];
+      return [`Block ${progress.block} of ${progress.blocks}`, `${eyes}. ${progress.instruction}`];
     case "rest":
-      return ["Rest", `The trainee may move and talk. Block ${desk.block + 1} follows by itself.`];
+      return ["Rest", `The trainee may move and talk. Block ${progress.block + 1} follows by itself.`];
     case "closing":
       return ["Closing baseline", `${eyes}, sitting still, without feedback.`];
-    case "pause":
-      return [`Paused: ${nameOf(period).toLowerCase()}`, desk.paused_by ?? "There is no feedback, and the countdown stands still."];
+    case "pause": {
+      const name = periodName(progress.periods[progress.index]).toLowerCase();
+      return [`Paused: ${name}`, progress.paused_by ?? "There is no feedback, and the countdown stands still."];
+    }
     default:
       if (!reports) return ["The visit is over", "Writing the reports."];
-      return ["The visit is over", `Note the trainee's strategy below, then finish. The record is in ${reports.folder}`];
+      return [
+        "The visit is over",
+        `Note the trainee's strategy below, then finish. The record is in ${reports.folder}`,
+      ];
   }
 }

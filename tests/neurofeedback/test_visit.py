@@ -9,14 +9,14 @@ from alcmv_stream.neurofeedback.visit import VisitSchedule
 from alcmv_stream.settings import Timetable
 
 
-def phases(course, clean=True):
+def phases(schedule, clean=True):
     """The phase in each second, to the end."""
-    course.start()
+    schedule.start()
     seen = ""
-    while course.phase != "end":
-        seen += course.phase[:2] + " "
-        if course.count(1.0, clean, False):
-            course.skip()
+    while schedule.phase != "end":
+        seen += schedule.phase[:2] + " "
+        if schedule.advance(1.0, clean, False):
+            schedule.skip()
     return seen.strip()
 
 
@@ -32,17 +32,17 @@ def test_a_spoilt_baseline_goes_on_but_not_for_ever():
 
 
 def test_a_pause_stops_the_clock_and_outlasts_a_skip():
-    course = VisitSchedule(Timetable())
+    schedule = VisitSchedule(Timetable())
     with pytest.raises(InputError, match="not begun"):
-        course.pause()
-    course.start()
-    course.pause()
-    course.skip()
-    course.count(5, True, True)
-    assert (course.phase, course.period.phase, course.period.elapsed, course.points) == ("pause", "block", 0, 0)
-    course.stop()
+        schedule.pause()
+    schedule.start()
+    schedule.pause()
+    schedule.skip()
+    schedule.advance(5, True, True)
+    assert (schedule.phase, schedule.period.phase, schedule.period.elapsed, schedule.points) == ("pause", "block", 0, 0)
+    schedule.stop()
     with pytest.raises(InputError, match="over"):
-        course.start()
+        schedule.start()
 
 
 @given(st.floats(allow_nan=False, allow_infinity=False))
