@@ -1,12 +1,12 @@
-"""The highest distinct peaks of a map, from the few voxels that can be one or lead to one.
+"""The highest distinct peaks of a map, by hill climbing from the few voxels that can be one or lead to one.
 
-Maps are smooth and change slowly, and their summits keep returning to the same voxels. So every update scores the
-haunts, which are the voxels that were summits most recently, and the next few landmarks, which cover the brain
-coarsely. It climbs from those that are nearly as high as the last peaks, and from any voxel that rivals the best one.
-When the map has changed and many are that high, the highest go first, and the peaks that they find rule out the rest.
+Maps are smooth and change slowly, and their local maxima keep returning to the same voxels. So every update scores the
+recent maxima, and the next few voxels of a coarse grid over the brain. These are the seeds. It climbs from those that
+are nearly as high as the last peaks, and from any voxel that comes close to the best one. When the map has changed and
+many seeds are that high, the highest climb first, and the peaks that they find rule out the rest.
 
 A climb ends only where all neighbours are lower, so each published peak is a true local maximum of the present map.
-Climbs go in rounds: each asks for the scores that it lacks, and those are computed together, a voxel per vector lane.
+Climbs go in rounds: each requests the scores that it lacks, and those are computed together, a voxel per vector lane.
 """
 
 import math
@@ -17,307 +17,351 @@ import numpy as np
 from alcmv_stream._kernels.batch import CovarianceBatch, ScanInput
 from alcmv_stream._kernels.jit import inline, kernel, subroutine
 from alcmv_stream._kernels.simd import LANES, prefetch, store, transpose
-from alcmv_stream._kernels.tiles import SUMS, add_terms, fetch, halve, keep, quadratic_form, score, standardize
+from alcmv_stream._kernels.tiles import (
+    FORM_COLUMN,
+    add_terms,
+    load_symmetric,
+    quadratic_form,
+    score,
+    standardize,
+    store_symmetric,
+    upper_half,
+)
 from alcmv_stream.results import Array
 
-_NEARLY = 0.93  # of the lowest peak's score: haunts and landmarks above it are climbed from
-_RIVAL = 0.1  # of the best peak's lead over the background: any voxel this near it is climbed from
-_NEAREST = 6  # neighbours, which mostly show a way up without the others
-# numbers in a cache line, and of a row that are fetched early; the processor fetches the rest
-_LINE = 16
-_AHEAD = 80
+# These are chosen, not fitted. `docs/performance.md` says how often the search then differs from a scan of all voxels.
+_SEED_SHARE = 0.93  # of the lowest peak's score: seeds above it are climbed from
+_BEST_MARGIN = 0.1  # of the best peak's lead over the background: any voxel this near it is climbed from
+_N_NEAREST = 6  # neighbours, which mostly show a way up without the other 20
+_N_BISECTIONS = 8  # to find the score that only the highest seeds pass
+
+_CACHE_LINE = 16  # float32 numbers
+_PREFETCHED = 80  # numbers of a row that are fetched early; the processor fetches the rest by itself
+
+# The lists of voxels. MAXIMA are this update's local maxima, and PEAKS the highest of them that lie apart.
+REQUESTED, SEEDS, CLIMBERS, MAXIMA, RECENT_MAXIMA, PEAKS = range(6)
+N_LISTS = 6
 
 
 class PeakSearchState(NamedTuple):
-    """`inverse.search.PeakSearch` makes it, and names the counters."""
+    """What `find_peaks` keeps between calls. `inverse.peak_search.PeakSearch` makes it, and describes the records."""
 
     counters: Array
-    halves: Array  # (2, padded rank, padded rank): M and N⁻¹, as `quadratic_form` takes them
+    halves: Array  # (2, padded rank, padded rank): the `upper_half` of M, and of N⁻¹
     offsets: Array  # (n_backgrounds, n_voxels)
-    rows: Array  # (n_voxels, width), as in `numerics.tiles`
+    rows: Array  # (n_voxels, width), as in `tiles`
     tile: Array  # work space (1, width + 1, LANES): some rows, and then their scores
     positions: Array  # (n_voxels, 3), mm
     neighbours: Array  # (n_voxels, 26), nearest first
-    landmarks: Array  # every voxel, where the peaks are taken from whole maps
-    # A record for each voxel: its `score`, the round in which that was `asked` for, the update in which it was last
-    # `climbed` from, the neighbour that was the way `up` then or else itself, the `noise` that its T is for, and the
-    # update in which it was last `scored`.
-    marks: Array
-    lists: Array  # of voxels: one row for each of the names below
+    coarse_grid: Array  # voxels; all of them where the peaks are taken from whole maps
+    voxels: Array  # (n_voxels,) records
+    lists: Array  # (N_LISTS, n_voxels + LANES)
 
 
-ASKED, STARTS, CLIMBERS, SUMMITS, HAUNTS, PEAKS = range(6)
+# Scoring the voxels that a round has requested
 
 
 @inline
-def _known(now: Any, marks: Array, asked: Array, voxel: int) -> bool:
-    """Whether a voxel has its score for this update. If not, it will in the next round."""
-    mark = marks[voxel]
-    if mark.asked < now.first_round:
-        mark.asked = now.round
-        asked[now.n_asked] = voxel
-        now.n_asked += 1
-    return mark.asked < now.round
+def _request(counters: Any, voxels: Array, requested: Array, voxel: int) -> bool:
+    """Whether a voxel has its score for this update. If not, it will have in the next round."""
+    status = voxels[voxel]
+    if status.requested_round < counters.first_round:
+        status.requested_round = counters.round
+        requested[counters.n_requested] = voxel
+        counters.n_requested += 1
+    return status.requested_round < counters.round
 
 
 @subroutine
-def _sort_asked(now: Any, marks: Array, asked: Array, carried: int) -> tuple[int, int]:
-    """Put first those whose T is out of date, and then others that were not scored in the update `carried`.
-
-    So few tiles hold any. Returns where each of the two kinds ends.
-    """
-    n = now.n_asked
-    n_stale = 0
-    for i in range(n):
-        if marks[asked[i]].noise != now.noise:
-            asked[i], asked[n_stale] = asked[n_stale], asked[i]
-            n_stale += 1
-    n_fresh = n_stale if carried >= 0 else n
-    for i in range(n_fresh, n):
-        if marks[asked[i]].scored != carried:
-            asked[i], asked[n_fresh] = asked[n_fresh], asked[i]
-            n_fresh += 1
-    for i in range(n, n + -n % LANES):
-        asked[i] = asked[n - 1]
-    return n_stale, n_fresh
-
-
-@subroutine
-def _put_back(rows: Array, asked: Array, first: int, tile: Array, start: int) -> None:
-    """Copy six numbers from each lane of a tile to its row."""
-    for lane in range(LANES):
-        row = rows[asked[first + lane]]
-        for i in range(6):
-            row[start + i] = tile[0, start + i, lane]
-
-
-@subroutine
-def _score_asked(terrain: PeakSearchState, batch: CovarianceBatch, b: int) -> None:
-    """Give each voxel that was asked for its prior times its index.
-
-    Where rows have room for A, those of the last update only take Miller's terms.
-    """
-    now = terrain.counters[0]
-    marks = terrain.marks
-    asked = terrain.lists[ASKED]
-    rows = terrain.rows
-    tile = terrain.tile
-    step = batch.steps[b]
-    n = now.n_asked
-    (_, width) = rows.shape
-    standards = 3 * terrain.halves.shape[1]
-    n_stale, n_fresh = _sort_asked(now, marks, asked, step.number - 1 if now.carries and step.n_terms >= 0 else -1)
-    sums = (standards + SUMS) * LANES
-    for first in range(0, n, LANES):
-        transpose(rows, asked, first, tile)
-        for i in range(first + LANES, min(first + 2 * LANES, n)):
-            for column in range(0, min(width, _AHEAD), _LINE):
-                prefetch(rows, asked[i] * width + column)
-        if first < n_stale:
-            standardize(tile, 0, terrain.halves[1])
-            _put_back(rows, asked, first, tile, standards)
-        if first < n_fresh:
-            a = quadratic_form(tile, 0, terrain.halves[0])
-        else:
-            a = add_terms(tile, 0, batch.terms[b], batch.signs[b], step.n_terms, fetch(tile, sums))
-        if now.carries:
-            keep(tile, sums, a)
-            _put_back(rows, asked, first, tile, standards + SUMS)
-        store(tile, width * LANES, score(tile, standards * LANES, a, now.adaptive_filter > 0))
-        for lane in range(LANES):
-            mark = marks[asked[first + lane]]
-            mark.score = tile[0, width, lane]
-            mark.noise = now.noise
-            mark.scored = step.number
-
-
-@inline
-def _way_up(now: Any, marks: Array, asked: Array, neighbours: Array, here: int) -> int:
-    """A neighbour that is higher, or the voxel itself if none is, or -1 if that takes another round to tell."""
-    up = marks[here].up
-    height = marks[here].score
-    if not _known(now, marks, asked, up):
-        _known(now, marks, asked, marks[up].up)
-        return -1
-    if marks[up].score > height:
-        return up
-    best = here
-    complete = True
-    for i in range(neighbours.shape[1]):
-        if i == _NEAREST and up != here and (best != here or not complete):
-            break
-        other = neighbours[here, i]
-        complete &= _known(now, marks, asked, other)
-        if marks[other].score > height:
-            best = other
-            height = marks[other].score
-    return best if complete else -1
-
-
-@subroutine
-def _climb(now: Any, marks: Array, lists: Array, neighbours: Array, n_climbers: int) -> int:
-    """Move each climber on to its summit, or to where another has been. Returns how many must wait for a round."""
-    asked = lists[ASKED]
-    waiting = 0
-    for i in range(n_climbers):
-        here = np.int64(lists[CLIMBERS, i])  # as what `_way_up` gives, so that it is compiled once
-        while marks[here].climbed != now.first_round:
-            up = _way_up(now, marks, asked, neighbours, here)
-            if up < 0:
-                lists[CLIMBERS, waiting] = here
-                waiting += 1
-                break
-            marks[here].climbed = now.first_round
-            marks[here].up = up
-            if up == here:
-                lists[SUMMITS, now.n_summits] = here
-                now.n_summits += 1
-            here = up
-    return waiting
-
-
-@subroutine
-def _choose(now: Any, marks: Array, positions: Array, summits: Array, peaks: Array) -> int:
-    """Take summits as peaks, highest first, and drop those that lie too near one. Returns how many it took."""
-    chosen = 0
-    n = now.n_summits
-    most = now.followed
-    separation = now.separation
-    for i in range(n):
-        peaks[i] = summits[i]
-    while chosen < min(n, most):
-        best = chosen
-        for i in range(chosen, n):
-            if marks[peaks[i]].score > marks[peaks[best]].score:
-                best = i
-        peak = peaks[best]
-        peaks[best] = peaks[chosen]
-        peaks[chosen] = peak
-        kept = chosen = chosen + 1
-        for i in range(chosen, n):
-            apart = 0.0
-            for axis in range(3):
-                apart += (positions[peaks[i], axis] - positions[peak, axis]) ** 2
-            peaks[kept] = peaks[i]
-            kept += apart >= separation * separation
-        n = kept
-    return chosen
-
-
-@subroutine
-def _remember(now: Any, marks: Array, lists: Array) -> None:
-    """This update's summits become the first haunts."""
-    n = now.n_summits
-    for i in range(now.n_haunts):
-        voxel = lists[SUMMITS, n] = lists[HAUNTS, i]
-        n += marks[voxel].climbed != now.first_round or marks[voxel].up != voxel
-    now.n_haunts = min(n, now.most_haunts)
-    for i in range(now.n_haunts):
-        lists[HAUNTS, i] = lists[SUMMITS, i]
-
-
-@subroutine
-def _ask(now: Any, marks: Array, asked: Array, voxels: Array, start: int, stop: int, stride: int) -> None:
+def _request_each(counters: Any, voxels: Array, requested: Array, some: Array, span: tuple[int, int, int]) -> None:
+    start, stop, stride = span
     for i in range(start, stop, stride):
-        _known(now, marks, asked, voxels[i])
+        _request(counters, voxels, requested, some[i])
 
 
 @subroutine
-def _floor(now: Any, marks: Array, peaks: Array) -> float:
-    """The score above which to climb, from what the peaks have now."""
-    lowest = math.inf
-    for i in range(now.n_peaks):
-        lowest = min(lowest, marks[peaks[i]].score)
-    return _NEARLY * lowest if now.n_peaks == now.followed else 0.0
+def _sort_requested(counters: Any, voxels: Array, requested: Array, previous_update: int) -> tuple[int, int]:
+    """Put first the voxels that need a new T, and then the others that need a new A, so that few tiles hold any.
 
-
-@subroutine
-def _join(marks: Array, voxels: Array, n: int, floor: float, climbers: Array, n_climbers: int) -> int:
-    """Add those of the first `n` voxels that score above `floor` to the climbers. Returns how many there are then."""
+    Those that were scored in `previous_update` need only Miller's terms; it is -1 where there are no terms. Returns
+    where each of the first two kinds ends.
+    """
+    n = counters.n_requested
+    new_noise_end = 0
     for i in range(n):
-        climbers[n_climbers] = voxels[i]
-        n_climbers += marks[voxels[i]].score > floor
-    return n_climbers
+        if voxels[requested[i]].noise_revision != counters.noise_revision:
+            requested[i], requested[new_noise_end] = requested[new_noise_end], requested[i]
+            new_noise_end += 1
+    new_form_end = new_noise_end if previous_update >= 0 else n
+    for i in range(new_form_end, n):
+        if voxels[requested[i]].scored_update != previous_update:
+            requested[i], requested[new_form_end] = requested[new_form_end], requested[i]
+            new_form_end += 1
+    for spare_lane in range(n, n + -n % LANES):
+        requested[spare_lane] = requested[n - 1]
+    return new_noise_end, new_form_end
 
 
 @subroutine
-def _wave(now: Any, marks: Array, lists: Array, floor: float, best: float) -> int:
-    """Make climbers of the highest starts above `floor`. Returns how many."""
-    starts = lists[STARTS]
+def _copy_to_rows(rows: Array, requested: Array, first: int, tile: Array, column: int) -> None:
+    """Copy six numbers, from `column` on, from each lane of a tile to that voxel's row."""
+    for lane in range(LANES):
+        row = rows[requested[first + lane]]
+        for i in range(6):
+            row[column + i] = tile[0, column + i, lane]
+
+
+@subroutine
+def _score_requested(state: PeakSearchState, batch: CovarianceBatch, update: int) -> None:
+    """Give each requested voxel its prior times its index."""
+    counters = state.counters[0]
+    requested = state.lists[REQUESTED]
+    rows = state.rows
+    tile = state.tile
+    step = batch.steps[update]
+    n = counters.n_requested
+    width = rows.shape[1]
+    gain_end = 3 * state.halves.shape[1]
+    form_at = (gain_end + FORM_COLUMN) * LANES
+    previous_update = step.number - 1 if counters.carries and step.n_terms >= 0 else -1
+    new_noise_end, new_form_end = _sort_requested(counters, state.voxels, requested, previous_update)
+    for first in range(0, n, LANES):
+        transpose(rows, requested, first, tile)
+        for upcoming in range(first + LANES, min(first + 2 * LANES, n)):
+            for column in range(0, min(width, _PREFETCHED), _CACHE_LINE):
+                prefetch(rows, requested[upcoming] * width + column)
+        if first < new_noise_end:
+            standardize(tile, 0, state.halves[1])
+            _copy_to_rows(rows, requested, first, tile, gain_end)
+        if first < new_form_end:
+            a = quadratic_form(tile, 0, state.halves[0])
+        else:
+            previous = load_symmetric(tile, form_at)
+            a = add_terms(tile, 0, batch.terms[update], batch.signs[update], step.n_terms, previous)
+        if counters.carries:
+            store_symmetric(tile, form_at, a)
+            _copy_to_rows(rows, requested, first, tile, gain_end + FORM_COLUMN)
+        store(tile, width * LANES, score(tile, gain_end * LANES, a, counters.beamformer > 0))
+        for lane in range(LANES):
+            status = state.voxels[requested[first + lane]]
+            status.score = tile[0, width, lane]
+            status.noise_revision = counters.noise_revision
+            status.scored_update = step.number
+
+
+# Climbing
+
+
+@inline
+def _higher_neighbour(counters: Any, voxels: Array, requested: Array, neighbours: Array, here: int) -> int:
+    """A neighbour that is higher, or the voxel itself if none is, or -1 if that takes another round to tell."""
+    uphill = voxels[here].uphill  # the way up last time is most likely the way up now
+    height = voxels[here].score
+    if not _request(counters, voxels, requested, uphill):
+        _request(counters, voxels, requested, voxels[uphill].uphill)
+        return -1
+    if voxels[uphill].score > height:
+        return uphill
+    best = here
+    all_known = True
+    for i in range(neighbours.shape[1]):
+        if i == _N_NEAREST and uphill != here and (best != here or not all_known):
+            break
+        neighbour = neighbours[here, i]
+        all_known &= _request(counters, voxels, requested, neighbour)
+        if voxels[neighbour].score > height:
+            best = neighbour
+            height = voxels[neighbour].score
+    return best if all_known else -1
+
+
+@subroutine
+def _climb(counters: Any, voxels: Array, lists: Array, neighbours: Array, n_climbers: int) -> int:
+    """Move each climber on to its maximum, or to where another has been. Returns how many must wait for a round."""
+    requested = lists[REQUESTED]
+    n_waiting = 0
+    for i in range(n_climbers):
+        here = np.int64(lists[CLIMBERS, i])  # the type that `_higher_neighbour` returns, so that it is compiled once
+        while voxels[here].climbed_round != counters.first_round:
+            uphill = _higher_neighbour(counters, voxels, requested, neighbours, here)
+            if uphill < 0:
+                lists[CLIMBERS, n_waiting] = here
+                n_waiting += 1
+                break
+            voxels[here].climbed_round = counters.first_round
+            voxels[here].uphill = uphill
+            if uphill == here:
+                lists[MAXIMA, counters.n_maxima] = here
+                counters.n_maxima += 1
+            here = uphill
+    return n_waiting
+
+
+@subroutine
+def _append_above(voxels: Array, candidates: Array, n: int, min_score: float, out: Array, n_out: int) -> int:
+    """Append those of the first `n` candidates that score above `min_score` to `out`. Returns its new length."""
+    for i in range(n):
+        out[n_out] = candidates[i]
+        n_out += voxels[candidates[i]].score > min_score
+    return n_out
+
+
+@subroutine
+def _min_seed_score(counters: Any, voxels: Array, peaks: Array) -> float:
+    """The score above which a seed is climbed from. It is 0 while fewer peaks are known than are tracked."""
+    lowest = math.inf
+    for i in range(counters.n_peaks):
+        lowest = min(lowest, voxels[peaks[i]].score)
+    return _SEED_SHARE * lowest if counters.n_peaks == counters.max_peaks else 0.0
+
+
+@subroutine
+def _start_climbers(counters: Any, voxels: Array, lists: Array, min_score: float, best_score: float) -> int:
+    """Make climbers of the highest seeds above `min_score` that have not been climbed from. Returns how many."""
+    seeds = lists[SEEDS]
     climbers = lists[CLIMBERS]
     n = 0
-    for i in range(now.n_starts):
-        starts[n] = starts[i]
-        n += marks[starts[i]].climbed != now.first_round
-    now.n_starts = n
-    now.held_back = False
-    for _ in range(0 if now.whole or _join(marks, starts, n, floor, climbers, 0) <= now.wave else 8):
-        middle = (floor + best) / 2
-        now.held_back = True
-        floor, best = (middle, best) if _join(marks, starts, n, middle, climbers, 0) >= now.wave else (floor, middle)
-    return _join(marks, starts, n, floor, climbers, 0)
+    for i in range(counters.n_seeds):
+        seeds[n] = seeds[i]
+        n += voxels[seeds[i]].climbed_round != counters.first_round
+    counters.n_seeds = n
+    n_climbers = _append_above(voxels, seeds, n, min_score, climbers, 0)
+    counters.seeds_deferred = n_climbers > counters.max_climbers and not counters.whole_maps
+    if not counters.seeds_deferred:
+        return n_climbers
+    low, high = min_score, best_score
+    for _ in range(_N_BISECTIONS):
+        middle = (low + high) / 2
+        if _append_above(voxels, seeds, n, middle, climbers, 0) >= counters.max_climbers:
+            low = middle
+        else:
+            high = middle
+    return _append_above(voxels, seeds, n, low, climbers, 0)
+
+
+# From local maxima to peaks
+
+
+@subroutine
+def _select_peaks(counters: Any, voxels: Array, positions: Array, maxima: Array, peaks: Array) -> int:
+    """Take maxima as peaks, highest first, and drop those that lie too near a peak. Returns how many it took."""
+    n_left = counters.n_maxima  # `peaks` holds the chosen ones, and then up to here those that may yet be
+    for i in range(n_left):
+        peaks[i] = maxima[i]
+    n_chosen = 0
+    while n_chosen < min(n_left, counters.max_peaks):
+        best = n_chosen
+        for i in range(n_chosen, n_left):
+            if voxels[peaks[i]].score > voxels[peaks[best]].score:
+                best = i
+        peak = peaks[best]
+        peaks[best] = peaks[n_chosen]
+        peaks[n_chosen] = peak
+        n_chosen += 1
+        n_kept = n_chosen
+        for i in range(n_chosen, n_left):
+            squared_distance = 0.0
+            for axis in range(3):
+                squared_distance += (positions[peaks[i], axis] - positions[peak, axis]) ** 2
+            peaks[n_kept] = peaks[i]
+            n_kept += squared_distance >= counters.separation * counters.separation
+        n_left = n_kept
+    return n_chosen
+
+
+@subroutine
+def _remember_maxima(counters: Any, voxels: Array, lists: Array) -> None:
+    """Put this update's maxima at the front of the recent ones."""
+    n = counters.n_maxima
+    for i in range(counters.n_recent_maxima):
+        voxel = lists[RECENT_MAXIMA, i]
+        lists[MAXIMA, n] = voxel
+        listed_already = voxels[voxel].climbed_round == counters.first_round and voxels[voxel].uphill == voxel
+        n += not listed_already
+    counters.n_recent_maxima = min(n, counters.max_recent_maxima)
+    for i in range(counters.n_recent_maxima):
+        lists[RECENT_MAXIMA, i] = lists[MAXIMA, i]
+
+
+@subroutine
+def _request_seeds(state: PeakSearchState, update_number: int) -> None:
+    """The last peaks, the recent maxima, and this update's share of the coarse grid: all of it if there is no peak."""
+    counters = state.counters[0]
+    voxels = state.voxels
+    lists = state.lists
+    requested = lists[REQUESTED]
+    _request_each(counters, voxels, requested, lists[PEAKS], (0, counters.n_peaks, 1))
+    _request_each(counters, voxels, requested, lists[RECENT_MAXIMA], (0, counters.n_recent_maxima, 1))
+    stride = counters.grid_stride if counters.n_peaks else 1
+    share = (update_number % stride, len(state.coarse_grid), stride)
+    _request_each(counters, voxels, requested, state.coarse_grid, share)
 
 
 @kernel
 def find_peaks(
-    terrain: PeakSearchState, batch: CovarianceBatch, windows: ScanInput, n_updates: int, found: Array, maps: Array
+    state: PeakSearchState, batch: CovarianceBatch, inputs: ScanInput, n_updates: int, found: Array, maps: Array
 ) -> None:
-    """Fill `found` (size, top) with each update's highest peaks, and -1 where there are fewer.
+    """Fill `found` (n_updates, top) with each update's highest peaks, and with -1 where there are fewer.
 
-    A search of `whole` maps reads `maps`.
+    With `whole_maps`, it reads the scores from `maps`.
     """
-    counters, halves, offsets, _, _, positions, neighbours, landmarks, marks, lists = terrain
-    now = counters[0]
-    asked = lists[ASKED]
+    counters = state.counters[0]
+    voxels = state.voxels
+    lists = state.lists
+    requested = lists[REQUESTED]
     peaks = lists[PEAKS]
-    steps = batch.steps
-    (matrices, fits, noises) = windows
-    for b in range(n_updates):
-        now.first_round = now.round
-        now.n_summits = 0
-        if now.whole or steps[b].count == 0:
-            now.n_peaks = 0
-        if steps[b].count > 0:
-            halve(halves[0], matrices[b, 0])
-            if now.noise != fits[b].noise:
-                now.noise = fits[b].noise
-                halve(halves[1], noises[now.noise % len(noises)])
-            _ask(now, marks, asked, peaks, 0, now.n_peaks, 1)
-            _ask(now, marks, asked, lists[HAUNTS], 0, now.n_haunts, 1)
-            turns = now.turns if now.n_peaks else 1
-            _ask(now, marks, asked, landmarks, steps[b].number % turns, len(landmarks), turns)
+    for update in range(n_updates):
+        step = batch.steps[update]
+        fit = inputs.fits[update]
+        counters.first_round = counters.round
+        counters.n_maxima = 0
+        if counters.whole_maps or step.count == 0:
+            counters.n_peaks = 0
+        if step.count > 0:
+            upper_half(state.halves[0], inputs.matrices[update, 0])
+            if counters.noise_revision != fit.noise:
+                counters.noise_revision = fit.noise
+                upper_half(state.halves[1], inputs.noises[fit.noise % len(inputs.noises)])
+            _request_seeds(state, step.number)
+
+        offsets = state.offsets[fit.background]
         n_climbers = 0
-        floor = 0.0
-        best = 0.0
-        scale = fits[b].scale
-        offset = offsets[fits[b].background]
+        min_score = best_score = 0.0
         while True:
-            if not now.whole:
-                for i in range(now.n_asked):
-                    prefetch(offset, asked[i])
-                _score_asked(terrain, batch, b)
-            for i in range(now.n_asked):
-                mark = marks[asked[i]]
-                value = maps[b, asked[i]] if now.whole else scale * mark.score + offset[asked[i]]
-                mark.score = value if 0 < value < math.inf else 0.0
-                best = max(best, mark.score)
-            if now.round == now.first_round:
-                floor = _floor(now, marks, peaks)
-                now.n_starts = _join(marks, asked, now.n_asked, 0.0, lists[STARTS], 0)
-                n_climbers = _wave(now, marks, lists, floor, best)
+            # Score what was requested. A score that is not a positive number counts as 0.
+            n_requested = counters.n_requested
+            if not counters.whole_maps:
+                for i in range(n_requested):
+                    prefetch(offsets, requested[i])
+                _score_requested(state, batch, update)
+            for i in range(n_requested):
+                voxel = requested[i]
+                value = maps[update, voxel] if counters.whole_maps else fit.scale * voxels[voxel].score + offsets[voxel]
+                voxels[voxel].score = value if 0 < value < math.inf else 0.0
+                best_score = max(best_score, voxels[voxel].score)
+
+            # Start new climbers, and move them all
+            if counters.round == counters.first_round:
+                min_score = _min_seed_score(counters, voxels, peaks)
+                counters.n_seeds = _append_above(voxels, requested, n_requested, 0.0, lists[SEEDS], 0)
+                n_climbers = _start_climbers(counters, voxels, lists, min_score, best_score)
             else:
-                rival = max(best - _RIVAL * abs(best - 1), 0.0)
-                n_climbers = _join(marks, asked, now.n_asked, rival, lists[CLIMBERS], n_climbers)
-            now.round = now.round + 1
-            now.n_asked = 0
-            n_climbers = _climb(now, marks, lists, neighbours, n_climbers)
-            if n_climbers == 0:
-                now.n_peaks = _choose(now, marks, positions, lists[SUMMITS], peaks)
-                lower = _floor(now, marks, peaks)
-                if not now.held_back and lower >= _NEARLY * floor:
-                    break
-                floor = lower  # starts were held back, or a peak has gone and the next lies below them all
-                n_climbers = _wave(now, marks, lists, floor, best)
-        _remember(now, marks, lists)
+                near_best = max(best_score - _BEST_MARGIN * abs(best_score - 1), 0.0)
+                n_climbers = _append_above(voxels, requested, n_requested, near_best, lists[CLIMBERS], n_climbers)
+            counters.round += 1
+            counters.n_requested = 0
+            n_climbers = _climb(counters, voxels, lists, state.neighbours, n_climbers)
+            if n_climbers > 0:
+                continue
+
+            # All have arrived. Go on if seeds were deferred, or if a peak has gone and the next lies below them all.
+            counters.n_peaks = _select_peaks(counters, voxels, state.positions, lists[MAXIMA], peaks)
+            new_min_score = _min_seed_score(counters, voxels, peaks)
+            if not counters.seeds_deferred and new_min_score >= _SEED_SHARE * min_score:
+                break
+            min_score = new_min_score
+            n_climbers = _start_climbers(counters, voxels, lists, min_score, best_score)
+
+        _remember_maxima(counters, voxels, lists)
         for i in range(found.shape[1]):
-            found[b, i] = peaks[i] if i < now.n_peaks else -1
+            found[update, i] = peaks[i] if i < counters.n_peaks else -1

@@ -1,6 +1,6 @@
 """Running the kernels on a toy head, which compiles them or loads them from the cache.
 
-`python -m alcmv_stream.pipeline.warmup PART...` does those of the `PARALLEL_JOBS`, so that processes can share the work.
+`python -m alcmv_stream.engine.warmup JOB...` does some of the `PARALLEL_JOBS`, so that processes can share the work.
 """
 
 import gc
@@ -12,9 +12,8 @@ import numpy as np
 from alcmv_stream._kernels.jit import can_cache, is_cached
 from alcmv_stream.engine.pipeline import Pipeline
 from alcmv_stream.forward.leadfield import LeadField
-from alcmv_stream.inverse.alcmv import beamform, slide_window
-from alcmv_stream.inverse.beamformer import Alcmv
-from alcmv_stream.inverse.covariance import SlidingCovariance
+from alcmv_stream.inverse.beamformer import Alcmv, beamform
+from alcmv_stream.inverse.covariance import SlidingCovariance, slide_window
 from alcmv_stream.inverse.method import SourceGrid
 from alcmv_stream.inverse.noise import NoiseModel, compute_whitening
 from alcmv_stream.inverse.significance import NullThreshold
@@ -25,64 +24,79 @@ from alcmv_stream.preprocessing.timing import make_timing
 from alcmv_stream.settings import Settings
 
 _SFREQ = 250.0
+_CHANNELS = tuple("abcdefgh")
+_N_CHANNELS = len(_CHANNELS)
+_N_VOXELS = 32
 
 
 def kernels_are_cached() -> bool:
+    """Whether a start will load the kernels, and not compile them."""
     return is_cached(slide_window)
 
 
 def can_cache_kernels() -> bool:
+    """Whether there is a folder for machine code, through which another process can hand its work over."""
     return can_cache(slide_window)
 
 
-def _toy() -> LeadField:
+def _toy_head() -> LeadField:
     rng = np.random.default_rng(0)
-    places = 50 * rng.standard_normal((40, 3))
-    return LeadField(tuple("abcdefgh"), rng.standard_normal((8, 32, 3)), places[8:], ("",) * 32, places[:8], "head")
+    electrodes_mm = 50 * rng.standard_normal((_N_CHANNELS, 3))
+    positions_mm = 50 * rng.standard_normal((_N_VOXELS, 3))
+    gain = rng.standard_normal((_N_CHANNELS, _N_VOXELS, 3))
+    return LeadField(_CHANNELS, gain, positions_mm, ("",) * _N_VOXELS, electrodes_mm, "head")
 
 
-def _beamformer() -> tuple[SlidingCovariance, Alcmv]:
-    head = _toy()
+def _toy_samples(n_samples: int) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal((n_samples, _N_CHANNELS))
+
+
+def _toy_beamformer() -> tuple[SlidingCovariance, Alcmv]:
+    head = _toy_head()
     settings = Settings()
-    noise = NoiseModel(compute_whitening(head.brain_covariance, np.ones(8, bool), "white"), mixes=False)
-    window = SlidingCovariance(noise, make_timing(8, _SFREQ, settings), (1.0, 1.0))
-    return window, Alcmv(SourceGrid(noise.whitening.whiten_gain(head.gain), head.places, np.ones(32)), window, settings)
+    whitening = compute_whitening(head.brain_covariance, np.ones(_N_CHANNELS, bool), "white")
+    timing = make_timing(_N_CHANNELS, _SFREQ, settings)
+    window = SlidingCovariance(NoiseModel(whitening, mixes=False), timing, (1.0, 1.0))
+    voxels = SourceGrid(whitening.whiten_gain(head.gain), head.places, np.ones(_N_VOXELS))
+    return window, Alcmv(voxels, window, settings)
 
 
-def _signals() -> FilterBank:
-    return Cleaner(_toy(), make_timing(8, _SFREQ, Settings()), Settings()).filter_bank
+def _toy_filter_bank() -> FilterBank:
+    settings = Settings()
+    return Cleaner(_toy_head(), make_timing(_N_CHANNELS, _SFREQ, settings), settings).filter_bank
 
 
-def _clean() -> None:
-    _signals().process(np.eye(8), 0, 0)
-    assess_channels(np.random.default_rng(0).standard_normal((50, 8)), _SFREQ)
+def _compile_preprocessing() -> None:
+    _toy_filter_bank().process(np.eye(_N_CHANNELS), 0, 0)
+    assess_channels(_toy_samples(50), _SFREQ)
 
 
-def _search() -> None:
-    window, method = _beamformer()
+def _compile_search() -> None:
+    window, method = _toy_beamformer()
     method.search.find(window.batch, method.search.scan_input(window.batch.matrices), 0, method.found, 1)
 
 
-PARALLEL_JOBS = {"clean": _clean, "search": _search}
+PARALLEL_JOBS = {"preprocessing": _compile_preprocessing, "search": _compile_search}
 
 
 def compile_remaining_kernels() -> None:
-    """What the `PARALLEL_JOBS` leave."""
-    window, method = _beamformer()
-    window.slide(_signals().rings, 0)
+    """Compile what the `PARALLEL_JOBS` leave, while other processes do those."""
+    window, method = _toy_beamformer()
+    window.slide(_toy_filter_bank().rings, 0)
     beamform(method.beamformer, method.fit(0), 0, method.found)
-    reporter = SourceReporter(_toy(), window, method, NullThreshold(2.0))
+    reporter = SourceReporter(_toy_head(), window, method, NullThreshold(2.0))
     reporter.report(reporter.empty_batch([]), 0, 0, 0, True)
 
 
 def compile_all_kernels(method: str) -> None:
+    """Compile or load every kernel that the pipeline uses with this inverse method."""
     settings = Settings.model_validate({"method": method, "noise": "blend"})
-    _clean()
-    Pipeline(_toy(), _SFREQ, settings).process(np.random.default_rng(0).standard_normal((20, 8)))
+    _compile_preprocessing()
+    Pipeline(_toy_head(), _SFREQ, settings).process(_toy_samples(20))
 
 
 if __name__ == "__main__":
-    gc.disable()
+    gc.disable()  # its passes over numba's many small objects take an eighth of the time
     for name in sys.argv[1:]:
         PARALLEL_JOBS[name]()
     os._exit(0)  # the start waits for this process, and tidying up takes a third of a second

@@ -1,135 +1,174 @@
-"""The search of the whole brain for a map's peaks, for methods that can score every voxel. See `numerics.peaks`."""
+"""The search of the whole brain for a map's peaks, for the methods that can score any voxel.
+
+`_kernels.peaks` explains the search, and `_kernels.scan` makes whole maps. This module sets up their arrays.
+"""
 
 import numpy as np
 
 from alcmv_stream._kernels.batch import CovarianceBatch, FoundSources, ScanInput
 from alcmv_stream._kernels.jit import direct, record, records
-from alcmv_stream._kernels.peaks import PEAKS, PeakSearchState, find_peaks
+from alcmv_stream._kernels.peaks import N_LISTS, PeakSearchState, find_peaks
 from alcmv_stream._kernels.scan import ScanState, scan_maps
 from alcmv_stream._kernels.simd import LANES, aligned_zeros
-from alcmv_stream._kernels.tiles import PRIOR, padded_to_three, tile_rows, voxel_rows
+from alcmv_stream._kernels.tiles import PRIOR_COLUMN, padded_to_three, tile_rows, voxel_rows
 from alcmv_stream.forward.leadfield import SourceGrid
 from alcmv_stream.inverse.covariance import HIGH_DENSITY_RANK, SlidingCovariance
+from alcmv_stream.preprocessing.timing import Timing
 from alcmv_stream.results import Array
 from alcmv_stream.settings import Settings
 
-COARSE_GRID_MM = 12.0  # apart
-_FOLLOWED = 5  # peaks, even where fewer are published: a new source's landmarks may score far below its summit
-# for each of those peaks: the haunts, and the climbs that start at once
-_HAUNTS = 14
-_WAVE = 6
+# These are chosen, not fitted. `docs/performance.md` says how often the search then differs from a scan of all voxels.
+COARSE_GRID_MM = 12.0  # the spacing of the voxels that are scored in turn
+_REVIEWS_PER_SWEEP = 2  # in this many review intervals, all of them are scored
+_MIN_TRACKED_PEAKS = 5  # even where fewer are published: a new source may score far below its peak on the coarse grid
+_RECENT_MAXIMA_PER_PEAK = 14
+_CLIMBERS_PER_PEAK = 6  # that start at once
+# A search saves nothing with no more voxels than this, or where they lie this share of the coarse grid's spacing apart.
+_FEW_VOXELS = 2000
+_COARSE_SHARE = 0.6
+
+_NO_UPDATE = -2  # a number that no update follows
 
 
 class PeakSearch:
-    """Scores `columns` (n_voxels, 3, rank): as a beamformer's lead field, or else as fixed filters.
+    """Finds the peaks of a map, and makes whole maps where they are asked for.
 
     Every voxel is scored on every update with a `separation` of 0, with a `ranking` by power, whose maps are not
-    smooth, and where voxels are as coarse as landmarks.
+    smooth, and where the voxels are few or far apart.
+
+    Parameters
+    ----------
+    columns : array (n_voxels, 3, rank)
+        A beamformer's lead field, or else fixed filters.
+    places : SourceGrid
+        Where the voxels are.
+    window : SlidingCovariance
+        Whose batches will be searched.
+    settings : Settings
+    beamformer : bool
+        Whether a voxel's index is 1 over the smallest eigenvalue of its 3×3 matrix. Otherwise it is the trace.
     """
 
     def __init__(
         self, columns: Array, places: SourceGrid, window: SlidingCovariance, settings: Settings, beamformer: bool
     ) -> None:
-        (n_voxels, _, rank) = columns.shape
-        timing = window.timing
-        self._batch = window.batch
-        self._find = direct(find_peaks)
-        self._scan_maps = direct(scan_maps)
+        n_voxels, _, rank = columns.shape
         self.fits = records(window.batch_size, scale=float, background=int, noise=int)
         self.noises = np.eye(rank)[None].copy()
+        self._batch = window.batch
+        self._find_peaks = direct(find_peaks)
+        self._scan_maps = direct(scan_maps)
+
         smooth = settings.separation > 0 and settings.ranking == "index"
-        self._whole = not (smooth and n_voxels > 2000 and places.spacing < 0.6 * COARSE_GRID_MM)
-        followed = settings.top if self._whole else max(settings.top, _FOLLOWED)
-        # With a few dozen electrodes at a larger cy it saves little, and each update after a priming would stand out.
-        carries = (
-            beamformer
-            and window.batch.signs.size > 0
-            and (timing.cy == 1 or rank > HIGH_DENSITY_RANK)
-            and not self._whole
-        )
-        counters = record(
-            adaptive_filter=beamformer,
-            whole=self._whole,
-            carries=carries,
-            separation=float(settings.separation),
-            turns=max(2 * timing.review_interval // timing.cy, 1)
-            if timing.review_interval < timing.window_length
-            else 1,  # for all landmarks
-            followed=followed,
-            most_haunts=0 if self._whole else min(_HAUNTS * followed, n_voxels),
-            noise=0,  # the number of the one in `halves`
-            scanned_noise=0,  # that number at the last scan
-            scanned=-2,  # the number of that scan's update
-            round=1,  # counts the rounds of all climbs
-            first_round=1,  # of this update
-            wave=_WAVE * followed,
-            held_back=False,  # the last wave left starts that were high enough
-            n_asked=0,
-            n_starts=0,
-            n_summits=0,
-            n_haunts=0,
-            n_peaks=0,
-        )
-        neighbours = places.neighbours if settings.separation else np.zeros((n_voxels, 0), np.uint32)
-        marks = records(n_voxels, score=np.float32, up=np.uint32, asked=int, climbed=int, noise=int, scored=int)
-        marks["up"] = neighbours[:, 0] if settings.separation else np.arange(n_voxels)
+        self._whole_maps = not (smooth and n_voxels > _FEW_VOXELS and places.spacing < _COARSE_SHARE * COARSE_GRID_MM)
+        # With a few dozen electrodes and a larger cy, Miller's terms save little, and each priming would stand out.
+        terms_pay = window.batch.signs.size > 0 and (window.timing.cy == 1 or rank > HIGH_DENSITY_RANK)
+        carries = beamformer and terms_pay and not self._whole_maps
         rows = voxel_rows(columns, carries)
-        halves = np.zeros((2, padded_to_three(rank), padded_to_three(rank)), np.float32)
         tiles = tile_rows(rows)
+        halves = np.zeros((2, padded_to_three(rank), padded_to_three(rank)), np.float32)
         offsets = np.zeros((1, n_voxels), np.float32)
         self.scan = ScanState(
-            counters=counters,
+            counters=record(
+                beamformer=beamformer,
+                noise_revision=0,  # that the tiles' T are for
+                last_update=_NO_UPDATE,  # the number of the update that was scanned last
+            ),
             halves=halves.copy(),
             offsets=offsets,
             tiles=tiles,
-            sums=aligned_zeros(len(tiles), 6, LANES),
-            scores=aligned_zeros(tiles[:, 0].size),
+            forms=aligned_zeros(len(tiles), 6, LANES),
+            scores=aligned_zeros(len(tiles) * LANES),
         )
+
+        voxels = records(
+            n_voxels,
+            score=np.float32,
+            uphill=np.uint32,  # the neighbour that was the way up in its last climb, or itself if it was a maximum
+            requested_round=int,  # in which its score was last requested
+            climbed_round=int,  # the first round of the update in which it was last climbed from
+            noise_revision=int,  # that its T is for
+            scored_update=int,  # the number of the update in which it was last scored
+        )
+        neighbours = places.neighbours if settings.separation else np.zeros((n_voxels, 0), np.uint32)
+        voxels["uphill"] = neighbours[:, 0] if settings.separation else np.arange(n_voxels)
+        coarse_grid = np.arange(n_voxels) if self._whole_maps else places.coarse_grid(COARSE_GRID_MM)
         self.state = PeakSearchState(
-            counters=counters,
+            counters=self._initial_counters(n_voxels, window.timing, settings, beamformer, carries),
             halves=halves,
             offsets=offsets,
             rows=rows,
             tile=aligned_zeros(1, rows.shape[1] + 1, LANES),
             positions=places.positions,
             neighbours=neighbours,
-            landmarks=np.array(np.arange(n_voxels) if self._whole else places.coarse_grid(COARSE_GRID_MM), np.uint32),
-            marks=marks,
-            lists=np.zeros((PEAKS + 1, n_voxels + LANES), np.uint32),
+            coarse_grid=np.array(coarse_grid, np.uint32),
+            voxels=voxels,
+            lists=np.zeros((N_LISTS, n_voxels + LANES), np.uint32),
+        )
+
+    def _initial_counters(
+        self, n_voxels: int, timing: Timing, settings: Settings, beamformer: bool, carries: bool
+    ) -> Array:
+        max_peaks = settings.top if self._whole_maps else max(settings.top, _MIN_TRACKED_PEAKS)
+        grid_stride = 1
+        if timing.review_interval < timing.window_length:
+            grid_stride = max(_REVIEWS_PER_SWEEP * timing.review_interval // timing.cy, 1)
+        return record(
+            beamformer=beamformer,
+            whole_maps=self._whole_maps,
+            carries=carries,  # each row keeps its A, and the next update carries Miller's terms through to it
+            separation=float(settings.separation),
+            grid_stride=grid_stride,  # an update scores one in this many voxels of the coarse grid
+            max_peaks=max_peaks,
+            max_recent_maxima=0 if self._whole_maps else min(_RECENT_MAXIMA_PER_PEAK * max_peaks, n_voxels),
+            max_climbers=_CLIMBERS_PER_PEAK * max_peaks,
+            noise_revision=0,  # of the N⁻¹ in `halves`
+            round=1,  # counts the rounds of all updates
+            first_round=1,  # of this update
+            seeds_deferred=False,  # some seeds were high enough to climb from, but had to wait
+            n_requested=0,
+            n_seeds=0,
+            n_maxima=0,
+            n_recent_maxima=0,
+            n_peaks=0,
         )
 
     def set_priors(self, priors: Array, offsets: Array) -> None:
-        """A voxel's score is its prior times its scaled index, plus its offset for the update's background."""
-        column = 3 * len(self.state.halves[0]) + PRIOR
+        """A voxel's score is its prior times its scaled index, plus its offset (n_backgrounds, n_voxels)."""
         offsets = offsets.astype(np.float32)
-        self.state, self.scan = self.state._replace(offsets=offsets), self.scan._replace(offsets=offsets)
+        self.state = self.state._replace(offsets=offsets)
+        self.scan = self.scan._replace(offsets=offsets)
+        column = 3 * self.state.halves.shape[1] + PRIOR_COLUMN
         self.state.rows[:, column] = priors
         self.scan.tiles[:, column] = tile_rows(priors[:, None])[:, 0]
 
-    def set_noise_inverse(self, metric: Array) -> None:
-        """From now on, B = L·metric·Lᵀ. At first, B = I."""
-        self.noises[0] = metric
+    def set_noise_inverse(self, noise_inverse: Array) -> None:
+        """From now on, standardize each voxel by B = L·noise_inverse·Lᵀ. At first, B = I."""
+        self.noises[0] = noise_inverse
         self.fits["noise"] = self.fits["noise"][0] + 1
 
     def scan_input(self, matrices: Array) -> ScanInput:
-        """Each M = `matrices[b, 0]`, under `fits`."""
+        """The input that scans `matrices[update, 0]`, with this search's `fits` and noise."""
         return ScanInput(matrices, self.fits, self.noises)
 
     def find(
-        self, batch: CovarianceBatch, windows: ScanInput, n_updates: int, found: FoundSources, map_every: int
+        self, batch: CovarianceBatch, inputs: ScanInput, n_updates: int, found: FoundSources, map_every: int
     ) -> None:
-        """Fill the `voxels`, and the `maps` that are asked for."""
-        if every := 1 if self._whole else map_every:
-            self._scan_maps(self.scan, batch, windows, n_updates, found.maps, every)
-        self._find(self.state, batch, windows, n_updates, found.voxels, found.maps)
+        """Fill `found.voxels`, and `found.maps` for one update in `map_every`, unless that is 0."""
+        if self._whole_maps:
+            map_every = 1
+        if map_every:
+            self._scan_maps(self.scan, batch, inputs, n_updates, found.maps, map_every)
+        self._find_peaks(self.state, batch, inputs, n_updates, found.voxels, found.maps)
 
     def score_all_voxels(self, matrix: Array) -> Array:
-        """Every voxel's score for this M, unscaled and without an offset. For use before the first update."""
+        """Every voxel's score for one matrix, unscaled. It overwrites the batch, so use it before the first update."""
         scores = np.zeros((1, len(self.state.rows)), np.float32)
         self._batch.steps["count"][0] = 1
         self._batch.steps["n_terms"][0] = -1
         self.fits["scale"][0] = 1.0
         self.fits["background"][0] = 0
-        self._scan_maps(self.scan, self._batch, self.scan_input(np.ascontiguousarray(matrix)[None, None]), 1, scores, 1)
-        self.scan.counters["scanned"] = -2
+        inputs = self.scan_input(np.ascontiguousarray(matrix)[None, None])
+        self._scan_maps(self.scan, self._batch, inputs, 1, scores, 1)
+        self.scan.counters["last_update"] = _NO_UPDATE
         return scores[0].astype(float)

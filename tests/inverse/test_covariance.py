@@ -8,61 +8,64 @@ from hypothesis import strategies as st
 from alcmv_stream._kernels.filtering import SignalRings
 from alcmv_stream.inverse.covariance import SlidingCovariance, recursion_pays
 from alcmv_stream.inverse.noise import ChannelProjector, NoiseModel, Whitening
-from alcmv_stream.inverse.scheduling import LEVEL_BAND, RefreshScheduler
+from alcmv_stream.inverse.scheduling import LEVEL_TOLERANCE, RefreshScheduler
 from alcmv_stream.preprocessing.timing import Timing
 
-RANK, LOADING = 7, 0.05
-PLAIN = Whitening(np.eye(RANK), np.ones(RANK), False)
+RANK = 7
+LOADING = 0.05
+NO_WHITENING = Whitening(np.eye(RANK), np.ones(RANK), False)
 
 
-def slid(samples, length, cy, flags=None, recursion=True, good=None):
+def slide_over(samples, length, cy, flags=None, recursion=True, good=None):
     """The window after each update, with the number of samples that it has seen."""
     flags = np.zeros(len(samples), np.uint8) if flags is None else flags
     rings = SignalRings(np.array([samples] * 4), flags, np.zeros(0))
     timing = Timing(250.0, 1, length, cy, len(samples), review_interval=25, recursion=recursion)
-    window = SlidingCovariance(NoiseModel(PLAIN, mixes=False), timing, (LOADING, 5.0))
+    window = SlidingCovariance(NoiseModel(NO_WHITENING, mixes=False), timing, (LOADING, 5.0))
     if good is not None:
-        window.set_channels(ChannelProjector(PLAIN, good), samples)
-    upkeep = RefreshScheduler(window, rings, follows=False)
+        window.set_channels(ChannelProjector(NO_WHITENING, good), samples)
+    scheduler = RefreshScheduler(window, rings, follows=False)
     for seen in range(cy, len(samples) + 1, cy):
         while not window.slide(rings, 1):
-            upkeep.run_due_tasks()
+            scheduler.run_due_tasks()
         yield window, seen
 
 
-def noise(n, seed=0):
+def white_noise(n, seed=0):
     return np.random.default_rng(seed).standard_normal((n, RANK)) * np.geomspace(1, 0.01, RANK) + 3
 
 
 def assert_direct(window, samples, tolerance=1e-9, kept=slice(None)):
     scatter = np.cov(samples.T[kept]) * (len(samples) - 1) / window.unit
-    inverse, heavier, found = (matrix[kept][:, kept] for matrix in window.batch.matrices[0])
+    inverse, course_inverse, found = (matrix[kept][:, kept] for matrix in window.batch.matrices[0])
     np.testing.assert_allclose(found, scatter, atol=tolerance * scatter.max())
-    for each, loading in ((inverse, LOADING), (heavier, 5.0)):
+    for each, loading in ((inverse, LOADING), (course_inverse, 5.0)):
         identity = np.eye(len(each))
         np.testing.assert_allclose(each @ (scatter + loading * identity), identity, atol=100 * tolerance)
-    assert 1 / LEVEL_BAND <= np.trace(scatter) / RANK <= LEVEL_BAND
+    assert 1 / LEVEL_TOLERANCE <= np.trace(scatter) / RANK <= LEVEL_TOLERANCE
 
 
 @given(st.integers(16, 80), st.floats(0, 0.999), st.booleans(), st.integers(0, 100))
 def test_any_cy_gives_the_direct_estimate(length, share, recursion, seed):
-    cy, samples = 1 + int(share * ((length - 1) // 2)), noise(300, seed)
-    for window, seen in slid(samples, length, cy, recursion=recursion):
+    cy = 1 + int(share * ((length - 1) // 2))
+    samples = white_noise(300, seed)
+    for window, seen in slide_over(samples, length, cy, recursion=recursion):
         assert window.batch.steps["count"][0] == (min(seen, length) if seen > RANK else 0)
         if seen > RANK:
             assert_direct(window, samples[max(seen - length, 0) : seen])
 
 
 def test_flagged_samples_are_left_out():
-    samples, flags = noise(300), (np.random.default_rng(1).random(300) < 0.2).astype(np.uint8)
-    for window, seen in slid(samples, 60, 3, flags):
+    samples = white_noise(300)
+    flags = (np.random.default_rng(1).random(300) < 0.2).astype(np.uint8)
+    for window, seen in slide_over(samples, 60, 3, flags):
         if seen >= 60:
             assert_direct(window, samples[seen - 60 : seen][flags[seen - 60 : seen] == 0])
 
 
 def test_one_update_equals_the_papers_split_into_columns():
-    samples = noise(215)
-    states = [(w.batch.matrices[0].copy(), w.unit) for w, seen in slid(samples, 100, 5) if seen >= 210]
+    samples = white_noise(215)
+    states = [(w.batch.matrices[0].copy(), w.unit) for w, seen in slide_over(samples, 100, 5) if seen >= 210]
     ((inverse, _, before), level), ((expected, _, after), same) = states
     assert level == same
     change = after - before
@@ -75,16 +78,16 @@ def test_one_update_equals_the_papers_split_into_columns():
 
 @pytest.mark.parametrize("size", [1e3, 1e6, 1e12])
 def test_a_spike_that_has_left_leaves_no_error(size):
-    samples = noise(400)
+    samples = white_noise(400)
     samples[150, 2] += size
-    for window, seen in slid(samples, 100, 1):
+    for window, seen in slide_over(samples, 100, 1):
         if seen > 250:
             assert_direct(window, samples[seen - 100 : seen])
 
 
 def test_drift_does_not_outlast_a_window():
-    samples = noise(540)
-    for window, seen in slid(samples, 200, 1):
+    samples = white_noise(540)
+    for window, seen in slide_over(samples, 200, 1):
         if seen == 300:
             window.state.inverses[0, 2, 2] *= 1 + 1e-6
             window.state.scatter[1, 1] *= 1 + 1e-6
@@ -93,9 +96,10 @@ def test_drift_does_not_outlast_a_window():
 
 @given(st.lists(st.booleans(), min_size=RANK, max_size=RANK).filter(lambda good: sum(good) > 2), st.integers(0, 100))
 def test_infinite_noise_on_an_electrode_equals_leaving_it_out(good, seed):
-    samples, good = noise(200, seed), np.array(good)
+    samples = white_noise(200, seed)
+    good = np.array(good)
     samples[:, ~good] *= 1e9
-    for window, seen in slid(samples, 60, 2, good=good):
+    for window, seen in slide_over(samples, 60, 2, good=good):
         if seen >= 60:
             assert_direct(window, samples[seen - 60 : seen], kept=good)
             assert np.abs(window.batch.matrices[0, 0][~good]).max(initial=0) < 1e-9

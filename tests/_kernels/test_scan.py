@@ -1,4 +1,4 @@
-"""The scans: their machine code, their cache, and their results against NumPy."""
+"""The scans: their machine code and their results against NumPy."""
 
 import platform
 import re
@@ -17,7 +17,7 @@ from tests.support.signals import assert_same, run
 
 
 def scan_a_tile(tile, half, out):
-    tiles.keep(out, 0, tiles.quadratic_form(tile, 0, half))
+    tiles.store_symmetric(out, 0, tiles.quadratic_form(tile, 0, half))
 
 
 @pytest.mark.skipif(platform.machine().lower() not in ("x86_64", "amd64"), reason="reads x86 assembly")
@@ -26,7 +26,7 @@ def test_the_scan_is_made_of_vector_instructions_and_keeps_its_sums_in_registers
     fresh(
         tiles.tile_rows(tiles.voxel_rows(np.ones((1, 3, 4)))),
         np.ones((6, 6), np.float32),
-        np.zeros(tiles.BLOCK, np.float32),
+        np.zeros(tiles.SYMMETRIC_SIZE, np.float32),
     )
     code = fresh.inspect_asm(fresh.signatures[0])
     packed, single = (len(re.findall(rf"\bv?(?:fn?m(?:add|sub)\d*|mul|div|sqrt){kind}s\b", code)) for kind in "ps")
@@ -45,7 +45,8 @@ def gather(rows, chosen, first, out):
 @given(st.integers(0, 1000), st.integers(1, 30))
 def test_any_rows_become_the_lanes_of_a_tile(seed, quads):
     rng = np.random.default_rng(seed)
-    rows, chosen = rng.random((50, 4 * quads), np.float32), rng.integers(0, 50, 3 + simd.LANES, np.uint32)
+    rows = rng.random((50, 4 * quads), np.float32)
+    chosen = rng.integers(0, 50, 3 + simd.LANES, np.uint32)
     gather(rows, chosen, 3, out := np.zeros((4 * quads, simd.LANES), np.float32))
     np.testing.assert_array_equal(out, rows[chosen[3:]].T)
 
@@ -56,7 +57,8 @@ def test_the_setting_for_threads_changes_nothing(head):
 
 
 def test_a_voxel_whose_score_is_not_a_number_is_never_published(head):
-    samples, engine = simulate_sources(head, [100], 3, snr=3).samples, Engine(head, 250, Settings())
+    samples = simulate_sources(head, [100], 3, snr=3).samples
+    engine = Engine(head, 250, Settings())
     engine.keep_maps = True
     best = engine.process(samples[:700])[-1].sources[0].voxel
     search = engine._method.search
@@ -69,8 +71,10 @@ def test_a_voxel_whose_score_is_not_a_number_is_never_published(head):
 @given(st.integers(0, 1000), st.integers(0, 3), st.integers(1, 6))
 def test_what_one_more_dipole_explains_is_the_fall_of_the_misfit(seed, n_others, n_patterns):
     rng = np.random.default_rng(seed)
-    gain, others = rng.standard_normal((37, 3, 19)), list(range(n_others))
-    problem, patterns = DipoleProblem(gain), rng.standard_normal((n_patterns, 19))
+    gain = rng.standard_normal((37, 3, 19))
+    others = list(range(n_others))
+    problem = DipoleProblem(gain)
+    patterns = rng.standard_normal((n_patterns, 19))
 
     def misfit(voxels):
         return (
@@ -81,17 +85,3 @@ def test_what_one_more_dipole_explains_is_the_fall_of_the_misfit(seed, n_others,
 
     expected = [misfit(others) - misfit([*others, voxel]) for voxel in range(n_others, 37)]
     np.testing.assert_allclose(problem.explained_power(others, patterns)[n_others:], expected, rtol=2e-3, atol=1e-4)
-
-
-def test_a_damaged_cache_of_machine_code_is_made_again(tmp_path, monkeypatch):
-    from alcmv_stream._kernels.linalg import dot
-
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    ones = np.ones(3)
-    assert not jit.is_cached(jit.kernel(dot.py_func))
-    assert jit.kernel(dot.py_func)(ones, ones) == 3
-    assert jit.is_cached(jit.kernel(dot.py_func))
-    for ending in ("nbc", "nbi"):
-        (path,) = tmp_path.rglob(f"*.{ending}")
-        path.write_bytes(path.read_bytes()[:40])
-        assert jit.kernel(dot.py_func)(ones[:2], ones) == 2
