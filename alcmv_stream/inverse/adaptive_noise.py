@@ -1,4 +1,12 @@
-"""The adaptive noise model: brain-like background, plus the muscle and eyes that the guard bands show."""
+"""The adaptive noise model: a brain-like background, plus the EMG and EOG that the guard bands show.
+
+    N = I + EMG.weight·C(above the band) + EOG.weight·C(below the band) + a little of two dipoles in the eyes
+
+The guard bands lie just outside the analysed band, where muscle and eyes are loud and the brain is quiet. Each of their
+covariances C is first scaled so that trace(M·C) = trace(M), where M is the window's inverse covariance. That matches
+the quiet directions of a guard band with those of the window, whatever the band, the rate and the amplifier's low-pass.
+Where a guard band is louder than that, it holds an artifact.
+"""
 
 from typing import NamedTuple
 
@@ -9,95 +17,113 @@ from alcmv_stream.inverse.noise import ChannelProjector, NoiseModel, Whitening
 from alcmv_stream.preprocessing.timing import Timing
 from alcmv_stream.results import Array
 
-# JOINED inverse.artifacts
-# What is known of eyes and muscle before any sample has come: where they are, and in which bands they show.
+
+class ArtifactTerm(NamedTuple):
+    """How one guard band enters N."""
+
+    weight: float
+    model_weight: float  # of the fixed model that stands in where the guard band is missing or empty
+    min_power: float  # over the analysed band's; below it, the guard band holds only what leaks through the filter
+    half_weight_s: float  # the seconds of signal after which it has half its weight
+    fallback_warning: str
 
 
-_UNSURE = 15.0  # mm by which the eyes may lie elsewhere
+# Tuned constants. The weights are for 4 to 40 Hz. Like the engine's other defaults, they were chosen on the ten
+# PhysioNet people whom docs/validation.md calls "tuned on"; none comes from a numerical fit.
+EMG = ArtifactTerm(
+    weight=1.5,
+    model_weight=3.0,
+    min_power=1e-4,
+    half_weight_s=0.01,
+    fallback_warning="Muscle cannot be learnt, because the signal holds nothing above the band, so a fixed model "
+    "stands in. Lower the top of --band, or record with a higher rate and low-pass.",
+)
+EOG = ArtifactTerm(
+    weight=1.2,
+    model_weight=30.0,
+    min_power=1e-3,
+    half_weight_s=4.0,  # the lower guard band has few cycles a second
+    fallback_warning="Eye activity cannot be learnt, because the signal holds nothing below the band, so a fixed model "
+    "stands in. To have it learnt, start --band at 2.5 Hz or more, and record with a high-pass of 1 Hz or less.",
+)
+EYE_DIPOLE_WEIGHT = 0.3  # always in N; more displaces frontal sources by several millimetres
+MEMORY_S = 20.0
+RECENT_SHARE = 0.4  # of each guard band's covariance is from the span of the window, and the rest from the memory
+BASELINE_KNEE = 40.0  # with a baseline, an artifact of this variance counts half, and smaller ones ever less
+MIN_SAMPLES_PER_DIMENSION = 2.5  # independent ones; with fewer, the loading grows
+CLEAN_GUARD_SENSOR_NOISE = 0.1  # beside whole-brain activity, in a guard band without artifacts
+WARN_AFTER_S = 5.0  # of signal, before a guard band is called empty
+# How the weights follow the band, as (EMG, EOG): the exponents on their relative power, and the limits of the factor.
+BAND_EXPONENTS = (1.5, 1)
+MIN_BAND_WEIGHTS = (0.4, 0.15)
+MAX_BAND_WEIGHTS = (5, 4)
+REFERENCE_BAND_HZ = (4, 40)
+EMG_CORNER_HZ = 20  # the EMG's spectrum rises up to here, and is flat above
+# The fixed models. The eyes' place is in shares of the brain's extent, and is (±33, 55, -38) mm in the template.
+FRONTAL_SHARE = 0.18  # of the brain's length lies over the eyes
+EYES_BEHIND_FRONT = 0.06
+EYES_BELOW_BRAIN = 0.1
+EYES_FROM_MIDLINE = 0.245
+EYE_UNCERTAINTY_MM = 15.0
+EYE_RADIUS_MM = 10  # no electrode counts as nearer to an eye's dipole
+EYE_DISCONJUGATE = 0.3  # the amplitude of the eyes' difference, over that of their sum
+EMG_FALL_WITH_HEIGHT = 4  # the EMG's variance at the vertex is exp(-4) times that at the ears' level
+
+# The rows of `AdaptiveNoiseModel._terms`. Each pair is (EMG, EOG).
+_RECENT = slice(0, 2)
+_LASTING = slice(2, 4)
+_LEARNT = slice(0, 4)
+_IDENTITY = 6  # it follows the pair of fixed models
 
 
 def eye_covariance(head: LeadField) -> Array:
-    """(n_channels, n_channels): a free dipole in each eye, with the two mostly moving together.
+    """The EOG's model (n_channels, n_channels): a free dipole in each eye, with the two mostly moving together."""
+    positions = head.positions_mm
+    low = positions.min(axis=0)
+    high = positions.max(axis=0)
+    width, length, height = high - low
+    frontal = positions[:, 1] >= high[1] - FRONTAL_SHARE * length
+    frontal_floor = positions[frontal, 2].min()
+    midpoint = np.array(
+        [(low[0] + high[0]) / 2, high[1] - EYES_BEHIND_FRONT * length, frontal_floor - EYES_BELOW_BRAIN * height]
+    )
+    eyes = midpoint + np.outer((-EYES_FROM_MIDLINE, EYES_FROM_MIDLINE), (width, 0, 0))
+    dipoles = eyes[:, None] + EYE_UNCERTAINTY_MM * np.vstack([np.eye(3), -np.eye(3)])  # (eye, displacement, axis)
 
-    The eyes lie under the front of the brain: in the template, at about (±33, 55, -38) mm.
-    """
-    low = head.positions_mm.min(axis=0)
-    high = head.positions_mm.max(axis=0)
-    size = high - low
-    floor = head.positions_mm[head.positions_mm[:, 1] >= high[1] - 0.18 * size[1], 2].min()
-    between = np.array([(low[0] + high[0]) / 2, high[1] - 0.06 * size[1], floor - 0.1 * size[2]])
-    eyes = between + np.outer((-0.245, 0.245), (size[0], 0, 0))
-    places = eyes[:, None] + _UNSURE * np.vstack([np.eye(3), -np.eye(3)])  # (eye, place, axis)
-    offsets = head.electrodes_mm[:, None, None] - places
-    fields = offsets / np.maximum(np.linalg.norm(offsets, axis=3, keepdims=True), 10) ** 3
-    patterns = np.hstack([fields.sum(axis=1), 0.3 * (fields[:, 0] - fields[:, 1])]).reshape(len(fields), -1)
+    offsets = head.electrodes_mm[:, None, None] - dipoles
+    distances = np.maximum(np.linalg.norm(offsets, axis=3, keepdims=True), EYE_RADIUS_MM)
+    fields = offsets / distances**3  # of a dipole in an infinite medium
+    together = fields.sum(axis=1)
+    opposed = EYE_DISCONJUGATE * (fields[:, 0] - fields[:, 1])
+    patterns = np.hstack([together, opposed]).reshape(len(fields), -1)
     return patterns @ patterns.T
 
 
 def muscle_covariance(head: LeadField) -> Array:
-    """(n_channels, n_channels): noise of its own at each electrode, most of all low on the head."""
+    """The EMG's model (n_channels, n_channels): independent noise at each electrode, most of all low on the head."""
     outward = head.electrodes_mm - head.positions_mm.mean(axis=0)
-    upward = outward[:, 2] / np.linalg.norm(outward, axis=1)
-    return np.diag(np.exp(-4 * np.maximum(upward, 0)))
+    elevation_sines = outward[:, 2] / np.linalg.norm(outward, axis=1)
+    return np.diag(np.exp(-EMG_FALL_WITH_HEIGHT * np.maximum(elevation_sines, 0)))
 
 
 def artifact_band_weights(band: tuple[float, float]) -> tuple[float, float]:
-    """How much muscle and how much eye activity a band holds against the brain's, with 1 for 4 to 40 Hz."""
-
-    def shares(low: float, high: float) -> Array:
-        f = np.geomspace(low, high, 50)
-        brain = 1 / f
-        muscle = f / np.hypot(f, 20)
-        eyes = 1 / f**3
-        return np.array([muscle @ f, eyes @ f]) / (brain @ f)
-
-    muscle, eyes = np.clip((shares(*band) / shares(4, 40)) ** (1.5, 1), (0.4, 0.15), (5, 4)).tolist()
-    return muscle, eyes
+    """How much EMG and how much EOG a band holds against the brain's activity, with 1 for 4 to 40 Hz."""
+    relative_powers = _artifact_over_brain(*band) / _artifact_over_brain(*REFERENCE_BAND_HZ)
+    emg, eog = np.clip(relative_powers**BAND_EXPONENTS, MIN_BAND_WEIGHTS, MAX_BAND_WEIGHTS).tolist()
+    return emg, eog
 
 
-# JOINED inverse.adaptive
-# The adaptive noise model: brain-like background, plus the muscle and eyes that the guard bands show.
-#
-#     N = I + MUSCLE·C(above the band) + EYES·C(below the band) + a little of two dipoles in the eyes
-#
-# Each term is first scaled so that, under the window's inverse covariance M, trace(M·term) is the same. That matches
-# the quiet directions of a guard band with those of the window, whatever the band, the rate and the amplifier's
-# low-pass. Where a guard is louder than that, it is an artifact.
-
-
-class ArtifactTerm(NamedTuple):
-    weight: float
-    stand_in: float  # the weight of a fixed model, where the guard is missing
-    faintest: float  # its power against the band's, below which it holds only what leaks from the band
-    settled: float  # seconds after which it has half its weight
-    fallback: str
-
-
-MUSCLE = ArtifactTerm(
-    weight=1.5,
-    stand_in=3.0,
-    faintest=1e-4,
-    settled=0.01,
-    fallback="Muscle cannot be learnt, because the signal holds nothing above the band, so a fixed model stands in. "
-    "Lower the top of --band, or record with a higher rate and low-pass.",
-)
-EYES = ArtifactTerm(
-    weight=1.2,
-    stand_in=30.0,
-    faintest=1e-3,
-    settled=4.0,  # it has few cycles a second
-    fallback="Eye activity cannot be learnt, because the signal holds nothing below the band, so a fixed model stands "
-    "in. To have it learnt, start --band at 2.5 Hz or more, and record with a high-pass of 1 Hz or less.",
-)
-_MODEL_EYES = 0.3
-_BEYOND_REST = 40.0  # with a baseline, a term of this size counts half, and smaller ones ever less
-_MEMORY = 20.0  # seconds
-_RECENT = 0.4  # the share of each guard's covariance that is from the span of the window, not of the memory
-_FEW = 2.5  # independent samples per dimension, below which the loading grows
+def _artifact_over_brain(fmin: float, fmax: float) -> Array:
+    """The power of EMG and of EOG in a band over the brain's, up to scale, from their typical spectra."""
+    freqs = np.geomspace(fmin, fmax, 50)  # on this scale, each bin's width is in proportion to its frequency
+    brain_psd = 1 / freqs
+    emg_psd = freqs / np.hypot(freqs, EMG_CORNER_HZ)
+    eog_psd = 1 / freqs**3
+    return np.array([emg_psd @ freqs, eog_psd @ freqs]) / (brain_psd @ freqs)
 
 
 class AdaptiveNoiseModel(NoiseModel):
-    """`present` says whether there is a guard band above the band, and one below it."""
+    """Learns N from the guard bands. `present` says whether there is one above the band, and one below it."""
 
     learns = True
 
@@ -110,98 +136,119 @@ class AdaptiveNoiseModel(NoiseModel):
         present: tuple[bool, bool],
     ) -> None:
         rank = whitening.rank
-        self._made_from = (head, band, timing, present)
+        self.has_guard_bands = np.array(present)
+        self._arguments = (head, band, timing, present)
+        self._band_weights = artifact_band_weights(band)
+        self._sfreq = timing.sfreq
+        self._window_length = timing.window_length
+        self._memory_length = max(MEMORY_S * timing.sfreq, timing.window_length)
+
         models = whitening.matrix @ np.array([muscle_covariance(head), eye_covariance(head)]) @ whitening.matrix.T
         models *= rank / np.trace(models, axis1=1, axis2=2)[:, None, None]
-        # The guards' covariances (recent above, recent below, lasting above, lasting below), the two models, and I
-        self._terms = np.concatenate([np.zeros((4, rank, rank)), models, np.eye(rank)[None]])
-        self._presence = artifact_band_weights(band)
-        self.has_guard_bands = np.array(present)
-        self._sfreq = timing.sfreq
-        self._memory = max(_MEMORY * timing.sfreq, timing.window_length)
-        self._window = timing.window_length
-        self._expected = (
-            np.diag(whitening.brain_variances) + 0.1 * whitening.sensor_noise()
-        )  # of a guard without artifacts
-        self._learnt = self._heard = 0  # the samples that the guards' covariances rest on, and all so far
-        self._trust = [1.0, 1.0]
+        self._terms = np.concatenate([np.zeros((4, rank, rank)), models, np.eye(rank)[None]])  # N is their weighted sum
+        self._clean_guard_cov = np.diag(whitening.brain_variances) + CLEAN_GUARD_SENSOR_NOISE * whitening.sensor_noise()
+        self._n_averaged = 0  # the samples that the guard bands' covariances rest on
+        self._n_seen = 0
+        self._reliabilities = [1.0, 1.0]  # of each guard band, from 0 where it is empty to 1
         super().__init__(whitening, mixes=False)
 
     def untrained_copy(self, whitening: Whitening) -> "AdaptiveNoiseModel":
-        return AdaptiveNoiseModel(whitening, *self._made_from)
+        return AdaptiveNoiseModel(whitening, *self._arguments)
 
-    def set_projector(self, electrodes: ChannelProjector) -> None:
-        if self._learnt:
+    def set_projector(self, projector: ChannelProjector) -> None:
+        if self._n_averaged:
             self.impute_channels()
-            self._kept = electrodes.good & self.projector.good
+            self._stayed_good = projector.good & self.projector.good
             self.channels_changed = True
-            if (electrodes.good & ~self._kept).any():
-                self._learnt = min(self._learnt, self._window)  # so that the returning one is soon learnt
-        self.projector = electrodes
-        self._become(self.covariance, electrodes.invert(self.covariance))
+            if (projector.good & ~self._stayed_good).any():  # shorten the memory, to learn a returning channel soon
+                self._n_averaged = min(self._n_averaged, self._window_length)
+        self.projector = projector
+        self._set_covariance(self.covariance, projector.invert(self.covariance))
 
     def impute_channels(self) -> None:
-        """A failing electrode's noise must not outlast it, so its share of the guards becomes what the others imply."""
+        """Replace the changed channels' share of the guard bands by its expectation, given the other channels.
+
+        Otherwise a failing channel's noise would stay in N after the channel was left out.
+        """
         if not self.channels_changed:
             return
-        self.channels_changed, same = False, (self._kept == self.projector.good).all()
-        known = self.projector if same else ChannelProjector(self.whitening, self._kept)
-        against = known.invert(self._expected)
-        fill = self._expected @ against
-        sizes = self._terms[:4].reshape(4, -1) @ against.ravel() / known.rank
-        unknown = sizes[:, None, None] * (self._expected - fill @ self._expected)
-        self._terms[:4] = fill @ self._terms[:4] @ fill.T + unknown
+        self.channels_changed = False
+        none_returned = (self._stayed_good == self.projector.good).all()
+        known = self.projector if none_returned else ChannelProjector(self.whitening, self._stayed_good)
+        prior = self._clean_guard_cov
+        precision = known.invert(prior)
+        regression = prior @ precision
+        learnt = self._terms[_LEARNT]
+        scales = learnt.reshape(len(learnt), -1) @ precision.ravel() / known.rank
+        unexplained = scales[:, None, None] * (prior - regression @ prior)
+        self._terms[_LEARNT] = regression @ learnt @ regression.T + unexplained
 
     def loading(self, level: float, share: float, independent: float) -> float:
-        return share * level * max(_FEW * self.projector.rank / independent, 1.0)
+        shortage = MIN_SAMPLES_PER_DIMENSION * self.projector.rank / independent
+        return share * level * max(shortage, 1.0)
 
     def course_loading(self, covariance: Array, share: float) -> Array:
         return share * np.vdot(self.inverse, covariance) / self.projector.rank * self.covariance
 
     def learn(self, guards: Array, variance: float, held: int) -> None:
         self.impute_channels()
-        if n := guards.shape[1]:
-            whitened = guards @ self.projector.whitener.T
-            scatters = whitened.transpose(0, 2, 1) @ whitened
-            self._learnt = self._learnt + n
-            self._heard = self._heard + n
-            for terms, span in ((self._terms[:2], held), (self._terms[2:4], self._memory)):
-                span = max(min(span, self._learnt), n)
-                terms *= 1 - n / span
-                terms += scatters * (1 / (span * variance))  # so that a change of gain leaves no trace
+        n_new = guards.shape[1]
+        if not n_new:
+            return
+        whitened = guards @ self.projector.whitener.T
+        scatters = whitened.transpose(0, 2, 1) @ whitened
+        self._n_averaged += n_new
+        self._n_seen += n_new
+        for covariances, longest in ((self._terms[_RECENT], held), (self._terms[_LASTING], self._memory_length)):
+            span = max(min(longest, self._n_averaged), n_new)
+            covariances *= 1 - n_new / span
+            covariances += scatters * (1 / (span * variance))  # relative, so that a change of gain leaves no trace
 
     def fit_next(self, inverse: Array, level: float) -> None:
         terms = self._terms.reshape(len(self._terms), -1)
-        seconds = self._heard / self._sfreq
         traces = (terms @ inverse.ravel()).tolist()
-        mix = [0.0, 0.0, 0.0, 0.0, 0.0, _MODEL_EYES]
-        for i, guard in enumerate((MUSCLE, EYES)):
-            trace = _RECENT * traces[i] + (1 - _RECENT) * traces[i + 2]
-            loudness = trace * level / self.projector.rank
-            self._trust[i] = trust = loudness**2 / (loudness**2 + guard.faintest**2) if self.has_guard_bands[i] else 0.0
-            weight = trust * guard.weight * seconds / (seconds + guard.settled) * traces[6] / (trace + 1e-300)
-            mix[i], mix[i + 2] = (self._presence[i] * weight * share for share in (_RECENT, 1 - _RECENT))
-            mix[i + 4] += self._presence[i] * (1 - trust) * guard.stand_in
-        learnt = np.dot(mix, terms[:6]).reshape(inverse.shape)
-        if self.whitening.from_baseline:  # rest is the background then, and only loud artifacts may change that
-            learnt = learnt @ np.linalg.solve(learnt + _BEYOND_REST * self._terms[6], learnt)
-        covariance = learnt + self._terms[6]
+        seconds = self._n_seen / self._sfreq
+        weights = [0.0, 0.0, 0.0, 0.0, 0.0, EYE_DIPOLE_WEIGHT]
+        for i, artifact in enumerate((EMG, EOG)):
+            recent, lasting, model = i, i + 2, i + 4  # its rows of `terms`
+            trace = RECENT_SHARE * traces[recent] + (1 - RECENT_SHARE) * traces[lasting]
+            power = trace * level / self.projector.rank
+            reliability = power**2 / (power**2 + artifact.min_power**2) if self.has_guard_bands[i] else 0.0
+            self._reliabilities[i] = reliability
+            ramp = seconds / (seconds + artifact.half_weight_s)
+            to_window_scale = traces[_IDENTITY] / (trace + 1e-300)
+            weight = self._band_weights[i] * reliability * artifact.weight * ramp * to_window_scale
+            weights[recent] = weight * RECENT_SHARE
+            weights[lasting] = weight * (1 - RECENT_SHARE)
+            weights[model] += self._band_weights[i] * (1 - reliability) * artifact.model_weight
+
+        identity = self._terms[_IDENTITY]
+        artifacts = np.dot(weights, terms[:_IDENTITY]).reshape(inverse.shape)
+        if self.whitening.from_baseline:  # the baseline is the background then, and only loud artifacts may change it
+            artifacts = artifacts @ np.linalg.solve(artifacts + BASELINE_KNEE * identity, artifacts)
+        covariance = artifacts + identity
         self._next = covariance, self.projector.invert(covariance)
 
     def apply_next(self) -> None:
-        self._become(*self._next)
+        self._set_covariance(*self._next)
 
     def forget(self) -> None:
-        self._learnt = self._heard = 0
+        self._n_averaged = 0
+        self._n_seen = 0
 
     def warnings(self) -> list[str]:
-        sure = self._heard > 5 * self._sfreq
-        states = zip((MUSCLE, EYES), self.has_guard_bands, self._trust, strict=True)
-        return [guard.fallback for guard, there, trust in states if not there or (sure and trust < 0.5)]
+        seen_enough = self._n_seen > WARN_AFTER_S * self._sfreq
+        return [
+            artifact.fallback_warning
+            for artifact, present, reliability in zip(
+                (EMG, EOG), self.has_guard_bands, self._reliabilities, strict=True
+            )
+            if not present or (seen_enough and reliability < 0.5)
+        ]
 
-    def _become(self, covariance: Array, inverse: Array) -> None:
+    def _set_covariance(self, covariance: Array, inverse: Array) -> None:
         self.covariance = covariance
         self.inverse = inverse
         self.backgrounds = covariance[None]
-        self.log_precisions = np.log(self.inverse.diagonal() + 1e-300)[None]
+        self.log_precisions = np.log(inverse.diagonal() + 1e-300)[None]
         self.revision += 1

@@ -1,4 +1,8 @@
-"""Several dipoles, each refitted in turn with the others projected out. They may be correlated."""
+"""Methods that explain the window by a few free dipoles, fitted by least squares, and say how many there are.
+
+`DipoleProblem` holds the algebra, `DipoleMethod` turns a set of voxels into sources, and `MultiDipole` searches for
+that set. `inverse.sms_loreta` has another search. Unlike a beamformer, these methods see correlated sources.
+"""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -8,42 +12,74 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from alcmv_stream._kernels.batch import COVARIANCE
 from alcmv_stream._kernels.jit import single_threaded_blas
 from alcmv_stream._kernels.scan import explained_variance
 from alcmv_stream._kernels.simd import LANES, aligned_zeros
 from alcmv_stream._kernels.tiles import padded_to_three, tile_rows, voxel_rows
 from alcmv_stream.inverse.beamformer import Alcmv
 from alcmv_stream.inverse.covariance import SlidingCovariance
-from alcmv_stream.inverse.lcmv import inverse_cholesky_3x3, orthonormalize_gain
-from alcmv_stream.inverse.method import InverseMethod, SourceGrid
+from alcmv_stream.inverse.lcmv import inverse_cholesky_3x3, lcmv_weights, orthonormalize_gain
+from alcmv_stream.inverse.method import InverseMethod, WhitenedLeadField
 from alcmv_stream.results import Array
 from alcmv_stream.settings import Settings
 
-# JOINED inverse.dipoles
-# A few free dipoles fitted to a covariance by least squares: the steps that the dipole methods share.
+# Tuned constants. These two were chosen on simulated dipoles in a mismatched head.
+HEAD_MODEL_ERROR = 0.05  # of the power: about what a template head fails to explain of a real source
+MULTI_DIPOLE_LOADING = 1.5  # of the noise model in the metric, over whole-brain activity
+# The rest are chosen, not fitted.
+MAX_PATTERNS = 8  # the leading components of the covariance that a search looks at
+VOXEL_P_VALUE = 1e-4  # that one voxel passes for a source by chance; a head has some hundreds of independent ones
+SEARCHES_PER_WINDOW = 20  # between searches, the places and their filters are held
+DIPOLE_THRESHOLD_SCALE = 1.3
+CONFIRMED_MM = 20.0  # from the strongest dipole to a beamformer's peak
+CONFIRMING_SCORE_SHARE = 0.7  # that peak's least score, over the beamformer's best
+HIDING_CORRELATION = 0.6  # from which two sources cancel each other in a beamformer
+ARTIFACT_NOISE_RATIO = 2.0  # over the median; a direction with more noise is turned down
+MAX_DIPOLES = 5
+SPARE_DIPOLES = 2  # that are tried beyond the last one that helped
+MAX_REFIT_SWEEPS = 4
+MAX_PAIR_ROUNDS = 6
+COUPLED_OVERLAP = 0.5  # of two dipoles' spans, out of 3, from which neither can move alone
+
+_ROUNDING = 1e-9  # of the power: a residual below it counts as none
+_RIDGE = 1e-7  # keeps two dipoles with the same span from dividing by zero
 
 
-_COMPONENTS = 8  # of the covariance, that searches look at
-_CHANCE = 1e-4  # that one voxel passes for a source; a head has some hundreds of independent ones
-_EXACT = 1e-9  # of the power: a residual below it is rounding
+def _without(voxels: Sequence[int], voxel: int) -> list[int]:
+    return [other for other in voxels if other != voxel]
 
 
 class DipoleResidual(NamedTuple):
-    """On a set of dipoles."""
+    """What a set of dipoles leaves unexplained."""
 
-    left: float  # the power that none explains
-    free: int  # the dimensions that it lies in
-    needed: float  # the score that a dipole reaches by fitting only that residual
+    power: float
+    n_dimensions: int  # that it lies in
+    critical_score: float  # that one more dipole reaches by fitting only this residual
 
-    def score(self, without: "DipoleResidual") -> float:
-        """What one dipole more explains, per dimension, over what is left per dimension."""
-        return max(without.left - self.left, 0) / 3 / (self.left / self.free)
+    def f_score(self, with_one_fewer: "DipoleResidual") -> float:
+        """The power that the last dipole explains over the power that is left, each per dimension."""
+        explained = max(with_one_fewer.power - self.power, 0)
+        return explained / 3 / (self.power / self.n_dimensions)
 
 
 class DipoleProblem:
-    """One covariance (rank, rank) against the voxels' orthonormal `columns` (n_voxels, 3, rank).
+    """The fit of free dipoles to one covariance (rank, rank).
 
-    Dipoles are placed only where `allowed`.
+    Parameters
+    ----------
+    gain : (n_voxels, 3, rank)
+    allowed : (n_voxels,) of bool, optional
+        Where a dipole may be placed.
+
+    Attributes
+    ----------
+    columns : (n_voxels, 3, rank)
+        Each voxel's gain, made orthonormal.
+    patterns : (n_patterns, rank)
+        The covariance's leading components, each scaled by the root of its power above the bulk.
+    max_dipoles : int
+        The most that leave enough dimensions to test them by.
     """
 
     def __init__(self, gain: Array, allowed: Array | None = None) -> None:
@@ -51,292 +87,310 @@ class DipoleProblem:
         self.rank = gain.shape[2]
         self._allowed = np.ones(len(gain), bool) if allowed is None else allowed
         self._tiles = tile_rows(voxel_rows(self.columns))
-        self._out = aligned_zeros(len(self._tiles) * LANES)
+        self._explained = aligned_zeros(len(self._tiles) * LANES)
         self.covariance = np.eye(self.rank)
         self.patterns = np.zeros((0, self.rank))
         self.attenuate(np.zeros((0, self.rank)), np.zeros(0))
 
     def attenuate(self, directions: Array, factors: Array) -> None:
-        """From the next `pose` on, scale the data and the lead field by `factors` along these orthonormal rows."""
-        self._filter = np.eye(self.rank) - (directions.T * (1 - factors)) @ directions
+        """From the next `set_covariance` on, scale data and lead field by `factors` along these orthonormal rows."""
+        self._attenuation = np.eye(self.rank) - (directions.T * (1 - factors)) @ directions
         self._removed = directions * np.sqrt(1 - factors**2)[:, None]
-        self._dimensions = self.rank - int(np.count_nonzero(factors == 0))
-        self.max_dipoles = max((self._dimensions - 2) // 4, 1)  # dipoles that leave enough dimensions to judge them by
+        self._n_dimensions = self.rank - int(np.count_nonzero(factors == 0))
+        self.max_dipoles = max((self._n_dimensions - 2) // 4, 1)
 
-    def filtered(self, rows: Array) -> Array:
-        return rows @ self._filter if len(self._removed) else rows
+    def attenuated(self, rows: Array) -> Array:
+        return rows @ self._attenuation if len(self._removed) else rows
 
     def set_covariance(self, covariance: Array) -> None:
-        """Scale it to unit trace, and take the `patterns` (m, rank) that rise above its bulk."""
-        covariance = self.filtered(self.filtered(covariance).T)
+        """Scale the covariance to unit trace, and take its `patterns`."""
+        covariance = self.attenuated(self.attenuated(covariance).T)
         self.covariance = covariance / np.trace(covariance)
-        values, vectors = np.linalg.eigh(self.covariance)
-        m = min(_COMPONENTS, self._dimensions // 2)
-        excess = np.maximum(values[-m:] - max(values[-m - 1], 0), 0)
-        kept = excess >= _EXACT * excess[-1]
-        self.patterns = (vectors[:, -m:] * np.sqrt(excess)).T[kept]
+        eigenvalues, eigenvectors = np.linalg.eigh(self.covariance)
+        n_patterns = min(MAX_PATTERNS, self._n_dimensions // 2)
+        bulk = max(eigenvalues[-n_patterns - 1], 0)
+        excess = np.maximum(eigenvalues[-n_patterns:] - bulk, 0)
+        kept = excess >= _ROUNDING * excess[-1]
+        self.patterns = (eigenvectors[:, -n_patterns:] * np.sqrt(excess)).T[kept]
 
     def basis(self, voxels: Sequence[int]) -> Array:
-        """Orthonormal rows that span these dipoles."""
+        """Orthonormal rows (3·n_dipoles, rank) that span these dipoles."""
         rows = self.columns[list(voxels)].reshape(-1, self.rank)
-        if not len(voxels) or (len(voxels) == 1 and not len(self._removed)):
+        already_orthonormal = not len(voxels) or (len(voxels) == 1 and not len(self._removed))
+        if already_orthonormal:
             return rows
-        return np.linalg.qr(self.filtered(rows).T)[0].T
+        return np.linalg.qr(self.attenuated(rows).T)[0].T
 
     def explained_power(self, others: Sequence[int], patterns: Array) -> Array:
-        """What one more dipole would explain of `patterns`, for every voxel. The array is reused."""
-        taken = self.basis(others)
-        gone = np.vstack([self._removed, self.filtered(taken)])
-        rest = patterns - patterns @ taken.T @ taken
-        n = padded_to_three(len(gone))
-        vectors = np.zeros((n + padded_to_three(len(rest)), padded_to_three(self.rank)), np.float32)
-        vectors[: len(gone), : self.rank] = gone
-        vectors[n : n + len(rest), : self.rank] = self.filtered(rest)
-        explained_variance(self._tiles, vectors, n, self._out)
-        out = self._out[: len(self.columns)]
-        out *= self._allowed
-        out[list(others)] = 0
-        return out
+        """For every voxel, what a dipole there explains of `patterns` beyond the `others`. The array is reused."""
+        basis = self.basis(others)
+        projected_out = np.vstack([self._removed, self.attenuated(basis)])
+        residuals = self.attenuated(patterns - patterns @ basis.T @ basis)
+        first_residual = padded_to_three(len(projected_out))
+        vectors = np.zeros((first_residual + padded_to_three(len(residuals)), padded_to_three(self.rank)), np.float32)
+        vectors[: len(projected_out), : self.rank] = projected_out
+        vectors[first_residual : first_residual + len(residuals), : self.rank] = residuals
+        explained_variance(self._tiles, vectors, first_residual, self._explained)
+        explained = self._explained[: len(self.columns)]
+        explained *= self._allowed
+        explained[list(others)] = 0
+        return explained
 
     def best_pair(self, others: Sequence[int], first: Array, second: Array) -> list[int]:
         """Of these two sets of voxels, the one from each that together explain most beyond the `others`."""
-        taken = self.basis(others)
         first = first[self._allowed[first]]
         second = second[self._allowed[second]]
-        sides = self.filtered(self.columns[first]), self.filtered(self.columns[second])
-        a, b = (orthonormalize_gain(q - q @ taken.T @ taken + _EXACT) for q in sides)
-        seen_a = a @ self.patterns.T
-        seen_b = b @ self.patterns.T
-        overlap = (b.reshape(-1, self.rank) @ a.reshape(-1, self.rank).T).reshape(len(b), 3, len(a), 3)
-        overlap = np.ascontiguousarray(overlap.transpose(2, 0, 1, 3))
-        own = (1 + 1e-7) * np.eye(3) - overlap @ overlap.transpose(0, 1, 3, 2)
-        more = inverse_cholesky_3x3(own.reshape(-1, 3, 3)).reshape(own.shape) @ (seen_b - overlap @ seen_a[:, None])
-        total = np.square(seen_a).sum(axis=(1, 2))[:, None] + np.square(more).sum(axis=(2, 3))
-        total[np.isin(first, others)] = total[:, np.isin(second, others)] = total[first[:, None] == second] = -1
-        i, j = np.unravel_index(total.argmax(), total.shape)
+        basis = self.basis(others)
+        first_spans = self._spans_beyond(basis, first)
+        second_spans = self._spans_beyond(basis, second)
+        first_fits = first_spans @ self.patterns.T
+        second_fits = second_spans @ self.patterns.T
+
+        # For each pair, the fit of the part of the second span that is orthogonal to the first.
+        overlaps = second_spans.reshape(-1, self.rank) @ first_spans.reshape(-1, self.rank).T
+        overlaps = np.ascontiguousarray(overlaps.reshape(len(second), 3, len(first), 3).transpose(2, 0, 1, 3))
+        grams = (1 + _RIDGE) * np.eye(3) - overlaps @ overlaps.transpose(0, 1, 3, 2)
+        normalizers = inverse_cholesky_3x3(grams.reshape(-1, 3, 3)).reshape(grams.shape)
+        added_fits = normalizers @ (second_fits - overlaps @ first_fits[:, None])
+
+        explained = np.square(first_fits).sum(axis=(1, 2))[:, None] + np.square(added_fits).sum(axis=(2, 3))
+        explained[np.isin(first, others)] = -1
+        explained[:, np.isin(second, others)] = -1
+        explained[first[:, None] == second] = -1
+        i, j = np.unravel_index(explained.argmax(), explained.shape)
         return [int(first[i]), int(second[j])]
+
+    def _spans_beyond(self, basis: Array, voxels: Array) -> Array:
+        """(n_voxels, 3, rank): orthonormal rows for what each voxel adds to `basis`."""
+        columns = self.attenuated(self.columns[voxels])
+        return orthonormalize_gain(columns - columns @ basis.T @ basis + _ROUNDING)
 
     def misfit(self, voxels: Sequence[int]) -> float:
         """The power of the patterns that these dipoles leave."""
-        taken = self.basis(voxels)
-        return float(np.square(self.patterns - self.patterns @ taken.T @ taken).sum())
+        basis = self.basis(voxels)
+        return float(np.square(self.patterns - self.patterns @ basis.T @ basis).sum())
 
     def residual(self, voxels: Sequence[int]) -> DipoleResidual:
-        """An F-test whose degrees of freedom come from the residual itself.
+        """What these dipoles leave of the covariance, with an F-test whose degrees of freedom come from that residual.
 
         A wrong head leaves a residual of one pattern per source, which a false dipole fits far better than
         it would fit noise of the same power. The test then asks for that much more.
         """
-        taken = self.basis(voxels)
-        across = np.eye(self.rank) - taken.T @ taken
-        residual = across @ self.covariance @ across
-        left = max(np.trace(residual), _EXACT)
-        free = self._dimensions - len(taken)
-        patterns = min(max(left**2 / max(np.vdot(residual, residual), _EXACT**2), 1), free)
-        return DipoleResidual(float(left), free, float(special.fdtri(3 * patterns, free * patterns, 1 - _CHANCE)))
+        basis = self.basis(voxels)
+        projector = np.eye(self.rank) - basis.T @ basis
+        residual = projector @ self.covariance @ projector
+        power = max(np.trace(residual), _ROUNDING)
+        n_dimensions = self._n_dimensions - len(basis)
+        participation_ratio = power**2 / max(np.vdot(residual, residual), _ROUNDING**2)
+        n_patterns = min(max(participation_ratio, 1), n_dimensions)
+        critical_score = special.fdtri(3 * n_patterns, n_dimensions * n_patterns, 1 - VOXEL_P_VALUE)
+        return DipoleResidual(float(power), n_dimensions, float(critical_score))
 
-    def scores(self, voxels: Sequence[int], doubt: float = 0.0) -> Array:
-        """Each dipole's score, for what only it explains. `doubt` is a share of the power that counts as left."""
-        verdict = self.residual(voxels)
-        plain = np.array([verdict.score(self.residual([v for v in voxels if v != one])) for one in voxels])
-        return plain * verdict.left / (verdict.left + doubt)
-
-
-# JOINED inverse.sparse
-# Methods that explain the window by a few dipoles, and say how many there are.
-
-
-SEARCHES = 20  # per length of the window; between them, the places and their filters are held
-_HEAD_ERROR = 0.05  # of the power: about what a template head fails to explain of a real source
-# mm from a beamformer's peak, and that peak's share of the best one's score
-_AGREED = 20.0
-_RIVAL = 0.7
-_TOGETHER = 0.6  # the correlation from which two sources hide each other from a beamformer
-_LOUD = 2.0  # times the median: noise beyond it in a direction is an artifact's
+    def scores(self, voxels: Sequence[int], model_error: float = 0.0) -> Array:
+        """Each dipole's F score, for what only it explains. The share `model_error` of the power counts as left."""
+        residual = self.residual(voxels)
+        f_scores = np.array([residual.f_score(self.residual(_without(voxels, voxel))) for voxel in voxels])
+        return f_scores * residual.power / (residual.power + model_error)
 
 
 class DipoleMethod(InverseMethod):
-    LOADING: float
-    threshold_scale = 1.3
+    """Gives scores, orientations, filters and a map to the dipoles that a subclass's `search` finds."""
 
-    def __init__(self, voxels: SourceGrid, window: SlidingCovariance, settings: Settings) -> None:
+    DEFAULT_LOADING: float
+    threshold_scale = DIPOLE_THRESHOLD_SCALE
+
+    def __init__(self, voxels: WhitenedLeadField, window: SlidingCovariance, settings: Settings) -> None:
         super().__init__(voxels, window, settings)
-        # sLORETA's metric: whole-brain activity, plus `loading` times the noise model.
+        # The fit uses sLORETA's metric, which is diagonal here: whole-brain activity, plus `loading` times the noise.
         brain = self.noise.whitening.brain_variances
-        self.metric = (brain / brain.mean() + (settings.loading or self.LOADING)) ** -0.5
-        self.problem = DipoleProblem(voxels.gain * self.metric, voxels.visibility > 0)
-        self.places = voxels.places
-        self._period = max(window.timing.window_length // (SEARCHES * window.timing.cy), 1)
-        self._due = self._held = 0  # updates until the next search; the row of the last update
+        self._metric = (brain / brain.mean() + (settings.loading or self.DEFAULT_LOADING)) ** -0.5
+        self.problem = DipoleProblem(voxels.gain * self._metric, voxels.visibility > 0)
         if self.noise.learns:
-            self.second_opinion = Alcmv(voxels, window, settings.model_copy(update={"ranking": "index"}))
-        self._count = 0  # of the samples at the last search
-        self._electrodes = self.noise.projector
-        self._edition = 0
+            self.confirming_method = Alcmv(voxels, window, settings.model_copy(update={"ranking": "index"}))
+        self._search_period = max(window.timing.window_length // (SEARCHES_PER_WINDOW * window.timing.cy), 1)  # updates
+        self._updates_to_search = 0
+        self._last_row = 0  # of `found`, which holds the newest update
+        self._count_at_search = 0  # of the window's samples
+        self._projector = self.noise.projector
+        self._noise_revision = 0
 
     @abstractmethod
     def search(self) -> list[int]:
-        """The voxels of the dipoles that explain the posed problem; at least one."""
+        """The voxels of the dipoles that explain `self.problem`; at least one."""
+
+    def for_null_distribution(self) -> InverseMethod:
+        """The threshold is that of the plain scores. Confirmation only ever lowers them."""
+        self.confirming_method = None
+        return self
 
     def locate(self, n_updates: int, map_every: int) -> None:
-        if self._electrodes is not self.noise.projector:
-            self._electrodes = self.noise.projector
-            self._due = 0
-        if self.second_opinion:
-            self.second_opinion.locate(n_updates, map_every=0)
-        for b, step in enumerate(self.batch.steps[:n_updates]):
+        if self._projector is not self.noise.projector:
+            self._projector = self.noise.projector
+            self._updates_to_search = 0
+        if self.confirming_method:
+            self.confirming_method.locate(n_updates, map_every=0)
+        for row, step in enumerate(self.batch.steps[:n_updates]):
             if not step["count"]:
-                self.found.voxels[b] = -1
-                self._due = 0
+                self.found.voxels[row] = -1
+                self._updates_to_search = 0
                 continue
-            if self._due and step["count"] > self._count / 2:  # a window that has shrunk holds something new
+            window_shrank = step["count"] <= self._count_at_search / 2  # so it holds something new
+            if self._updates_to_search and not window_shrank:
                 for array in self.found:
-                    array[b] = array[self._held]
+                    array[row] = array[self._last_row]
             else:
-                self._due = 0
-                self._count = step["count"]
+                self._updates_to_search = self._search_period
+                self._count_at_search = step["count"]
                 with single_threaded_blas(self.problem.rank):
-                    self._fit(b, self.batch.matrices[b, 2])
-            self._due = (self._due or self._period) - 1
-            self._held = b
+                    self._fit(row, self.batch.matrices[row, COVARIANCE])
+            self._updates_to_search -= 1
+            self._last_row = row
 
-    def _fit(self, b: int, covariance: Array) -> None:
+    def _fit(self, row: int, covariance: Array) -> None:
+        """Search this covariance, and fill one row of `found`."""
         problem = self.problem
         found = self.found
-        if self._edition != self.noise.revision:
-            self._edition = self.noise.revision
+        if self._noise_revision != self.noise.revision:
+            self._noise_revision = self.noise.revision
             problem.attenuate(*self._noisy_directions())
-        problem.set_covariance(covariance * np.outer(self.metric, self.metric))
+        problem.set_covariance(covariance * np.outer(self._metric, self._metric))
         voxels = self.search()
-        scores = problem.scores(voxels, _HEAD_ERROR)
-        orientations, weights = self._filters(voxels, covariance)
-        shown = np.argsort(-scores)[: self.settings.top]
-        n = len(shown)
-        found.voxels[b] = -1
-        found.maps[b] = 0
-        found.voxels[b, :n] = np.array(voxels)[shown]
-        found.scores[b, :n] = scores[shown]
-        found.orientations[b, :n] = orientations[shown]
-        found.weights[b, :n] = weights[shown]
-        if not self._confirmed(b, weights[shown], covariance):
-            found.scores[b, :n] /= max(found.scores[b, 0], 1.0)
-        for voxel, score in zip(voxels, scores, strict=True):  # how well each voxel would stand in for this one
-            gains = problem.explained_power([v for v in voxels if v != voxel], problem.patterns)
-            np.maximum(found.maps[b], gains * (score / max(float(gains.max()), 1e-30)), out=found.maps[b])
+        scores = problem.scores(voxels, HEAD_MODEL_ERROR)
+        orientations, weights = self._orientations_and_weights(voxels, covariance)
 
-    def _confirmed(self, b: int, weights: Array, covariance: Array) -> bool:
-        """Whether a beamformer agrees with the strongest dipole, or cannot see it because it has a correlated twin."""
-        if self.second_opinion is None:
+        published = np.argsort(-scores)[: self.settings.top]
+        n_published = len(published)
+        found.voxels[row] = -1
+        found.voxels[row, :n_published] = np.array(voxels)[published]
+        found.scores[row, :n_published] = scores[published]
+        found.orientations[row, :n_published] = orientations[published]
+        found.weights[row, :n_published] = weights[published]
+        if not self._is_confirmed(row, weights[published], covariance):
+            found.scores[row, :n_published] /= max(found.scores[row, 0], 1.0)
+
+        # The map says how well each voxel would stand in for one of the dipoles.
+        found.maps[row] = 0
+        for voxel, score in zip(voxels, scores, strict=True):
+            explained = problem.explained_power(_without(voxels, voxel), problem.patterns)
+            scale = score / max(float(explained.max()), 1e-30)
+            np.maximum(found.maps[row], explained * scale, out=found.maps[row])
+
+    def _is_confirmed(self, row: int, weights: Array, covariance: Array) -> bool:
+        """Whether a beamformer agrees with the strongest dipole, or cannot see it because another is correlated."""
+        if self.confirming_method is None:
             return True
-        theirs = self.second_opinion.found
-        shared = weights @ covariance @ weights.T
-        if (shared[0, 1:] ** 2 > _TOGETHER**2 * shared[0, 0] * shared.diagonal()[1:]).any():
+        source_cov = weights @ covariance @ weights.T
+        variances = source_cov.diagonal()
+        if (source_cov[0, 1:] ** 2 > HIDING_CORRELATION**2 * variances[0] * variances[1:]).any():
             return True
-        rivals = theirs.voxels[b, (theirs.voxels[b] >= 0) & (theirs.scores[b] >= _RIVAL * theirs.scores[b, 0])]
-        apart = np.linalg.norm(self.places.positions[rivals] - self.places.positions[self.found.voxels[b, 0]], axis=1)
-        return bool((apart <= _AGREED).any())
+        peaks = self.confirming_method.found.voxels[row]
+        scores = self.confirming_method.found.scores[row]
+        best_peaks = peaks[(peaks >= 0) & (scores >= CONFIRMING_SCORE_SHARE * scores[0])]
+        positions = self.voxels.places.positions
+        distances = np.linalg.norm(positions[best_peaks] - positions[self.found.voxels[row, 0]], axis=1)
+        return bool((distances <= CONFIRMED_MM).any())
 
     def _noisy_directions(self) -> tuple[Array, Array]:
-        """Orthonormal rows in which artifacts are loud or electrodes are out, and the factor to turn each down by."""
+        """Orthonormal rows in which artifacts are loud or channels are bad, and the factor to turn each down by."""
         noise = self.noise
-        # In the metric, the fixed background is about white. Its inverse, with the artifacts added:
-        background = noise.covariance + np.diag(self.metric**-2 - 1)
-        values, vectors = np.linalg.eigh(noise.projector.invert(background) / np.outer(self.metric, self.metric))
-        n_lost = self.problem.rank - noise.projector.rank
-        values[:n_lost] = 0
-        shares = values / np.median(values[n_lost:]) * _LOUD
-        return vectors.T[shares < 1], np.sqrt(shares[shares < 1])
+        # In the metric, the fixed background is about white, so small precisions show the artifacts.
+        background = noise.covariance + np.diag(self._metric**-2 - 1)
+        precision = noise.projector.invert(background) / np.outer(self._metric, self._metric)
+        precisions, directions = np.linalg.eigh(precision)
+        n_bad = self.problem.rank - noise.projector.rank
+        precisions[:n_bad] = 0
+        power_factors = precisions / np.median(precisions[n_bad:]) * ARTIFACT_NOISE_RATIO
+        noisy = power_factors < 1
+        return directions.T[noisy], np.sqrt(power_factors[noisy])
 
-    def _filters(self, voxels: list[int], covariance: Array) -> tuple[Array, Array]:
-        """Orientations by least squares. Each filter passes its own dipole and blocks the others."""
+    def _orientations_and_weights(self, voxels: list[int], covariance: Array) -> tuple[Array, Array]:
+        """Orientations by least squares, and LCMV filters that each pass their own dipole and block the others."""
+        rank = len(covariance)
         gain = self.voxels.gain[voxels]
-        noise = self.noise
-        columns = self.problem.filtered(gain * self.metric).reshape(-1, len(covariance))
-        moments = np.linalg.lstsq(columns.T, self.problem.patterns.T, rcond=1e-9)[0]
+        columns = self.problem.attenuated(gain * self._metric).reshape(-1, rank)
+        moments = np.linalg.lstsq(columns.T, self.problem.patterns.T, rcond=_ROUNDING)[0]
         orientations = np.linalg.svd(moments.reshape(len(voxels), 3, -1))[0][:, :, 0]
         patterns = np.einsum("sc,sck->sk", orientations, gain)
-        covariance = covariance * len(covariance) / np.trace(covariance)
-        passed = patterns @ noise.projector.invert(
-            covariance + noise.course_loading(covariance, self.settings.course_loading)
-        )
-        return orientations, np.linalg.pinv(passed @ patterns.T, hermitian=True) @ passed
-
-
-# JOINED inverse.multi_dipole
-# Several dipoles, each refitted in turn with the others projected out. They may be correlated.
-
-
-MAX_DIPOLES = 5
-_SWEEPS = 4
-_ROUNDS = 6
-_COUPLED = 0.5  # the overlap of two dipoles' spans, out of 3, from which neither can move alone
+        covariance = covariance * rank / np.trace(covariance)
+        loading = self.noise.course_loading(covariance, self.settings.course_loading)
+        inverse = self.noise.projector.invert(covariance + loading)
+        return orientations, lcmv_weights(patterns, inverse, allow_singular=True)
 
 
 class MultiDipole(DipoleMethod):
-    LOADING = 1.5
+    """Several dipoles, each refitted in turn with the others projected out. An F-test decides how many."""
 
-    def refitted(self, voxels: list[int]) -> list[int]:
-        """Move one dipole at a time to its best voxel, oldest first, until none moves."""
-        problem = self.problem
-        settled = 0
-        for _ in range(_SWEEPS * len(voxels)):
-            old, *others = voxels
-            voxels = [*others, int(problem.explained_power(others, problem.patterns).argmax())]
-            settled = settled + 1 if voxels[-1] == old else 1
-            if settled >= len(voxels):
-                break
-        return voxels
-
-    def grown(self, voxels: list[int]) -> list[int]:
-        """The fit with one more dipole."""
-        voxels = [*voxels, int(self.problem.explained_power(voxels, self.problem.patterns).argmax())]
-        return self.refitted(voxels) if len(voxels) > 1 else voxels
-
-    def shrunk(self, voxels: list[int]) -> list[int]:
-        """The fit without the dipole that is missed least."""
-        return self.refitted(min(([v for v in voxels if v != one] for one in voxels), key=self.problem.misfit))
-
-    def polished(self, voxels: list[int]) -> list[int]:
-        """Also move two at a time, each to a neighbour: dipoles that overlap hold each other in wrong places."""
-        problem = self.problem
-        neighbours = self.places.neighbours
-        least = problem.misfit(voxels)
-        for _ in range(_ROUNDS):
-            before = least
-            for i, j in combinations(range(len(voxels)), 2):
-                pair = (voxels[i], voxels[j])
-                others = [v for n, v in enumerate(voxels) if n not in (i, j)]
-                if np.square(problem.columns[pair[0]] @ problem.columns[pair[1]].T).sum() > _COUPLED:
-                    moved = list(voxels)
-                    moved[i], moved[j] = problem.best_pair(others, *(np.append(neighbours[v], v) for v in pair))
-                    if (misfit := problem.misfit(moved)) < least:
-                        voxels = moved
-                        least = misfit
-            if least == before:
-                break
-        return voxels
+    DEFAULT_LOADING = MULTI_DIPOLE_LOADING
 
     def search(self) -> list[int]:
-        """Grow until two more dipoles have brought nothing, then shrink until the last one is needed.
+        """Add dipoles until two more have brought nothing, then remove them until the last one is needed.
 
         The spare dipoles also let the others out of a local minimum.
         """
         problem = self.problem
-        fits = [self.grown([])]
-        proven = 1
-        while len(fits) < min(problem.max_dipoles, MAX_DIPOLES, proven + 2):
-            fits.append(self.grown(fits[-1]))
-            if self._better(fits[-1], fits[-2]):
-                fits[-1] = self.polished(fits[-1])
-                proven = len(fits)
+        fits = [self._add_dipole([])]  # with one dipole, with two, and so on
+        n_needed = 1
+        while len(fits) < min(problem.max_dipoles, MAX_DIPOLES, n_needed + SPARE_DIPOLES):
+            fits.append(self._add_dipole(fits[-1]))
+            if self._fits_significantly_better(fits[-1], fits[-2]):
+                fits[-1] = self._refit_pairs(fits[-1])
+                n_needed = len(fits)
         voxels = fits.pop()
         while fits:
-            fewer = self.polished(min(self.shrunk(voxels), fits.pop(), key=problem.misfit))
-            if self._better(voxels, fewer):
+            fewer = min(self._remove_dipole(voxels), fits.pop(), key=problem.misfit)
+            fewer = self._refit_pairs(fewer)
+            if self._fits_significantly_better(voxels, fewer):
                 break
             voxels = fewer
         return voxels
 
-    def _better(self, voxels: list[int], fewer: list[int]) -> bool:
-        verdict = self.problem.residual(voxels)
-        return verdict.score(self.problem.residual(fewer)) > verdict.needed
+    def _best_voxel(self, others: list[int]) -> int:
+        return int(self.problem.explained_power(others, self.problem.patterns).argmax())
+
+    def _add_dipole(self, voxels: list[int]) -> list[int]:
+        more = [*voxels, self._best_voxel(voxels)]
+        return self._refit_singly(more) if voxels else more
+
+    def _remove_dipole(self, voxels: list[int]) -> list[int]:
+        """The fit without the dipole that is missed least."""
+        candidates = (_without(voxels, voxel) for voxel in voxels)
+        return self._refit_singly(min(candidates, key=self.problem.misfit))
+
+    def _refit_singly(self, voxels: list[int]) -> list[int]:
+        """Move one dipole at a time to its best voxel, oldest first, until none moves."""
+        n_settled = 0
+        for _ in range(MAX_REFIT_SWEEPS * len(voxels)):
+            oldest, *others = voxels
+            moved = self._best_voxel(others)
+            voxels = [*others, moved]
+            n_settled = n_settled + 1 if moved == oldest else 1
+            if n_settled >= len(voxels):
+                break
+        return voxels
+
+    def _refit_pairs(self, voxels: list[int]) -> list[int]:
+        """Move two dipoles at a time, each to a neighbour: dipoles that overlap hold each other in wrong places."""
+        problem = self.problem
+        neighbours = self.voxels.places.neighbours
+        least_misfit = problem.misfit(voxels)
+        for _ in range(MAX_PAIR_ROUNDS):
+            misfit_before = least_misfit
+            for i, j in combinations(range(len(voxels)), 2):
+                overlap = np.square(problem.columns[voxels[i]] @ problem.columns[voxels[j]].T).sum()
+                if overlap <= COUPLED_OVERLAP:
+                    continue
+                others = [voxel for n, voxel in enumerate(voxels) if n not in (i, j)]
+                candidates = (np.append(neighbours[voxels[n]], voxels[n]) for n in (i, j))
+                moved = list(voxels)
+                moved[i], moved[j] = problem.best_pair(others, *candidates)
+                misfit = problem.misfit(moved)
+                if misfit < least_misfit:
+                    voxels = moved
+                    least_misfit = misfit
+            if least_misfit == misfit_before:
+                break
+        return voxels
+
+    def _fits_significantly_better(self, voxels: list[int], fewer: list[int]) -> bool:
+        residual = self.problem.residual(voxels)
+        return residual.f_score(self.problem.residual(fewer)) > residual.critical_score

@@ -1,99 +1,215 @@
-"""From what a method has found to a sheet: sources in order, each with its verdict, radius and time course."""
+"""From what a method has found to published sources: strongest first, each with its radius and its time course."""
 
 import copy
+import math
+from typing import NamedTuple
 
 import numpy as np
 
 from alcmv_stream._kernels.batch import FoundSources
-from alcmv_stream._kernels.jit import direct, record
+from alcmv_stream._kernels.jit import direct, kernel, record, subroutine
+from alcmv_stream._kernels.linalg import dot
 from alcmv_stream.forward.leadfield import LeadField
 from alcmv_stream.inverse.covariance import SlidingCovariance
 from alcmv_stream.inverse.method import InverseMethod, voxel_depths_mm
 from alcmv_stream.inverse.significance import NullThreshold
-from alcmv_stream.inverse.updates import MOMENT, SourceRowState, UpdateBatch, write_source_rows
-from alcmv_stream.results import Array
+from alcmv_stream.inverse.updates import (
+    ARTIFACT,
+    MOMENT,
+    ORIENTATION,
+    POSITION,
+    RADIUS,
+    SCORE,
+    SIGNIFICANT,
+    THRESHOLD,
+    VOXEL,
+    WARM,
+    UpdateBatch,
+)
+from alcmv_stream.results import WHOLE_BRAIN_MM, Array
 
-# JOINED inverse.radius
-# The figures behind `radius_mm`, which `numerics.courses.radius_mm` joins.
-#
-# They were fitted to dipoles in one real person's anatomy, localized on the template. docs/method.md explains them.
-
-
-NOISE_RADIUS_MM = 28.0  # mm that noise adds for a source that is just significant
-# mm. Heads differ most below, where there are no electrodes.
-_AT_THE_TOP = 14.5
-_LOW_DOWN = 7.5
-_PER_MM_OF_DEPTH = 0.1, 0.7  # everywhere, and further in the deeper half of the brain
-_OWN_HEAD = 0.65  # a person's own model is left with the errors of the skull and the electrodes
-_DIGITIZED = 1.3  # measured positions are aligned by the ears and the nose, which tilts them on the template
-_METHODS = {"wmne": 1.6, "sloreta": 1.1, "sms-loreta": 1.15}
+# Tuned constants. Those of the radius were fitted to dipoles in the MNE sample subject's head.
+NOISE_RADIUS_MM = 28.0  # that noise adds for a source that is just significant
+TOP_RADIUS_MM = 14.5  # the head model's error at the top of the brain
+LOW_EXTRA_RADIUS_MM = 7.5  # heads differ most below, where there are no electrodes
+LOW_RAMP = (0.1, 0.33)  # that extra starts at this share of the brain's height from the top, and grows over this share
+RADIUS_PER_DEPTH = 0.1  # mm per mm
+RADIUS_PER_DEPTH_BEYOND_MEDIAN = 0.7
+DIGITIZED_FACTOR = 1.3  # measured positions are aligned by the ears and the nose, which tilts them on the template
+METHOD_RADIUS_FACTORS = {"wmne": 1.6, "sloreta": 1.1, "sms-loreta": 1.15}
+REFERENCE_CHANNELS = 24
+FEWER_CHANNELS_EXPONENT = 0.55
+MORE_CHANNELS_EXPONENT = 0.06
+MAX_USEFUL_CHANNELS = 64  # more do not make up for a wrong head
+OWN_HEAD_FACTOR = 0.65  # estimated from simulated errors of the skull and the electrodes
+# These two are chosen, not fitted.
+SAME_SOURCE_MM = 15.0  # a peak that moves less than this between updates keeps its sign
+MIN_WINDOW_SHARE = 0.02  # of the full length; the threshold grows no further in a shorter window
 
 
 def radius_floors_mm(head: LeadField, method: str) -> Array:
-    """Each voxel's radius for a strong source under 24 electrodes."""
+    """(n_voxels,): the radius of a strong source under 24 electrodes, which is the head model's error alone."""
     depths = voxel_depths_mm(head)
     heights = head.positions_mm[:, 2]
-    lowness = np.clip(((heights.max() - heights) / (np.ptp(heights) + 1e-9) - 0.1) / 0.33, 0, 1)
-    deeper = np.array([depths - depths.min(), np.maximum(depths - np.median(depths), 0)])
-    floors = _AT_THE_TOP + _LOW_DOWN * lowness + _PER_MM_OF_DEPTH @ deeper
-    model = _OWN_HEAD if head.space != "mni" else _DIGITIZED if head.digitized else 1.0
-    return floors * model * _METHODS.get(method, 1.0)
+    below_top = (heights.max() - heights) / (np.ptp(heights) + 1e-9)
+    ramp_start, ramp_length = LOW_RAMP
+    floors = TOP_RADIUS_MM + LOW_EXTRA_RADIUS_MM * np.clip((below_top - ramp_start) / ramp_length, 0, 1)
+    floors += RADIUS_PER_DEPTH * (depths - depths.min())
+    floors += RADIUS_PER_DEPTH_BEYOND_MEDIAN * np.maximum(depths - np.median(depths), 0)
+    if head.space != "mni":
+        floors *= OWN_HEAD_FACTOR
+    elif head.digitized:
+        floors *= DIGITIZED_FACTOR
+    return floors * METHOD_RADIUS_FACTORS.get(method, 1.0)
 
 
-def channel_count_factor(n_electrodes: int) -> float:
-    """The factor on the floors with this many electrodes in use. More than 64 do not mend a wrong head."""
-    return float((24 / min(n_electrodes, 64)) ** (0.55 if n_electrodes < 24 else 0.06))
+def channel_count_factor(n_channels: int) -> float:
+    """The factor on the floors with this many good channels."""
+    exponent = FEWER_CHANNELS_EXPONENT if n_channels < REFERENCE_CHANNELS else MORE_CHANNELS_EXPONENT
+    return float((REFERENCE_CHANNELS / min(n_channels, MAX_USEFUL_CHANNELS)) ** exponent)
 
 
-# JOINED inverse.reporter
-# From what a method has found to a sheet: sources in order, each with its verdict, radius and time course.
+class SourceRowState(NamedTuple):
+    """What `write_source_rows` knows of the head, and remembers between updates."""
+
+    positions: Array  # (n_voxels, 3), mm
+    centre: Array  # (3,): a new source points away from it
+    previous: Array  # (top, MOMENT): the rows of the last update that had sources
+    radius_floors: Array  # (n_voxels,), mm
+    parameters: Array  # one record: `window_length`, `channel_factor`, and the fields of a `NullThreshold`
+
+
+@subroutine
+def _radius_mm(floor: float, score: float, threshold: float) -> float:
+    """The head model's error, `floor`, joined with the noise's, which shrinks as the score rises above 1."""
+    strength = max(score - 1, 1e-9) / max(threshold - 1, 1e-9)
+    return min(math.sqrt(floor * floor + (NOISE_RADIUS_MM / strength) ** 2), WHOLE_BRAIN_MM)
+
+
+@subroutine
+def _continuous_sign(state: SourceRowState, voxel: int, orientation: Array) -> float:
+    """The sign with which an orientation continues the nearest of the last sources, or else points outward."""
+    agreement = 0.0
+    for axis in range(3):
+        agreement += orientation[axis] * (state.positions[voxel, axis] - state.centre[axis])
+    least_squared_distance = SAME_SOURCE_MM**2
+    for before in range(len(state.previous)):
+        squared_distance = cosine = 0.0
+        for axis in range(3):
+            squared_distance += (state.previous[before, POSITION + axis] - state.positions[voxel, axis]) ** 2
+            cosine += state.previous[before, ORIENTATION + axis] * orientation[axis]
+        if squared_distance < least_squared_distance:
+            least_squared_distance = squared_distance
+            agreement = cosine
+    return math.copysign(1.0, agreement)
+
+
+@kernel
+def write_source_rows(
+    state: SourceRowState,
+    found: FoundSources,
+    steps: Array,
+    ring: Array,
+    trusted: bool,
+    source_rows: Array,
+    start: int,
+    n_updates: int,
+) -> bool:
+    """Fill `source_rows` from `start` on. A time course is s = wᵀ·y (equation 2 of the ALCMV paper), in nA·m.
+
+    `ring` holds the whitened samples y. Returns whether the last update had a covariance.
+    """
+    top = source_rows.shape[1]
+    cy = source_rows.shape[2] - MOMENT
+    parameters = state.parameters[0]
+    for update in range(n_updates):
+        step = steps[update]
+        rows = source_rows[start + update]
+        share = max(step.count / parameters.window_length, MIN_WINDOW_SHARE)
+        threshold = parameters.margin * parameters.level ** (share**-parameters.growth)
+        for s in range(top):
+            rows[s, VOXEL] = -1
+            rows[s, SIGNIFICANT] = False
+            rows[s, THRESHOLD] = threshold
+            rows[s, WARM] = step.warm and step.count > 0
+            rows[s, ARTIFACT] = step.flag > 0
+        n_found = 0
+        while n_found < top and found.voxels[update, n_found] >= 0:
+            n_found += 1
+        for s in range(n_found):
+            voxel = found.voxels[update, s]
+            score = found.scores[update, s]
+            rank = 0  # equal scores keep their order
+            for other in range(n_found):
+                rank += found.scores[update, other] > score or (other < s and not found.scores[update, other] < score)
+            row = rows[rank]
+            sign = _continuous_sign(state, voxel, found.orientations[update, s])
+            radius = _radius_mm(parameters.channel_factor * state.radius_floors[voxel], score, threshold)
+            row[VOXEL] = voxel
+            row[SCORE] = score
+            row[SIGNIFICANT] = trusted and score > threshold
+            row[RADIUS] = radius if trusted else WHOLE_BRAIN_MM
+            for axis in range(3):
+                row[POSITION + axis] = state.positions[voxel, axis]
+                row[ORIENTATION + axis] = sign * found.orientations[update, s, axis]
+            for j in range(cy):
+                sample = ring[((step.number - 1) * cy + j) % len(ring)]
+                row[MOMENT + j] = sign * 1e9 * dot(found.weights[update, s], sample)
+        for s in range(top if n_found else 0):
+            for column in range(POSITION, MOMENT):
+                state.previous[s, column] = rows[min(s, n_found - 1), column]
+    return n_updates > 0 and steps[n_updates - 1].count > 0
 
 
 class SourceReporter:
+    """Writes what a method has found into an `UpdateBatch`."""
+
     def __init__(
-        self, head: LeadField, window: SlidingCovariance, method: InverseMethod, chance: NullThreshold
+        self, head: LeadField, window: SlidingCovariance, method: InverseMethod, threshold: NullThreshold
     ) -> None:
-        self._batch = method.found, window.batch.steps, window.state.ring
-        self._courses = direct(write_source_rows)
+        top = method.settings.top
+        self._buffers = method.found, window.batch.steps, window.state.ring
+        self._write_rows = direct(write_source_rows)
         self._regions = head.regions
-        self._shape = method.settings.top, MOMENT + window.timing.cy
-        self._sites = SourceRowState(
+        self._update_shape = top, MOMENT + window.timing.cy
+        self._state = SourceRowState(
             positions=head.places.positions,
             centre=head.places.positions.mean(axis=0),
-            previous=np.full((method.settings.top, MOMENT), 1e9),
-            floors=radius_floors_mm(head, method.settings.method),
-            figures=record(
-                length=window.timing.window_length, sparseness=1.0, blur=NOISE_RADIUS_MM, **chance._asdict()
-            ),
+            previous=np.full((top, MOMENT), 1e9),  # far from every voxel
+            radius_floors=radius_floors_mm(head, method.settings.method),
+            parameters=record(window_length=window.timing.window_length, channel_factor=1.0, **threshold._asdict()),
         )
         self.set_good_channels(np.ones(len(head.channels), bool))
 
     def set_good_channels(self, good: Array) -> None:
-        self._sites.figures["sparseness"] = channel_count_factor(int(good.sum()))
+        self._state.parameters["channel_factor"] = channel_count_factor(int(good.sum()))
 
     def continue_from(self, other: "SourceReporter") -> None:
-        """Keep the signs that its sources had."""
-        self._sites.previous[:] = other._sites.previous
+        """Keep the signs that the other's sources had."""
+        self._state.previous[:] = other._state.previous
 
     def empty_batch(self, times: list[float]) -> UpdateBatch:
-        return UpdateBatch(times, np.empty((len(times), *self._shape)), self._regions, {}, [])
+        return UpdateBatch(times, np.empty((len(times), *self._update_shape)), self._regions, {}, [])
 
-    def report(self, sheet: UpdateBatch, start: int, n: int, map_every: int, trusted: bool) -> bool:
-        """Enter the batch's `n` updates from `start` on. Unless `trusted`, no place is claimed.
+    def report(self, batch: UpdateBatch, start: int, n: int, map_every: int, trusted: bool) -> bool:
+        """Write the method's first `n` updates into `batch`, from `start` on. Unless `trusted`, no place is claimed.
 
         Returns whether the last one had a covariance.
         """
-        found, steps, ring = self._batch
-        primed: bool = self._courses(self._sites, found, steps, ring, trusted, sheet.source_rows, start, n)
+        found, steps, ring = self._buffers
+        primed: bool = self._write_rows(self._state, found, steps, ring, trusted, batch.source_rows, start, n)
         if map_every:
-            for b in np.flatnonzero(steps["number"][:n] % map_every == 0).tolist():
-                scores = found.maps[b]
-                sheet.maps[start + b] = np.maximum(scores, 0) if steps["count"][b] else np.zeros_like(scores)
+            for update in np.flatnonzero(steps["number"][:n] % map_every == 0).tolist():
+                scores = found.maps[update]
+                batch.maps[start + update] = np.maximum(scores, 0) if steps["count"][update] else np.zeros_like(scores)
         return primed
 
     def with_buffers(self, found: FoundSources, steps: Array, ring: Array) -> "SourceReporter":
-        """One that reports from another batch, and goes on from the same signs. It ignores any later `use`."""
+        """A reporter for a second thread, which reads these buffers and shares this one's memory of the last sources.
+
+        It keeps the good channels as they are now.
+        """
         other = copy.copy(self)
-        other._batch = (found, steps, ring)
-        other._sites = self._sites._replace(figures=self._sites.figures.copy())
+        other._buffers = (found, steps, ring)
+        other._state = self._state._replace(parameters=self._state.parameters.copy())
         return other

@@ -1,128 +1,27 @@
-"""What later stages may read of one update."""
+"""What the inverse step hands on: `UpdateBatch` to writers and the wire, and a `Frame` to each later stage."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from alcmv_stream._kernels.batch import FoundSources
-from alcmv_stream._kernels.jit import kernel, subroutine
-from alcmv_stream._kernels.linalg import dot
 from alcmv_stream.inverse.noise import Baseline, NoiseModel
-from alcmv_stream.results import WHOLE_BRAIN_MM, Array, Source, Update
+from alcmv_stream.results import Array, Source, Update
 
-# JOINED numerics.courses
-# The found sources as they are published: strongest first, each with its radius and a time course of one sign.
-
-
-SAME_SOURCE_MM = 15.0  # a peak that moves less than this between updates keeps its sign
-# The columns of a source's row. An empty row's voxel is -1. The threshold and the two flags are its update's.
+# The columns of a source's row. An empty row's VOXEL is -1. THRESHOLD, WARM and ARTIFACT are those of its update.
 VOXEL, SCORE, SIGNIFICANT, RADIUS, THRESHOLD, WARM, ARTIFACT, POSITION = range(8)
 ORIENTATION = POSITION + 3
-MOMENT = POSITION + 6
-
-
-class SourceRowState(NamedTuple):
-    positions: Array  # (n_voxels, 3), mm
-    centre: Array  # (3,): a new source points away from it
-    previous: Array  # (top, MOMENT): the rows of the last update that had sources
-    floors: Array  # (n_voxels,): the radius of a strong source, mm
-    figures: Array  # one record, which `inverse.reporter.Reporter` names
-
-
-@subroutine
-def radius_mm(floor: float, score: float, threshold: float, blur: float) -> float:
-    """The template's error, `floor`, and the noise's, which is `blur` mm at the threshold and less above it."""
-    strength = max(score - 1, 1e-9) / max(threshold - 1, 1e-9)
-    return min(math.sqrt(floor * floor + (blur / strength) ** 2), WHOLE_BRAIN_MM)
-
-
-@subroutine
-def _sign(sites: SourceRowState, voxel: int, orientation: Array) -> float:
-    """The one that continues the nearest of the last sources, or else points outward."""
-    sign = 0.0
-    nearest = SAME_SOURCE_MM**2
-    previous = sites.previous
-    for axis in range(3):
-        sign += orientation[axis] * (sites.positions[voxel, axis] - sites.centre[axis])
-    for before in range(len(previous)):
-        apart = agreement = 0.0
-        for axis in range(3):
-            apart += (previous[before, POSITION + axis] - sites.positions[voxel, axis]) ** 2
-            agreement += previous[before, ORIENTATION + axis] * orientation[axis]
-        if apart < nearest:
-            nearest = apart
-            sign = agreement
-    return math.copysign(1.0, sign)
-
-
-@kernel
-def write_source_rows(
-    sites: SourceRowState,
-    found: FoundSources,
-    steps: Array,
-    samples: Array,
-    trusted: bool,
-    sheet: Array,
-    start: int,
-    n_updates: int,
-) -> bool:
-    """Fill `sheet` (n, top, MOMENT + cy) from `start` on, with s = wᵀ·y (equation 2 of the ALCMV paper) in nA·m.
-
-    `samples` is the whitened ring. Returns whether the last update had a covariance.
-    """
-    top = sheet.shape[1]
-    cy = sheet.shape[2] - MOMENT
-    figures = sites.figures[0]
-    for b in range(n_updates):
-        step = steps[b]
-        out = sheet[start + b]
-        n = 0
-        threshold = figures.margin * figures.level ** (max(step.count / figures.length, 0.02) ** -figures.growth)
-        for s in range(top):
-            out[s, VOXEL] = -1
-            out[s, SIGNIFICANT] = False
-            out[s, THRESHOLD] = threshold
-            out[s, WARM] = step.warm and step.count > 0
-            out[s, ARTIFACT] = step.flag > 0
-            n += n == s and found.voxels[b, s] >= 0
-        for s in range(n):
-            voxel = found.voxels[b, s]
-            score = found.scores[b, s]
-            rank = 0
-            for other in range(n):
-                rank += found.scores[b, other] > score or (other < s and not found.scores[b, other] < score)
-            row = out[rank]
-            sign = _sign(sites, voxel, found.orientations[b, s])
-            mm = radius_mm(figures.sparseness * sites.floors[voxel], score, threshold, figures.blur)
-            row[VOXEL] = voxel
-            row[SCORE] = score
-            row[SIGNIFICANT] = trusted and score > threshold
-            row[RADIUS] = mm if trusted else WHOLE_BRAIN_MM
-            for axis in range(3):
-                row[POSITION + axis] = sites.positions[voxel, axis]
-                row[ORIENTATION + axis] = sign * found.orientations[b, s, axis]
-            for j in range(cy):
-                sample = samples[((step.number - 1) * cy + j) % len(samples)]
-                row[MOMENT + j] = sign * 1e9 * dot(found.weights[b, s], sample)
-        for s in range(top if n else 0):
-            for column in range(POSITION, MOMENT):
-                sites.previous[s, column] = out[min(s, n - 1), column]
-    return n_updates > 0 and steps[n_updates - 1].count > 0
-
-
-# JOINED inverse.sheet
-# Consecutive updates as one array. Writers and the wire read that; objects are made only for whoever asks.
+MOMENT = ORIENTATION + 3  # the first of cy samples of the time course
 
 
 @dataclass(slots=True, eq=False)
 class UpdateBatch:
+    """Consecutive updates as one array. `Update` objects are slow to make, so they are built only when asked for."""
+
     times: list[float]
-    source_rows: Array  # (n_updates, top, MOMENT + cy), with the columns of `numerics.courses`
-    regions: Sequence[str]  # of each voxel
-    maps: dict[int, Array]  # the `activity` of those updates that have one
+    source_rows: Array  # (n_updates, top, MOMENT + cy), with the columns above, strongest source first
+    regions: Sequence[str]  # the name of each voxel
+    maps: dict[int, Array]  # the `activity` of those updates that have one, by their index
     built_updates: list[Update]  # the first updates, as far as they were asked for. Stages add to these.
 
     @property
@@ -143,35 +42,34 @@ class UpdateBatch:
 
     @property
     def has_significant(self) -> Array:
-        """Whether a source is significant."""
         return np.any(self.source_rows[:, :, SIGNIFICANT] > 0, axis=1)
 
     def updates(self, end: int | None = None) -> list[Update]:
-        """All of them, or those before `end`."""
-        made = self.built_updates
-        regions = self.regions
-        (_, top, width) = self.source_rows.shape
-        start = len(made)
+        """Build the updates before `end`, or all of them, and give all that are built. Their arrays are views."""
+        built = self.built_updates
+        start = len(built)
+        _, top, width = self.source_rows.shape
         rows = self.source_rows[start:end].reshape(-1, width)
-        places = rows[:, POSITION:ORIENTATION]
+        scalars = rows[:, :POSITION].tolist()
+        positions = rows[:, POSITION:ORIENTATION]
         orientations = rows[:, ORIENTATION:MOMENT]
         moments = rows[:, MOMENT:]
-        figures = rows[:, :POSITION].tolist()
-        for b, first in enumerate(range(0, len(figures), top), start):
+        for index, first_row in enumerate(range(0, len(rows), top), start):
             sources = []
-            for i in range(first, first + top):
-                voxel, score, significant, mm, threshold, warm, artifact = figures[i]
+            for i in range(first_row, first_row + top):
+                voxel, score, significant, radius, threshold, warm, artifact = scalars[i]
                 if voxel < 0:
                     break
                 voxel = int(voxel)
+                region = self.regions[voxel]
                 sources.append(
-                    Source(voxel, places[i], regions[voxel], score, significant > 0, orientations[i], moments[i], mm)
+                    Source(voxel, positions[i], region, score, significant > 0, orientations[i], moments[i], radius)
                 )
-            made.append(Update(self.times[b], warm > 0, artifact > 0, threshold, sources, self.maps.get(b)))
-        return made
+            built.append(Update(self.times[index], warm > 0, artifact > 0, threshold, sources, self.maps.get(index)))
+        return built
 
     def without_first(self, n: int) -> "UpdateBatch":
-        maps = {b - n: each for b, each in self.maps.items() if b >= n}
+        maps = {index - n: activity for index, activity in self.maps.items() if index >= n}
         return UpdateBatch(self.times[n:], self.source_rows[n:], self.regions, maps, self.built_updates[n:])
 
     def drop_maps(self) -> None:
@@ -180,31 +78,30 @@ class UpdateBatch:
             update.activity = None
 
 
-def concatenate_batches(sheets: Sequence[UpdateBatch]) -> UpdateBatch:
-    """One or more sheets, one after another."""
-    if len(sheets) == 1:
-        return sheets[0]
-    whole = UpdateBatch([], np.concatenate([sheet.source_rows for sheet in sheets]), sheets[0].regions, {}, [])
-    staged = any(sheet.built_updates for sheet in sheets)
-    for sheet in sheets:
-        whole.maps |= {len(whole.times) + b: each for b, each in sheet.maps.items()}
-        whole.times += sheet.times
-        whole.built_updates += sheet.updates() if staged else []
-    return whole
-
-
-# JOINED inverse.frame
-# What later stages may read of one update.
+def concatenate_batches(batches: Sequence[UpdateBatch]) -> UpdateBatch:
+    """Join one or more consecutive batches."""
+    if len(batches) == 1:
+        return batches[0]
+    source_rows = np.concatenate([batch.source_rows for batch in batches])
+    joined = UpdateBatch([], source_rows, batches[0].regions, {}, [])
+    any_built = any(batch.built_updates for batch in batches)  # what stages added to them must not be lost
+    for batch in batches:
+        offset = len(joined.times)
+        joined.maps |= {offset + index: activity for index, activity in batch.maps.items()}
+        joined.times += batch.times
+        if any_built:
+            joined.built_updates += batch.updates()
+    return joined
 
 
 @dataclass(slots=True, eq=False)
 class Frame:
-    """One update's samples and window. The arrays are reused: copy what you keep.
+    """One update's samples and window, for later stages. The arrays are reused: copy what you keep.
 
     Frames carry every sample exactly once, from the first sample on, even before the window is primed.
     """
 
-    samples: Array  # (cy, n_channels), band-passed, volts, any reference; bad electrodes hold junk
+    samples: Array  # (cy, n_channels), band-passed, volts, any reference; bad channels hold junk
     broadband: Array  # (cy, n_channels), the same before the band-pass: no offsets, spikes or mains
     guards: Array  # (2, cy, n_channels), the guard bands above and below the band
     usable: Array  # (cy,), False during an artifact that cannot be corrected
@@ -215,10 +112,10 @@ class Frame:
     scale: float  # that brings `covariance` to V²
     count: int  # of the samples in it
     baseline: Baseline | None  # None without one, and while it is being collected
-    good: Array  # (n_channels,), the electrodes in use; a new array whenever they change
-    muscle_uv: float  # the present amplitude of muscle activity, over all electrodes
+    good: Array  # (n_channels,), the channels in use; a new array whenever they change
+    muscle_uv: float  # the present amplitude of the EMG, over all channels
     eyes_uv: float  # the same of blinks and eye movements
-    trusted: bool  # False while the samples do not fit the cap
+    trusted: bool  # False while the samples do not fit the montage
 
 
 Stage = Callable[[Update, Frame], None]

@@ -1,4 +1,4 @@
-"""What goes wrong with EEG. Each fault changes a stretch of (n_samples, n_channels) volts in place."""
+"""Simulated artifacts: EOG, EMG, and the faults of electrodes and amplifiers."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,69 +10,46 @@ from alcmv_stream.forward.leadfield import LeadField
 from alcmv_stream.results import Array
 from alcmv_stream.simulation.eeg import FilteredNoise, RandomEvents, lowpass_sos, tapered_boxcar
 
-# JOINED simulate.eyes
-# Blinks and eye movements. Their patterns are fitted to recorded ones, and are not the fields of dipoles.
 
+class ScalpSpot(NamedTuple):
+    """A potential that fades exponentially with the distance from a place."""
 
-# seconds
-_BLINKS_APART = 3.0
-_GLANCES_APART = 2.0
-_BLINK_VOLTS = 370e-6
-_GLANCE_VOLTS = 90e-6
-
-
-class EogSimulator:
-    """The seed decides the size of this person's blinks, and how much the two lids differ."""
-
-    def __init__(self, electrodes_mm: Array, sfreq: float, seed: int) -> None:
-        self._sfreq = sfreq
-        self._lids, self._gaze = (np.random.default_rng([seed, key]) for key in (13, 14))
-
-        def around(x: float, y: float, z: float, reach: float) -> Array:
-            """(2, n_channels): a potential that fades away from a place on the left, and from its mirror image."""
-            places = np.array([[-x, y, z], [x, y, z]]) + self._lids.normal(0, 3, (2, 3))
-            return np.exp(-np.linalg.norm(electrodes_mm - places[:, None], axis=2) / reach)
-
-        lids = self._lids.lognormal(0, 0.3) * (around(46, 72, -8, 40) - 0.2 * around(70, 10, -60, 40))
-        sideways = np.diff(around(62, 58, -22, 45), axis=0)[0]
-        upward = around(30, 80, -5, 55).sum(axis=0)
-        self._patterns = np.vstack([_BLINK_VOLTS * lids, _GLANCE_VOLTS * np.array([sideways, 0.3 * upward])])
-        self._blinks = RandomEvents(self._blink, 2, _BLINKS_APART, sfreq, self._lids)
-        self._glances = RandomEvents(self._glance, 2, _GLANCES_APART, sfreq, self._gaze)
-
-    def blink(self) -> None:
-        self._blinks.start(self._blink())
-
-    def __call__(self, n: int) -> Array:
-        """The next (n, n_channels) volts."""
-        return np.hstack([self._blinks(n), self._glances(n)]) @ self._patterns
-
-    def _blink(self) -> Array:
-        """The lids close quickly and open slowly, not quite together."""
-        t = np.arange(round(0.7 * self._sfreq))[:, None] / self._sfreq
-        phase = t / (0.11 * self._lids.lognormal(0, 0.15) * self._lids.lognormal(0, 0.03, 2))
-        return self._lids.lognormal(0, 0.25) * (phase * np.exp(1 - phase)) ** 3.5
-
-    def _glance(self) -> Array:
-        """A jump of the gaze, sideways and up or down, and a jump back."""
-        return np.outer(tapered_boxcar(self._gaze.uniform(0.3, 2.0), 0.04, self._sfreq), self._gaze.standard_normal(2))
-
-
-# JOINED simulate.muscles
-# The muscles of the head, as the electrodes over them see them.
-#
-# A muscle is many bundles, each with a place and a spectrum of its own. So its pattern differs from one frequency to the
-# next, and no covariance measured above the EEG's band describes it exactly.
+    mni_mm: tuple[float, float, float]  # on the right; it has a mirror image on the left
+    fade_mm: float
 
 
 class Muscle(NamedTuple):
-    """One of a pair."""
+    """One of a pair of muscles."""
 
     mni_mm: tuple[float, float, float]  # of the right one's middle
     spread_mm: tuple[float, float, float]  # of its bundles
     microvolts: float  # RMS of its usual tone, right over it
     jaw: bool  # it takes part in clenching
 
+
+# The levels, the patterns and the rate of blinks were matched to the median of 15 people of PhysioNet's motor imagery
+# recordings, which the section `realism` of scripts/validate.py checks. The other figures are chosen, not fitted.
+# A spread is the standard deviation of a logarithm.
+BLINK_INTERVAL_S = 3.0
+BLINK_VOLTS = 370e-6
+BLINK_SPOT = ScalpSpot((46, 72, -8), 40)
+BLINK_NEGATIVE_SPOT = ScalpSpot((70, 10, -60), 40)
+BLINK_NEGATIVE_SHARE = 0.2
+BLINK_LENGTH_S = 0.7
+BLINK_PEAK_S = 0.11
+BLINK_SHARPNESS = 3.5
+BLINK_PERSON_SPREAD = 0.3
+BLINK_SIZE_SPREAD = 0.25
+BLINK_SPEED_SPREAD = 0.15
+BLINK_LID_SPREAD = 0.03  # of the two lids' speeds
+SACCADE_INTERVAL_S = 2.0
+SACCADE_VOLTS = 90e-6
+HORIZONTAL_SACCADE_SPOT = ScalpSpot((62, 58, -22), 45)
+VERTICAL_SACCADE_SPOT = ScalpSpot((30, 80, -5), 55)
+VERTICAL_SACCADE_SHARE = 0.3
+SACCADE_RAMP_S = 0.04
+FIXATION_S = (0.3, 2.0)
+SPOT_SD_MM = 3  # from person to person
 
 MUSCLES = (
     Muscle((84, -12, -8), (2, 14, 12), 11, True),  # temporalis
@@ -82,107 +59,180 @@ MUSCLES = (
     Muscle((45, -98, -12), (16, 10, 10), 13, False),  # occipitalis and the neck
     Muscle((68, -20, 48), (8, 30, 14), 9, False),  # the temporalis's upper edge, and the muscles of the ear
 )
-_BUNDLES = 6
-_PEAKS = (24.0, 34.0, 48.0)  # Hz; a bundle's spectrum is a hump around one of these
-_REACH_MM = 18.0  # a bundle's potential is a third as large this far away
-_BURSTS_APART = 12.0  # seconds
-_CLENCH = 8.0  # times the usual tone
+BUNDLES_PER_MUSCLE = 6
+BUNDLE_PEAKS_HZ = (24.0, 34.0, 48.0)  # a bundle's spectrum is a hump around one of these
+BUNDLE_BAND_RATIOS = (2.2, 1.6)  # it reaches this far below and above, and so into the alpha band
+BUNDLE_REACH_MM = 18.0  # a bundle's potential is a third as large this far away
+MUSCLE_PERSON_SPREAD = 0.4
+TONE_SPREAD = 0.25
+TONE_CUTOFF_HZ = 0.15
+BURST_INTERVAL_S = 12.0
+BURST_LENGTH_S = (0.3, 1.5)
+BURST_RAMP_S = 0.1
+BURST_SPREAD = 0.6
+JAW_BURST_PROBABILITY = 0.6
+CLENCH_LEVEL = 8.0  # times the usual tone
+
+
+class EogSimulator:
+    """Blinks and saccades. Their patterns follow recorded ones, and are not the fields of dipoles.
+
+    The seed decides the size of this person's blinks, and how much the two lids differ.
+    """
+
+    def __init__(self, electrodes_mm: Array, sfreq: float, seed: int) -> None:
+        self._electrodes_mm = electrodes_mm
+        self._sfreq = sfreq
+        self._blink_rng = np.random.default_rng([seed, 13])
+        self._saccade_rng = np.random.default_rng([seed, 14])
+        blink_size = self._blink_rng.lognormal(0, BLINK_PERSON_SPREAD)
+        lids = blink_size * (
+            self._both_sides(BLINK_SPOT) - BLINK_NEGATIVE_SHARE * self._both_sides(BLINK_NEGATIVE_SPOT)
+        )
+        left, right = self._both_sides(HORIZONTAL_SACCADE_SPOT)
+        vertical = VERTICAL_SACCADE_SHARE * self._both_sides(VERTICAL_SACCADE_SPOT).sum(axis=0)
+        self._patterns = np.vstack([BLINK_VOLTS * lids, SACCADE_VOLTS * np.array([right - left, vertical])])
+        self._blinks = RandomEvents(self._draw_blink, 2, BLINK_INTERVAL_S, sfreq, self._blink_rng)
+        self._saccades = RandomEvents(self._draw_saccade, 2, SACCADE_INTERVAL_S, sfreq, self._saccade_rng)
+
+    def blink(self) -> None:
+        """Start a blink with the next sample."""
+        self._blinks.start(self._draw_blink())
+
+    def __call__(self, n: int) -> Array:
+        """The next (n, n_channels) volts."""
+        return np.hstack([self._blinks(n), self._saccades(n)]) @ self._patterns
+
+    def _both_sides(self, spot: ScalpSpot) -> Array:
+        """(2, n_channels): the spot's pattern on the left, and on the right."""
+        x, y, z = spot.mni_mm
+        places = np.array([[-x, y, z], [x, y, z]]) + self._blink_rng.normal(0, SPOT_SD_MM, (2, 3))
+        return np.exp(-np.linalg.norm(self._electrodes_mm - places[:, None], axis=2) / spot.fade_mm)
+
+    def _draw_blink(self) -> Array:
+        """(n_samples, 2): the lids close quickly and open slowly, not quite together."""
+        rng = self._blink_rng
+        times = np.arange(round(BLINK_LENGTH_S * self._sfreq))[:, None] / self._sfreq
+        peak_times = BLINK_PEAK_S * rng.lognormal(0, BLINK_SPEED_SPREAD) * rng.lognormal(0, BLINK_LID_SPREAD, 2)
+        phase = times / peak_times
+        return rng.lognormal(0, BLINK_SIZE_SPREAD) * (phase * np.exp(1 - phase)) ** BLINK_SHARPNESS
+
+    def _draw_saccade(self) -> Array:
+        """(n_samples, 2): a horizontal and vertical jump of the gaze, and a jump back."""
+        course = tapered_boxcar(self._saccade_rng.uniform(*FIXATION_S), SACCADE_RAMP_S, self._sfreq)
+        return np.outer(course, self._saccade_rng.standard_normal(2))
 
 
 class EmgSimulator:
-    """Steady tone that wanders, and bursts. The seed decides how tense each muscle of this person is."""
+    """Muscle tone that wanders, and bursts. The seed decides how tense each muscle of this person is.
+
+    A muscle is many bundles, each with a place and a spectrum of its own. So its pattern differs from one frequency to
+    the next, and no covariance measured above the EEG's band describes it exactly.
+    """
 
     def __init__(self, electrodes_mm: Array, sfreq: float, seed: int) -> None:
         self._sfreq = sfreq
         self._rng = np.random.default_rng([seed, 10])
-        pairs = [(muscle, side) for muscle in MUSCLES for side in (-1, 1)]
-        self._jaw = np.array([muscle.jaw for muscle, _ in pairs])
-        self._patterns = np.vstack([self._bundles(electrodes_mm, *pair) for pair in pairs])
-        self._kind = self._rng.permutation(len(self._patterns)) % len(_PEAKS)
+        muscles = [(muscle, side) for muscle in MUSCLES for side in (-1, 1)]
+        self._is_jaw = np.array([muscle.jaw for muscle, _ in muscles])
+        self._patterns = np.vstack([self._bundle_patterns(electrodes_mm, muscle, side) for muscle, side in muscles])
+        self._spectrum_of_bundle = self._rng.permutation(len(self._patterns)) % len(BUNDLE_PEAKS_HZ)
+        n_per_spectrum = len(self._patterns) // len(BUNDLE_PEAKS_HZ)
         self._firing = [
-            FilteredNoise(
-                _spectrum(hertz, sfreq), len(self._kind) // len(_PEAKS), sfreq, np.random.default_rng([seed, 11, i])
-            )
-            for i, hertz in enumerate(_PEAKS)
+            FilteredNoise(_bundle_sos(peak_hz, sfreq), n_per_spectrum, sfreq, np.random.default_rng([seed, 11, i]))
+            for i, peak_hz in enumerate(BUNDLE_PEAKS_HZ)
         ]
-        self._tone = FilteredNoise(lowpass_sos(sfreq, 0.15), len(pairs), sfreq, np.random.default_rng([seed, 12]))
-        self._bursts = RandomEvents(self._burst, len(pairs), _BURSTS_APART, sfreq, self._rng)
+        tone_rng = np.random.default_rng([seed, 12])
+        self._tone = FilteredNoise(lowpass_sos(sfreq, TONE_CUTOFF_HZ), len(muscles), sfreq, tone_rng)
+        self._bursts = RandomEvents(self._draw_burst, len(muscles), BURST_INTERVAL_S, sfreq, self._rng)
 
     def clench(self, seconds: float) -> None:
-        self._bursts.start(np.outer(_CLENCH * tapered_boxcar(seconds, 0.1, self._sfreq), self._jaw))
+        """Clench the jaw, from the next sample on."""
+        self._bursts.start(np.outer(CLENCH_LEVEL * tapered_boxcar(seconds, BURST_RAMP_S, self._sfreq), self._is_jaw))
 
     def __call__(self, n: int, tension: float) -> Array:
         """The next (n, n_channels) volts, with the tone at `tension` times the usual."""
-        firing = np.empty((n, len(self._kind)))
+        firing = np.empty((n, len(self._patterns)))
         for i, noise in enumerate(self._firing):
-            firing[:, self._kind == i] = noise(n)
-        effort = tension * np.exp(0.25 * self._tone(n)) + self._bursts(n)
-        return np.repeat(effort, _BUNDLES, axis=1) * firing @ self._patterns
+            firing[:, self._spectrum_of_bundle == i] = noise(n)
+        activation = tension * np.exp(TONE_SPREAD * self._tone(n)) + self._bursts(n)
+        return np.repeat(activation, BUNDLES_PER_MUSCLE, axis=1) * firing @ self._patterns
 
-    def _bundles(self, electrodes_mm: Array, muscle: Muscle, side: int) -> Array:
-        """(bundles, n_channels) volts."""
-        places = self._rng.normal(muscle.mni_mm, muscle.spread_mm, (_BUNDLES, 3)) * (side, 1, 1)
-        apart = np.linalg.norm(electrodes_mm - places[:, None], axis=2)
-        shapes = 1 / (1 + 2 * (apart / _REACH_MM) ** 2)
-        return 2e-6 * muscle.microvolts * self._rng.lognormal(0, 0.4) * shapes / np.sqrt(_BUNDLES)
+    def _bundle_patterns(self, electrodes_mm: Array, muscle: Muscle, side: int) -> Array:
+        """(n_bundles, n_channels) volts."""
+        places = self._rng.normal(muscle.mni_mm, muscle.spread_mm, (BUNDLES_PER_MUSCLE, 3)) * (side, 1, 1)
+        distances = np.linalg.norm(electrodes_mm - places[:, None], axis=2)
+        falloff = 1 / (1 + 2 * (distances / BUNDLE_REACH_MM) ** 2)
+        volts = 2e-6 * muscle.microvolts * self._rng.lognormal(0, MUSCLE_PERSON_SPREAD)
+        return volts * falloff / np.sqrt(BUNDLES_PER_MUSCLE)
 
-    def _burst(self) -> Array:
+    def _draw_burst(self) -> Array:
         """A swallow, a frown or a turn of the head: the jaw's muscles or the others, some more than the rest."""
-        taking_part = (self._jaw == (self._rng.random() < 0.6)) * self._rng.lognormal(0, 0.6, len(self._jaw))
-        return np.outer(tapered_boxcar(self._rng.uniform(0.3, 1.5), 0.1, self._sfreq), taking_part)
+        of_jaw = self._rng.random() < JAW_BURST_PROBABILITY
+        levels = (self._is_jaw == of_jaw) * self._rng.lognormal(0, BURST_SPREAD, len(self._is_jaw))
+        return np.outer(tapered_boxcar(self._rng.uniform(*BURST_LENGTH_S), BURST_RAMP_S, self._sfreq), levels)
 
 
-def _spectrum(hertz: float, sfreq: float) -> Array:
-    """A broad hump, which reaches down into the alpha band."""
-    edges = min(hertz / 2.2, 0.2 * sfreq), min(hertz * 1.6, 0.45 * sfreq)
+def _bundle_sos(peak_hz: float, sfreq: float) -> Array:
+    below, above = BUNDLE_BAND_RATIOS
+    edges = min(peak_hz / below, 0.2 * sfreq), min(peak_hz * above, 0.45 * sfreq)
     return signal.butter(1, edges, "bandpass", fs=sfreq, output="sos")
 
 
-# JOINED simulate.faults
-# What goes wrong with EEG. Each fault changes a stretch of (n_samples, n_channels) volts in place.
-
-
 class FaultSimulator:
+    """Faults for tests of the preprocessing. Each changes a stretch of (n_samples, n_channels) volts in place.
+
+    Attributes
+    ----------
+    transient : dict
+        By name, a function of the samples, and the fault's usual length in seconds.
+    persistent : dict
+        By name, a function of the samples and of the index of the channel that fails.
+    """
+
     def __init__(self, head: LeadField, sfreq: float, seed: int = 0) -> None:
-        self._electrodes = head.electrodes_mm
+        self._electrodes_mm = head.electrodes_mm
         self._sfreq = sfreq
         self._rng = np.random.default_rng([seed, 4])
-        # Those that pass, with their usual seconds; and those of one electrode, which last.
         self.transient: dict[str, tuple[Callable[[Array], None], float]] = {
-            "nan": (lambda x: self._set(x, np.nan), 0.02),
-            "infinity": (lambda x: self._set(x, -np.inf), 0.02),
-            "huge": (lambda x: self._set(x, 1e300), 0.01),
-            "lost": (lambda x: x.fill(np.nan), 0.3),
-            "zeros": (lambda x: x.fill(0), 0.5),
-            "spike": (lambda x: self._set(x, 5e-3), 0.004),
-            "blink": (self._blink, 0.3),
-            "muscle": (self._muscle, 0.6),
+            "nan": (lambda samples: self._set_random_channel(samples, np.nan), 0.02),
+            "infinity": (lambda samples: self._set_random_channel(samples, -np.inf), 0.02),
+            "huge": (lambda samples: self._set_random_channel(samples, 1e300), 0.01),
+            "lost": (lambda samples: samples.fill(np.nan), 0.3),
+            "zeros": (lambda samples: samples.fill(0), 0.5),
+            "spike": (lambda samples: self._set_random_channel(samples, 5e-3), 0.004),
+            "blink": (self._add_blink, 0.3),
+            "muscle": (self._add_muscle, 0.6),
         }
         self.persistent: dict[str, Callable[[Array, int], None]] = {
-            "flat": lambda x, c: x[:, c].fill(x[0, c]),
-            "railed": lambda x, c: x[:, c].fill(0.1875),
-            "missing": lambda x, c: x[:, c].fill(np.nan),
-            "duplicate": lambda x, c: np.copyto(x[:, c], x[:, c - 1]),
-            "noisy": lambda x, c: np.copyto(x[:, c], x[:, c] + 2e-4 * self._rng.standard_normal(len(x))),
+            "flat": lambda samples, channel: samples[:, channel].fill(samples[0, channel]),
+            "railed": lambda samples, channel: samples[:, channel].fill(0.1875),
+            "missing": lambda samples, channel: samples[:, channel].fill(np.nan),
+            "duplicate": lambda samples, channel: np.copyto(samples[:, channel], samples[:, channel - 1]),
+            "noisy": self._add_noise,
         }
 
-    def mains(self, x: Array, frequency: float, volts: float = 2e-4) -> None:
-        """With a strength and a phase of its own at each electrode."""
-        t = np.arange(len(x))[:, None] / self._sfreq
-        (strength, phase) = self._rng.random((2, x.shape[1]))
-        x += volts * (0.3 + strength) * np.sin(2 * np.pi * frequency * t + phase)
+    def mains(self, samples: Array, frequency: float, volts: float = 2e-4) -> None:
+        """Add line noise, with an amplitude and a phase of its own on each channel."""
+        times = np.arange(len(samples))[:, None] / self._sfreq
+        strengths, phases = self._rng.random((2, samples.shape[1]))
+        samples += volts * (0.3 + strengths) * np.sin(2 * np.pi * frequency * times + phases)
 
-    def _set(self, x: Array, value: float) -> None:
-        x[:, self._rng.integers(x.shape[1])] = value
+    def _set_random_channel(self, samples: Array, value: float) -> None:
+        samples[:, self._rng.integers(samples.shape[1])] = value
 
-    def _near(self, place: tuple[float, float, float], reach: float) -> Array:
-        distances = np.linalg.norm(self._electrodes - place, axis=1)
-        return np.exp((distances.min() - distances) / reach)
+    def _add_noise(self, samples: Array, channel: int) -> None:
+        samples[:, channel] += 2e-4 * self._rng.standard_normal(len(samples))
 
-    def _blink(self, x: Array) -> None:
-        x += 2e-4 * np.outer(np.hanning(len(x)), self._near((0, 85, -30), 35))
+    def _pattern(self, spot: ScalpSpot) -> Array:
+        """(n_channels,), with 1 at the nearest electrode."""
+        distances = np.linalg.norm(self._electrodes_mm - spot.mni_mm, axis=1)
+        return np.exp((distances.min() - distances) / spot.fade_mm)
 
-    def _muscle(self, x: Array) -> None:
+    def _add_blink(self, samples: Array) -> None:
+        samples += 2e-4 * np.outer(np.hanning(len(samples)), self._pattern(ScalpSpot((0, 85, -30), 35)))
+
+    def _add_muscle(self, samples: Array) -> None:
         sos = signal.butter(2, 20, "highpass", fs=self._sfreq, output="sos")
-        side = self._near((self._rng.choice([-80, 80]), -10, -20), 30)
-        x += 8e-5 * side * signal.sosfilt(sos, self._rng.standard_normal(x.shape), axis=0)
+        temple = ScalpSpot((self._rng.choice([-80, 80]), -10, -20), 30)
+        samples += 8e-5 * self._pattern(temple) * signal.sosfilt(sos, self._rng.standard_normal(samples.shape), axis=0)

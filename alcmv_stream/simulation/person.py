@@ -1,4 +1,4 @@
-"""A person whose rhythm in one region responds to reward."""
+"""Simulated people: EEG as hard as a real person's, and a trainee whose rhythm responds to reward."""
 
 import math
 
@@ -7,26 +7,37 @@ import numpy as np
 from alcmv_stream.forward.leadfield import LeadField
 from alcmv_stream.results import Array
 from alcmv_stream.simulation.artifacts import EmgSimulator, EogSimulator
-from alcmv_stream.simulation.eeg import BACKGROUND_RMS, EegSimulator, FilteredNoise, lowpass_sos, pink_sos
+from alcmv_stream.simulation.eeg import ALPHA_HZ, BACKGROUND_RMS, EegSimulator, FilteredNoise, lowpass_sos, pink_sos
 
-# JOINED simulate.person
-# EEG as hard as a real person's. Its levels are those of the median person of PhysioNet's motor imagery recordings.
+# RMS at the electrodes, matched to the median of 15 people of PhysioNet's motor imagery recordings.
+DIFFUSE_VOLTS = 9e-6
+PATCHES_VOLTS = 9e-6
+ALPHA_VOLTS = 3.5e-6
+DRIFT_VOLTS = 2e-6
+SENSOR_VOLTS = 1.5e-6
+# The rest are chosen, not fitted.
+BRAIN_CUTOFF_HZ = 30  # above it, EEG is mostly muscle
+DRIFT_CUTOFF_HZ = 0.5
+N_PATCHES = 24
+PATCH_MODULATION_HZ = 0.3
+PATCH_LOG_AMPLITUDE_SD = 0.3
+ALPHA_MNI_MM = ((-15, -85, 20), (15, -85, 20), (-30, -65, 45), (30, -65, 45), (-50, -60, 0), (50, -60, 0))
 
-
-_PATCHES = 24
-# RMS at the electrodes
-_EVEN_VOLTS = 9e-6
-_PATCHES_VOLTS = 9e-6
-_ALPHA_VOLTS = 3.5e-6
-_DRIFT_VOLTS = 2e-6
-_SENSOR_VOLTS = 1.5e-6
-_ALPHA_AT = ((-15, -85, 20), (15, -85, 20), (-30, -65, 45), (30, -65, 45), (-50, -60, 0), (50, -60, 0))  # MNI mm
+TRAINEE_SNR = 0.7  # of the trained rhythm at rest
+FLUCTUATION_S = 3.0  # the time constant of its log amplitude's spontaneous changes
+FLUCTUATION_SD = 0.3
+CREDIT_S = 0.8  # of its own past that a reward is credited to
+EXPECTATION_S = 15.0  # over which it comes to expect a rate of reward, and a power of its rhythm
+LEARNING_RATE = 0.08  # per second
+MAX_SKILL = 0.7  # of the log amplitude: a doubling
+SKILL_AT_REST = 0.3  # the share of it that shows outside a block
+MAX_RHYTHM_WIDTH_HZ = 6.0  # in a wider band that holds alpha, the rhythm is alpha
 
 
 class SimulatedPerson(EegSimulator):
-    """A simulator whose background has muscle, blinks, eye movements, uneven brain activity and drifting electrodes.
+    """A simulator whose background has EMG, EOG, uneven brain activity and drifting electrodes.
 
-    Give it `spheres.wrong_head(head)`, so that the engine's model is wrong about it too. The seed picks the person.
+    Give it a mismatched head, so that the engine's head model is wrong about it too. The seed picks the person.
     """
 
     def __init__(self, head: LeadField, sfreq: float, seed: int = 0) -> None:
@@ -34,87 +45,91 @@ class SimulatedPerson(EegSimulator):
         self.tension = 1.0  # the muscles' steady tone, over the usual: 0.3 is relaxed, and 3 is tense
         self.muscles = EmgSimulator(head.electrodes_mm, sfreq, seed)
         self.eyes = EogSimulator(head.electrodes_mm, sfreq, seed)
-        rng, *streams = (np.random.default_rng([seed, 15, key]) for key in range(5))
-        self._patches = _PATCHES_VOLTS * self._anyhow(rng.choice(head.n_voxels, _PATCHES), rng)
-        nearest = np.linalg.norm(head.positions_mm[:, None] - _ALPHA_AT, axis=2).argmin(axis=0)
-        self._alpha = _ALPHA_VOLTS * self._anyhow(nearest, rng)
-        spectrum = np.vstack(
-            [pink_sos(sfreq), lowpass_sos(sfreq, min(30, 0.4 * sfreq))]
-        )  # above 30 Hz, EEG is mostly muscle
-        self._even = FilteredNoise(spectrum, len(head.channels), sfreq, streams[3])
-        self._activity = FilteredNoise(spectrum, _PATCHES, sfreq, streams[0])
-        self._waxing = FilteredNoise(lowpass_sos(sfreq, 0.3), _PATCHES, sfreq, streams[1])
-        self._drift = FilteredNoise(lowpass_sos(sfreq, 0.5), len(head.channels), sfreq, streams[2])
+        rng, patch_rng, modulation_rng, drift_rng, diffuse_rng = (
+            np.random.default_rng([seed, 15, i]) for i in range(5)
+        )
+        self._patch_patterns = PATCHES_VOLTS * self._random_patterns(rng.choice(head.n_voxels, N_PATCHES), rng)
+        alpha_voxels = np.linalg.norm(head.positions_mm[:, None] - ALPHA_MNI_MM, axis=2).argmin(axis=0)
+        self._alpha_patterns = ALPHA_VOLTS * self._random_patterns(alpha_voxels, rng)
+
+        n_channels = len(head.channels)
+        brain_sos = np.vstack([pink_sos(sfreq), lowpass_sos(sfreq, min(BRAIN_CUTOFF_HZ, 0.4 * sfreq))])
+        self._diffuse = FilteredNoise(brain_sos, n_channels, sfreq, diffuse_rng)
+        self._patches = FilteredNoise(brain_sos, N_PATCHES, sfreq, patch_rng)
+        self._modulation = FilteredNoise(lowpass_sos(sfreq, PATCH_MODULATION_HZ), N_PATCHES, sfreq, modulation_rng)
+        self._drift = FilteredNoise(lowpass_sos(sfreq, DRIFT_CUTOFF_HZ), n_channels, sfreq, drift_rng)
 
     def background(self, n: int) -> Array:
         """The next (n, n_channels) volts of everything but the sources that the caller adds."""
         drift = self._drift(n)
-        electrodes = _DRIFT_VOLTS * drift + _SENSOR_VOLTS * self._sensors.standard_normal(drift.shape)
+        electrodes = DRIFT_VOLTS * drift + SENSOR_VOLTS * self._sensor_rng.standard_normal(drift.shape)
         return self.brain(n) + self.muscles(n, self.tension) + self.eyes(n) + electrodes
 
     def brain(self, n: int) -> Array:
         """Activity everywhere, patches that wax and wane, and the little alpha that open eyes leave."""
-        patches = self._activity(n) * np.exp(0.3 * self._waxing(n) - 0.09)
-        alpha = np.column_stack([self.rhythm(n, (8.0, 13.0), 1000 + i) for i in range(len(_ALPHA_AT))])
-        return _EVEN_VOLTS * self._even(n) @ self._mixing + patches @ self._patches + alpha @ self._alpha
+        # Subtracting the variance gives the log-normal envelopes a mean square of 1.
+        envelopes = np.exp(PATCH_LOG_AMPLITUDE_SD * self._modulation(n) - PATCH_LOG_AMPLITUDE_SD**2)
+        patches = self._patches(n) * envelopes
+        alpha = np.column_stack([self.rhythm(n, ALPHA_HZ, key=1000 + i) for i in range(len(ALPHA_MNI_MM))])
+        diffuse = DIFFUSE_VOLTS * self._diffuse(n) @ self._mixing
+        return diffuse + patches @ self._patch_patterns + alpha @ self._alpha_patterns
 
-    def _anyhow(self, voxels: Array, rng: np.random.Generator) -> Array:
-        """The patterns of dipoles that point anywhere, and together have an RMS of 1 at the electrodes."""
+    def _random_patterns(self, voxels: Array, rng: np.random.Generator) -> Array:
+        """The patterns of dipoles with random orientations, which together have an RMS of 1 at the electrodes."""
         patterns = np.array([self.dipole(int(voxel), rng.standard_normal(3)) for voxel in voxels])
         return patterns / patterns.std(axis=1, keepdims=True) / np.sqrt(len(voxels))
 
 
-# JOINED simulate.trainee
-# A person whose rhythm in one region responds to reward.
-
-
-_STRENGTH = 0.7  # of the rhythm at rest, over the background
-# the seconds and the standard deviation of its log amplitude's own swings
-_WANDERING = 3.0
-_SPREAD = 0.3
-_NOTICING = 0.8  # seconds of its own past that a reward is credited to
-_EXPECTING = 15.0  # seconds over which it comes to expect a share of reward, and a strength of its rhythm
-_LEARNING = 0.08  # per second
-_MOST = 0.7  # of the log amplitude: a doubling
-_KEPT = 0.3  # of its skill shows outside a block
-_WIDEST = 6.0  # Hz; in a wider band the rhythm is alpha
-
-
 class SimulatedTrainee:
-    """It learns by trial and error: a swing that was rewarded more than usual becomes a habit.
+    """A person with a rhythm in one region, who learns by reinforcement: rewarded fluctuations become a habit.
 
     It is not told what is wanted, so it learns to go up or down as the protocol asks, and learns nothing from a sham.
     Set `training` and `rewarded` as the feedback comes.
     """
 
     def __init__(self, head: LeadField, sfreq: float, region: Array, band: tuple[float, float], seed: int = 0) -> None:
-        self.training = self.rewarded = False
+        self.training = False
+        self.rewarded = False
         self.skill = 0.0  # what it has learnt to add to the rhythm's log amplitude
         self._person = SimulatedPerson(head, sfreq, seed)
         self._sfreq = sfreq
         self._rng = np.random.default_rng([seed, 15])
-        self._band = (8.0, 13.0) if band[1] - band[0] > _WIDEST and band[0] <= 8 < 13 <= band[1] else band
-        places = head.positions_mm[region]
-        pattern = self._person.dipole(int(region[np.linalg.norm(places - places.mean(axis=0), axis=1).argmin()]))
-        self._pattern = _STRENGTH * BACKGROUND_RMS * pattern / pattern.std()
-        self._swing = self._effort = self._level = 0.0
-        self._expected = 0.5
-        self._felt = self._usual = 1.0  # the rhythm's power, just now and of late
+        holds_alpha = band[0] <= ALPHA_HZ[0] and ALPHA_HZ[1] <= band[1]
+        self._band = ALPHA_HZ if holds_alpha and band[1] - band[0] > MAX_RHYTHM_WIDTH_HZ else band
+        positions = head.positions_mm[region]
+        central_voxel = int(region[np.linalg.norm(positions - positions.mean(axis=0), axis=1).argmin()])
+        pattern = self._person.dipole(central_voxel)
+        self._pattern = TRAINEE_SNR * BACKGROUND_RMS * pattern / pattern.std()
+        self._fluctuation = 0.0
+        self._effort = 0.0  # the part of the skill that is applied now
+        self._log_amplitude = 0.0
+        self._expected_reward = 0.5
+        self._recent_power = 1.0
+        self._usual_power = 1.0
 
     def volts(self, n: int) -> Array:
         """The next (n, n_channels) samples. Take a tenth of a second or so at a time."""
         seconds = n / self._sfreq
-        memory = math.exp(-seconds / _WANDERING)
-        self._swing = memory * self._swing + _SPREAD * math.sqrt(1 - memory**2) * self._rng.standard_normal()
+        decay = math.exp(-seconds / FLUCTUATION_S)
+        innovation = FLUCTUATION_SD * math.sqrt(1 - decay**2) * self._rng.standard_normal()
+        self._fluctuation = decay * self._fluctuation + innovation
         if self.training:
-            surprise = self.rewarded - self._expected
-            unusual = math.log(self._felt / self._usual) / 2
-            self._expected += min(seconds / _EXPECTING, 1) * surprise
-            self.skill = min(max(self.skill + _LEARNING * seconds * surprise * unusual, -_MOST), _MOST)
-        self._effort += min(seconds, 1) * (self.skill * (1 if self.training else _KEPT) - self._effort)
-        before = self._level
-        self._level = self._swing + self._effort
-        course = np.exp(np.linspace(before, self._level, n)) * self._person.rhythm(n, self._band, key=15)
-        self._felt += min(seconds / _NOTICING, 1) * (float(np.square(course).mean()) - self._felt)
-        self._usual *= (self._felt / self._usual) ** min(seconds / _EXPECTING, 1)
+            self._learn(seconds)
+        target = self.skill if self.training else self.skill * SKILL_AT_REST
+        self._effort += min(seconds, 1) * (target - self._effort)
+
+        log_amplitude = self._fluctuation + self._effort
+        envelope = np.exp(np.linspace(self._log_amplitude, log_amplitude, n))
+        self._log_amplitude = log_amplitude
+        course = envelope * self._person.rhythm(n, self._band, key=15)
+        self._recent_power += min(seconds / CREDIT_S, 1) * (float(np.square(course).mean()) - self._recent_power)
+        self._usual_power *= (self._recent_power / self._usual_power) ** min(seconds / EXPECTATION_S, 1)
         return self._person.background(n) + np.outer(course, self._pattern)
+
+    def _learn(self, seconds: float) -> None:
+        """Move the skill by the reward's prediction error times the rhythm's deviation from its usual amplitude."""
+        prediction_error = self.rewarded - self._expected_reward
+        deviation = math.log(self._recent_power / self._usual_power) / 2
+        self._expected_reward += min(seconds / EXPECTATION_S, 1) * prediction_error
+        skill = self.skill + LEARNING_RATE * seconds * prediction_error * deviation
+        self.skill = min(max(skill, -MAX_SKILL), MAX_SKILL)
