@@ -1,4 +1,4 @@
-"""What the live service says, and when."""
+"""Which messages the live service sends, and when."""
 
 import logging
 import math
@@ -6,9 +6,8 @@ import threading
 from collections import deque
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
 from pylsl import local_clock
 
 from alcmv_stream._utils.processes import background_thread
@@ -23,115 +22,146 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_MAP_PERIOD = 0.05  # seconds
-_GLANCE = 0.05  # seconds between looks for newcomers, and for a change of status
+# In seconds
+_MAP_INTERVAL_S = 0.05
+_STATUS_INTERVAL_S = 1.0
+_TICK_INTERVAL_S = 0.05  # between looks for new subscribers, and for a change of status
+_RELOG_S = 60.0  # a warning is logged again only after it was absent for this long
+
+_WARNING_KEY_LENGTH = 24  # characters that identify a warning; the figures after them change
+
+
+class StreamHealth(NamedTuple):
+    """The fields of `status` that only the service's loop knows."""
+
+    gaps: int
+    dropped_samples: int
+    measured_sfreq: float
+    warnings: list[str]
+    logged_warning: str | None  # one of them that was logged when it arose
 
 
 class Broadcaster:
-    """`counters` gives the status fields that only the service knows."""
+    """Sends the updates, the service's state, and `meta` and `status` when they are due. It logs new warnings."""
 
-    def __init__(self, publisher: Publisher, outputs: ValueOutputs, counters: Callable[[], dict[str, Any]]) -> None:
+    def __init__(self, publisher: Publisher, outputs: ValueOutputs, stream_health: Callable[[], StreamHealth]) -> None:
         self.publisher = publisher
         self.state = "waiting"
         self._outputs = outputs
-        self._counters = counters
+        self._stream_health = stream_health
         self._session: Session | None = None
-        self._latencies: deque[float] = deque(maxlen=1000)
-        self._feedback: Feedback | None = None
-        self._bad: dict[str, str] = {}
-        self._misfit: str | None = None
-        self._logged: dict[str, float] = {}
-        self._status_due = self._glance_due = self._map_due = -math.inf
+        self._latencies: deque[float] = deque(maxlen=1000)  # seconds
+        self._last_feedback: Feedback | None = None
+        self._bad_channels: dict[str, str] = {}
+        self._montage_warning: str | None = None
+        self._warning_last_seen: dict[str, float] = {}
+        self._status_due = self._tick_due = self._map_due = -math.inf
 
-    def begin(self, session: "Session") -> None:
-        engine = session.engine
+    def set_session(self, session: "Session") -> None:
         self._session = session
-        self._bad = engine.bad_channels
+        self._bad_channels = session.engine.bad_channels
         self._sources_message = messages.sources_from_batch()
-        self.announce()
-        self.publisher.keep("grid", messages.grid(engine.head))
+        self.send_meta()
+        self.publisher.keep("grid", messages.grid(session.engine.head))
 
-    def announce(self) -> None:
+    def send_meta(self) -> None:
         if session := self._session:
             self.publisher.keep("meta", messages.meta(session.engine, session.header.name))
 
-    def enter(self, state: str) -> None:
+    def set_state(self, state: str) -> None:
+        """Send a `status` if the state is new. Leaving "running" withdraws a reward, which a client may be holding."""
         if state == self.state:
             return
         self.state = state
-        if state != "running":  # a client that holds the last value must not hold a reward
+        if state != "running":
             self._outputs.stall()
-            if self._feedback and self._feedback.reward:
-                self._feedback = Feedback(self._feedback.value, self._feedback.threshold, False)
-                self.publisher.send("feedback", messages.feedback(local_clock(), self._feedback))
-        self._status(local_clock())
+            last = self._last_feedback
+            if last and last.reward:
+                self._last_feedback = Feedback(last.value, last.threshold, False)
+                self.publisher.send("feedback", messages.feedback(local_clock(), self._last_feedback))
+        self._send_status(local_clock())
 
-    def send(self, sheet: "UpdateBatch") -> None:
+    def send_updates(self, batch: "UpdateBatch") -> None:
+        """Send every update of a batch that is not empty, and its newest map if one is due."""
         publisher = self.publisher
-        staged = sheet.built_updates
-        for b, t in enumerate(sheet.times):
+        updates = batch.built_updates  # empty unless a stage or an extension has needed them
+        for index, t in enumerate(batch.times):
             now = local_clock()
-            publisher.send_numbered(
-                "sources", self._sources_message(sheet, b, publisher.numbering.take("sources"), now)
-            )
-            if staged:
-                for topic, message in messages.stage_messages(staged[b]):
+            seq = publisher.numbering.take("sources")
+            publisher.send_numbered("sources", self._sources_message(batch, index, seq, now))
+            if updates:
+                for topic, message in messages.stage_messages(updates[index]):
                     publisher.send(topic, message)
-                self._outputs.send(staged[b])
+                self._outputs.send(updates[index])
             self._latencies.append(now - t)
-        self._feedback = staged[-1].feedback if staged else None
-        if sheet.maps and now >= self._map_due:
-            self._map_due = max(self._map_due + _MAP_PERIOD, now)
-            publisher.send("map", messages.activity_map(sheet.updates()[max(sheet.maps)]))
+        self._last_feedback = updates[-1].feedback if updates else None
+        if batch.maps and now >= self._map_due:
+            self._map_due = max(self._map_due + _MAP_INTERVAL_S, now)
+            publisher.send("map", messages.activity_map(batch.updates()[max(batch.maps)]))
 
     def tick(self, now: float) -> None:
-        """Greet newcomers, and send the status if it is due or the electrodes or their fit have changed."""
-        if now < self._glance_due:
+        """Greet new subscribers, and send the status if it is due, or the bad channels or the montage check changed."""
+        if now < self._tick_due:
             return
-        self._glance_due = now + _GLANCE
+        self._tick_due = now + _TICK_INTERVAL_S
         self.publisher.greet()
         if session := self._session:
             session.engine.keep_maps = self.publisher.wanted("map")
-            if (bad := session.engine.bad_channels) != self._bad:
-                self._log_electrodes(bad)
-                self._bad = bad
+            bad_channels = session.engine.bad_channels
+            if bad_channels != self._bad_channels:
+                self._log_bad_channels(bad_channels)
+                self._bad_channels = bad_channels
                 self._status_due = -math.inf
-                self.announce()
-            if session.montage_warning != self._misfit:
-                self._misfit = session.montage_warning
+                self.send_meta()
+            if session.montage_warning != self._montage_warning:
+                self._montage_warning = session.montage_warning
                 self._status_due = -math.inf
         if now >= self._status_due:
-            self._status(now)
+            self._send_status(now)
 
-    def meanwhile(self) -> AbstractContextManager[None]:
-        """Go on answering from a thread while the block does slow work."""
+    def ticking_in_background(self) -> AbstractContextManager[None]:
+        """Call `tick` from a thread while the block does slow work. The block must not publish."""
 
-        def answer(done: threading.Event) -> None:
-            while not done.wait(_GLANCE):
+        def tick_until(done: threading.Event) -> None:
+            while not done.wait(_TICK_INTERVAL_S):
                 self.tick(local_clock())
 
-        return background_thread("status", answer)
+        return background_thread("status", tick_until)
 
-    def _status(self, now: float) -> None:
-        self._status_due = now + 1 - _GLANCE / 2
-        fields = self._counters()
+    def _send_status(self, now: float) -> None:
+        self._status_due = now + _STATUS_INTERVAL_S - _TICK_INTERVAL_S / 2
+        health = self._stream_health()
         session = self._session
-        told = [fields.pop("logged"), *(session.logged_warnings if session else ())]
+        warnings = health.warnings
         if session and self.state != "stalled":
-            fields["warnings"] = [*fields["warnings"], *session.warnings()]
-        for warning in fields["warnings"]:
-            kind = warning[:24]  # its figures change
-            if now > self._logged.get(kind, -math.inf) + 60 and warning not in told:
-                log.warning("%s", warning)
-            self._logged[kind] = now
-        ordered = sorted(self._latencies) or [0.0]
-        latency = 1000 * np.array([ordered[len(ordered) * rank // 100] for rank in messages.PERCENTILES])
-        engine, name = (session.engine, session.header.name) if session else (None, "")
-        status = messages.status(self.state, now, engine, stream=name, latency_ms=latency.tolist(), **fields)
+            warnings = [*warnings, *session.warnings()]
+        self._log_new_warnings(warnings, [health.logged_warning, *(session.logged_warnings if session else ())], now)
+        latencies = sorted(self._latencies) or [0.0]
+        status = messages.status(
+            self.state,
+            now,
+            session.engine if session else None,
+            stream=session.header.name if session else "",
+            gaps=health.gaps,
+            dropped_samples=health.dropped_samples,
+            measured_sfreq=health.measured_sfreq,
+            latency_ms=[1000 * latencies[len(latencies) * rank // 100] for rank in messages.PERCENTILES],
+            warnings=warnings,
+        )
         self.publisher.keep("status", status)
 
-    def _log_electrodes(self, bad: dict[str, str]) -> None:
-        if dropped := [f"{name} ({reason})" for name, reason in bad.items() if name not in self._bad]:
+    def _log_new_warnings(self, warnings: list[str], already_logged: list[str | None], now: float) -> None:
+        for warning in warnings:
+            key = warning[:_WARNING_KEY_LENGTH]
+            is_new = now > self._warning_last_seen.get(key, -math.inf) + _RELOG_S
+            if is_new and warning not in already_logged:
+                log.warning("%s", warning)
+            self._warning_last_seen[key] = now
+
+    def _log_bad_channels(self, bad_channels: dict[str, str]) -> None:
+        dropped = [f"{name} ({reason})" for name, reason in bad_channels.items() if name not in self._bad_channels]
+        restored = [name for name in self._bad_channels if name not in bad_channels]
+        if dropped:
             log.warning("Left out for now: %s.", ", ".join(dropped))
-        if back := [name for name in self._bad if name not in bad]:
-            log.info("Back in use: %s.", ", ".join(back))
+        if restored:
+            log.info("Back in use: %s.", ", ".join(restored))

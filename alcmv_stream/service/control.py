@@ -1,4 +1,9 @@
-"""The guarded path by which chosen pages and programs change a running service."""
+"""How other code joins a running service: extensions, and the guarded path for commands from pages and programs.
+
+The control socket listens on loopback only. Each role has a secret that is made at launch, and a role can send only
+the commands that were registered for it. A command is a msgpack map over ZeroMQ; the web server passes on those of its
+pages.
+"""
 
 import argparse
 import logging
@@ -25,12 +30,22 @@ if TYPE_CHECKING:
     from alcmv_stream.engine.session import Session
 
 
-# JOINED live.extension
-# How a visit, a game or a live contrast joins the service.
+Fields = dict[str, Any]
+Handler = Callable[..., Fields | None]
+
+_MAX_COMMAND_AGE_S = 5.0  # whoever sent an older command has given up on it
+_MAX_COMMANDS_PER_TICK = 16  # so that a flood cannot hold up the updates
+_MAX_COMMAND_BYTES = 65536
+_EVENTS = int(zmq.EVENTS)
+_POLLIN = int(zmq.POLLIN)
+_validate_arguments = validate_call(config=ConfigDict(strict=True, allow_inf_nan=False))
 
 
 class ServiceExtension:
-    """Every method is called on the service's own thread, between two updates, so none may take long."""
+    """The hooks by which a visit, a game or a live contrast takes part in the service's loop.
+
+    Every method is called on the service's own thread, between two updates, so none may take long.
+    """
 
     def prepare(self) -> None:
         """Slow work before the first stream, such as building a head. It alone may take long."""
@@ -52,35 +67,21 @@ class ServiceExtension:
         return []
 
 
-# JOINED live.control
-# The guarded path by which chosen pages and programs change a running service.
-#
-# It listens on loopback only. Each role has a secret that is made at launch, and a role can send only the commands
-# that were registered for it. A command is a msgpack map over ZeroMQ; the web server passes on those of its pages.
-
-
 log = logging.getLogger(__name__)
-
-Fields = dict[str, Any]
-Handler = Callable[..., Fields | None]
-
-_OLDEST = 5.0  # seconds; whoever sent an older command has given up on it
-_AT_ONCE = 16  # commands in a turn, so that a flood cannot hold up the updates
-_LARGEST = 65536  # bytes
-_EVENTS = int(zmq.EVENTS)
-_POLLIN = int(zmq.POLLIN)
-_checked = validate_call(config=ConfigDict(strict=True, allow_inf_nan=False))
 
 
 class ClientRole(NamedTuple):
-    """`page` is the file that `ControlServer.url` opens, and `topics` are those of the service that the role may read."""
+    """`page` is the file that `ControlServer.url` opens. `topics` are the service's that the role may read."""
 
     page: str = ""
     topics: tuple[str, ...] = ()
 
 
 class ControlServer(ServiceExtension):
-    """Use it from the service's thread alone. `t` is when the running command was sent, on the LSL clock."""
+    """Takes commands, and sends each role's pages their own messages. Use it from the service's thread alone.
+
+    `t` is when the command that is being run was sent, on the LSL clock.
+    """
 
     def __init__(self, roles: Mapping[str, ClientRole]) -> None:
         self.secrets = {role: secrets.token_urlsafe(24) for role in roles}
@@ -88,16 +89,16 @@ class ControlServer(ServiceExtension):
         self._roles = dict(roles)
         self._relay_secret = secrets.token_urlsafe(24)
         self._handlers: dict[str, dict[str, Handler]] = {role: {} for role in roles}
-        self._present: dict[str, int] = {}
+        self._n_pages: dict[str, int] = {}
         self._unsent: dict[tuple[str, str], bytes] = {}
-        self._relay: bytes | None = None
+        self._relay_identity: bytes | None = None
         self._relay_gone = False
-        self._base = ""
+        self._base_url = ""
         self._pack = msgpack.Packer(unicode_errors="replace", default=lambda number: number.tolist()).pack
         self._context = zmq.Context()
         self._socket = self._context.socket(zmq.ROUTER)
         self._socket.router_mandatory = True
-        self._socket.maxmsgsize = _LARGEST
+        self._socket.maxmsgsize = _MAX_COMMAND_BYTES
         self._socket.bind("tcp://127.0.0.1:*")
         self.address = self._socket.getsockopt_string(zmq.LAST_ENDPOINT)
 
@@ -106,7 +107,7 @@ class ControlServer(ServiceExtension):
 
         What the handler returns joins the reply. It refuses by raising `InputError`.
         """
-        self._handlers[role][command] = _checked(handler)
+        self._handlers[role][command] = _validate_arguments(handler)
 
     def show(self, role: str, topic: str, message: Mapping[str, Any]) -> None:
         """Send to the pages of one role, and keep for those that open later. The newest of a topic wins."""
@@ -115,11 +116,11 @@ class ControlServer(ServiceExtension):
 
     def present(self, role: str) -> int:
         """The number of open pages."""
-        return self._present.get(role, 0)
+        return self._n_pages.get(role, 0)
 
     def url(self, role: str) -> str:
-        """The secret is in the fragment, which a browser keeps out of every request for a file."""
-        return f"{self._base}{self._roles[role].page}#secret={self.secrets[role]}"
+        """The address of a role's page. Its secret is in the fragment, which browsers leave out of their requests."""
+        return f"{self._base_url}{self._roles[role].page}#secret={self.secrets[role]}"
 
     @contextmanager
     def pages(
@@ -141,25 +142,27 @@ class ControlServer(ServiceExtension):
             secrets=self.secrets,
             topics={name: list(role.topics) for name, role in self._roles.items()},
         )
-        with launch.serve_in_child(site) as self._base:
-            while self._relay is None:
+        with launch.serve_in_child(site) as self._base_url:
+            while self._relay_identity is None:
                 if not self._socket.poll(60_000):
                     raise ServiceError("The web server started but does not answer. Start the command again.")
                 self.on_tick(local_clock())
-            yield self._base
+            yield self._base_url
 
     def on_tick(self, now: float) -> None:
-        for _ in range(_AT_ONCE):
+        for _ in range(_MAX_COMMANDS_PER_TICK):
             if not self._socket.get(_EVENTS) & _POLLIN:  # type: ignore[operator]
                 break
             *envelope, body = self._socket.recv_multipart()
-            if reply := self._answer(envelope[0], body):
+            if reply := self._handle(envelope[0], body):
                 with suppress(zmq.ZMQError):  # the sender has gone, or reads no replies
                     self._socket.send_multipart([*envelope, self._pack(reply)], zmq.NOBLOCK)
         self._flush()
 
     def warnings(self) -> list[str]:
-        return ["The web server has ended, so no page can be shown. Start the command again."] * self._relay_gone
+        if self._relay_gone:
+            return ["The web server has ended, so no page can be shown. Start the command again."]
+        return []
 
     def close(self) -> None:
         self._socket.close(linger=100)
@@ -171,56 +174,61 @@ class ControlServer(ServiceExtension):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _answer(self, sender: bytes, body: bytes) -> Fields | None:
+    def _handle(self, sender: bytes, body: bytes) -> Fields | None:
+        """The reply to one message. The web server's own messages, which count its pages, get none."""
         try:
             fields = msgpack.unpackb(body)
-            name = fields.pop("id", None)
+            command_id = fields.pop("id", None)
             secret = fields.pop("secret", None)
         except (ValueError, TypeError, AttributeError):
             return {"id": None, "ok": False, "error": "A command is one msgpack map, with `secret` and `command`."}
         if role_of_secret(secret, {"relay": self._relay_secret}):
-            self._relay = sender
-            self._present = fields["present"]
+            self._relay_identity = sender
+            self._n_pages = fields["present"]
             return None
-        name = name if isinstance(name, int | str) else None
+        if not isinstance(command_id, int | str):
+            command_id = None
         try:
-            return {**(self._carry_out(role_of_secret(secret, self.secrets), fields) or {}), "id": name, "ok": True}
+            result = self._run_command(role_of_secret(secret, self.secrets), fields)
+            return {**(result or {}), "id": command_id, "ok": True}
         except InputError as error:
-            why = str(error)
+            reason = str(error)
         except ValidationError as error:
             first = error.errors()[0]
-            why = f"The field {str((*first['loc'], '')[0])!r} is wrong. {first['msg']}."
+            field = str(first["loc"][0]) if first["loc"] else ""
+            reason = f"The field {field!r} is wrong. {first['msg']}."
         except Exception:  # one failed command is no reason to end a person's session
             log.exception("A command failed.")
-            why = "The command failed inside the service. Its terminal says why."
-        return {"id": name, "ok": False, "error": why}
+            reason = "The command failed inside the service. Its terminal says why."
+        return {"id": command_id, "ok": False, "error": reason}
 
-    def _carry_out(self, role: str | None, fields: Fields) -> Fields | None:
+    def _run_command(self, role: str | None, fields: Fields) -> Fields | None:
         if role is None:
             raise InputError("The secret is missing or wrong. The service makes a new one each time it starts.")
         command = str(fields.pop("command", ""))
         sent = fields.pop("sent", None)
-        known = self._handlers[role]
-        if command not in known:
-            hint = did_you_mean(command[:40], known) or f" The commands are: {', '.join(known) or 'none'}."
+        handlers = self._handlers[role]
+        if command not in handlers:
+            hint = did_you_mean(command[:40], handlers) or f" The commands are: {', '.join(handlers) or 'none'}."
             raise InputError(f"There is no command {command[:40]!r} for this client.{hint}")
         if not all(isinstance(key, str) for key in fields):
             raise InputError("The names of a command's fields must be text.")
-        waited = max(0.0, time.time() - sent) if isinstance(sent, int | float) else 0.0
-        if waited > _OLDEST:
+        age = max(0.0, time.time() - sent) if isinstance(sent, int | float) else 0.0
+        if age > _MAX_COMMAND_AGE_S:
             raise InputError("The service was busy for too long, so the command was dropped. Send it again.")
-        self.t = local_clock() - waited
-        return known[command](**fields)
+        self.t = local_clock() - age
+        return handlers[command](**fields)
 
     def _flush(self) -> None:
-        while self._unsent and self._relay:
+        """Send what `show` was given to the web server, as far as its socket takes it."""
+        while self._unsent and self._relay_identity:
             key = next(iter(self._unsent))
             try:
-                self._socket.send_multipart([self._relay, self._unsent[key]], zmq.NOBLOCK)
+                self._socket.send_multipart([self._relay_identity, self._unsent[key]], zmq.NOBLOCK)
             except zmq.Again:
                 return
             except zmq.ZMQError:
-                self._relay = None
-                self._present = {}
+                self._relay_identity = None
+                self._n_pages = {}
                 self._relay_gone = True
             del self._unsent[key]

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from pylsl import local_clock
 
@@ -18,7 +18,7 @@ from alcmv_stream.io.lsl.markers import MarkerInlets
 from alcmv_stream.io.recorder import XdfRecorder
 from alcmv_stream.io.stream import Marker
 from alcmv_stream.service import messages
-from alcmv_stream.service.broadcast import Broadcaster
+from alcmv_stream.service.broadcast import Broadcaster, StreamHealth
 from alcmv_stream.service.control import ServiceExtension
 from alcmv_stream.service.outputs import ValueOutputs
 from alcmv_stream.service.publisher import Publisher
@@ -29,55 +29,62 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_WAIT = 0.05  # seconds that the loop sleeps at most
+_MAX_WAIT_S = 0.05  # that one turn of the loop waits for samples or streams
 
 
 class Service:
-    """`reach` says where streams are looked for."""
+    """Reads one EEG stream, localizes it and publishes the results, until it is stopped.
 
-    def __init__(self, settings: Settings, publisher: Publisher, outputs: ValueOutputs, reach: str) -> None:
+    Set `recorder`, `baseline_file` (where the collected baseline is saved) and `extensions` before `run`. `scope` is
+    a sentence on where streams are looked for, from `load_liblsl`.
+    """
+
+    def __init__(self, settings: Settings, publisher: Publisher, outputs: ValueOutputs, scope: str) -> None:
         self.recorder: XdfRecorder | None = None
         self.baseline_file: Path | None = None
         self.extensions: list[ServiceExtension] = []
         self._settings = settings
-        self._say = Broadcaster(publisher, outputs, self._counters)
-        self._chooser = StreamChooser(settings.stream, reach)
-        self._link = StreamConnection()
+        self._broadcaster = Broadcaster(publisher, outputs, self._stream_health)
+        self._chooser = StreamChooser(settings.stream, scope)
+        self._connection = StreamConnection()
         self._markers = MarkerInlets()
         self._session: Session | None = None
-        self._refusal: str | None = None  # why no stream in reach is attached
-        self._filled = 0, 0  # the gaps that earlier sessions found filled, and their samples
+        self._unattached_reason: str | None = None  # why no stream in reach is attached
+        # The dropouts that earlier sessions found, which the amplifier's program had filled with made-up samples
+        self._earlier_dropouts = 0
+        self._earlier_dropout_samples = 0
         self._end = math.inf
 
     def run(self, duration: float | None, from_attachment: bool = False) -> None:
-        """`duration` does not count the time spent compiling and building the head."""
-        with self._started() as scout:
+        """Serve for `duration` seconds, or until `stop`.
+
+        The time spent compiling and building the head model is not counted. With `from_attachment`, nor is the wait
+        for the first stream.
+        """
+        with self._started() as resolver:
             self._end = local_clock() + (duration or math.inf)
             while (now := local_clock()) < self._end:
                 if from_attachment and self._session is None:
-                    self._end = now + max(duration or math.inf, 2 * _WAIT)
-                if (streams := scout.poll_streams(0 if self._link.found else _WAIT)) is not None:
-                    self._consider(streams)
-                if self._link.found and (session := self._session):
-                    if delivery := self._link.read(session.samples_until_update, _WAIT):
-                        self._localize(delivery, session)
-                        self._after_publishing(delivery, session)
-                    elif self._link.trouble:
-                        self._say.enter("stalled")
+                    self._end = now + max(duration or math.inf, 2 * _MAX_WAIT_S)
+                streams = resolver.poll_streams(0 if self._connection.stream else _MAX_WAIT_S)
+                if streams is not None:
+                    self._choose_stream(streams)
+                if self._connection.stream and self._session:
+                    self._serve_next_samples(self._session)
                 for marker in self._markers.pull(local_clock()):
                     self.mark(marker)
                 for extension in self.extensions:
                     extension.on_tick(now)
-                self._say.tick(now)
+                self._broadcaster.tick(now)
 
     @property
     def state(self) -> str:
-        """As in `status`."""
-        return self._say.state
+        """The `state` of the `status` message: waiting, priming, running or stalled."""
+        return self._broadcaster.state
 
     def mark(self, marker: Marker) -> None:
         """Publish and record an event."""
-        self._say.publisher.send("marker", messages.marker(marker))
+        self._broadcaster.publisher.send("marker", messages.marker(marker))
         if self.recorder:
             self.recorder.mark(marker)
         for extension in self.extensions:
@@ -85,29 +92,37 @@ class Service:
 
     def announce(self) -> None:
         """Send `meta` again, after a change to the engine's settings."""
-        self._say.announce()
+        self._broadcaster.send_meta()
 
     def stop(self) -> None:
-        """Let `run` return after this turn."""
+        """Let `run` return after this turn of its loop."""
         self._end = -math.inf
 
-    def _localize(self, delivery: Delivery, session: "Session") -> None:
-        """From samples to subscribers. Whatever is done here, they wait for."""
+    def _serve_next_samples(self, session: "Session") -> None:
+        delivery = self._connection.read(session.samples_until_update, _MAX_WAIT_S)
+        if delivery:
+            self._localize_and_publish(delivery, session)
+            self._after_publishing(delivery, session)
+        elif self._connection.stall_reason:
+            self._broadcaster.set_state("stalled")
+
+    def _localize_and_publish(self, delivery: Delivery, session: "Session") -> None:
+        """From samples to subscribers. Whatever is done here adds to the latency."""
         for chunk in delivery.fresh:
-            sheet = session.process(chunk)
-            if self._say.state != "running":
-                self._refusal = None
-                self._say.enter("running" if session.past_priming else "priming")
-            if sheet.times:
+            batch = session.process(chunk)
+            if self._broadcaster.state != "running":
+                self._unattached_reason = None
+                self._broadcaster.set_state("running" if session.past_priming else "priming")
+            if batch.times:
                 for extension in self.extensions:
-                    extension.on_updates(sheet.updates())
-                self._say.send(sheet)
+                    extension.on_updates(batch.updates())
+                self._broadcaster.send_updates(batch)
 
     def _after_publishing(self, delivery: Delivery, session: "Session") -> None:
-        for marker in self._markers.within(delivery.whole):
+        for marker in self._markers.triggers_in(delivery.received):
             self.mark(marker)
         if self.recorder:
-            self.recorder.write(delivery.whole)
+            self.recorder.write(delivery.received)
         session.work_ahead()
         if self.baseline_file and session.engine.baseline:
             from alcmv_stream.engine.baselines import save_baseline
@@ -124,11 +139,11 @@ class Service:
         """Within the block, streams are looked for and the kernels are loaded. After it, no inlet is left open."""
         with ExitStack() as stack:
             stack.callback(self._markers.close)
-            scout = stack.enter_context(closing(StreamResolver(self._markers.follow)))
-            stack.callback(lambda: self._say.enter("stalled" if self._session else "waiting"))
-            stack.callback(self._link.close)
-            self._say.tick(local_clock())
-            with self._say.meanwhile():
+            resolver = stack.enter_context(closing(StreamResolver(self._markers.open_streams)))
+            stack.callback(lambda: self._broadcaster.set_state("stalled" if self._session else "waiting"))
+            stack.callback(self._connection.close)
+            self._broadcaster.tick(local_clock())
+            with self._broadcaster.ticking_in_background():
                 from alcmv_stream.service.startup import check_files, compile_kernels
 
                 with compile_kernels(self._settings):
@@ -136,70 +151,77 @@ class Service:
                     for extension in self.extensions:
                         extension.prepare()
             raise_priority()
-            yield scout
+            yield resolver
 
-    def _consider(self, streams: list[ResolvedStream]) -> None:
-        """Attach to one of the streams in reach, unless ours is well."""
-        ours = self._link.found
-        found = None
-        if ours:
-            self._chooser.beside(streams, delivering=self.state != "stalled")
-            if self.state != "stalled":
+    def _choose_stream(self, streams: list[ResolvedStream]) -> None:
+        """Attach to one of the streams in reach, unless the connected one is delivering."""
+        current = self._connection.stream
+        if current:
+            delivering = self.state != "stalled"
+            self._chooser.note_other_streams(streams, delivering)
+            if delivering:
                 return
+        chosen = None
         try:
-            if found := self._chooser.choose(streams, ours and ours.uid):
-                self._attach(found)
+            chosen = self._chooser.choose(streams, current.uid if current else None)
+            if chosen:
+                self._attach(chosen)
             elif self._session is None:
-                self._refusal = self._chooser.absence(streams)
+                self._unattached_reason = self._chooser.explain_absence(streams)
             else:
-                self._refusal = self._chooser.passed_over(streams)
-        except LSL_ERRORS:  # it went while the head was being built
-            self._say.enter("stalled")
+                self._unattached_reason = self._chooser.explain_ignored(streams)
+        except LSL_ERRORS:  # the stream went while the head model was being built
+            self._broadcaster.set_state("stalled")
         except InputError as error:
             if self._session is None:
                 raise
-            self._refusal = str(error)  # a running experiment is not ended by one wrong start of the amplifier
-            if found:
-                self._chooser.give_up(found, str(error))
+            # A running experiment is not ended by one wrong start of the amplifier.
+            self._unattached_reason = str(error)
+            if chosen:
+                self._chooser.reject(chosen, str(error))
 
-    def _attach(self, found: ResolvedStream) -> None:
+    def _attach(self, stream: ResolvedStream) -> None:
         from alcmv_stream.engine.session import Session
 
-        began = local_clock()
-        if self._session and self._session.header == found.header:
+        started = local_clock()
+        if self._session and self._session.header == stream.header:
             self._session.restart()
         else:
-            with self._say.meanwhile():
-                session = Session(found.header, self._settings)
-            self._filled = self._all_filled()
+            with self._broadcaster.ticking_in_background():
+                session = Session(stream.header, self._settings)
+            self._earlier_dropouts, self._earlier_dropout_samples = self._count_dropouts()
             self._session = session
             gc.freeze()  # a full collection over the libraries' objects would delay an update by many ms
-        self._end += local_clock() - began
-        self._chooser.attached(found)
-        self._link.connect(found, self._session.selection.sfreq)
-        self._markers.watch(found.header)
-        self._refusal = None
+        self._end += local_clock() - started
+        self._chooser.set_attached(stream)
+        self._connection.connect(stream, self._session.selection.sfreq)
+        self._markers.set_eeg_header(stream.header)
+        self._unattached_reason = None
         if self.recorder:
-            self.recorder.begin(found.header)
+            self.recorder.begin(stream.header)
         for extension in self.extensions:
             extension.on_attach(self._session)
-        self._say.begin(self._session)
-        self._say.enter("priming")
+        self._broadcaster.set_session(self._session)
+        self._broadcaster.set_state("priming")
 
-    def _all_filled(self) -> tuple[int, int]:
-        (gaps, samples) = self._filled
-        filler = self._session and self._session.dropouts
-        return (gaps + filler.n_gaps, samples + filler.n_lost) if filler else (gaps, samples)
+    def _count_dropouts(self) -> tuple[int, int]:
+        """The dropouts of all sessions, and the samples in them."""
+        if self._session is None:
+            return 0, 0
+        dropouts = self._session.dropouts
+        return self._earlier_dropouts + dropouts.n_gaps, self._earlier_dropout_samples + dropouts.n_lost
 
-    def _counters(self) -> dict[str, Any]:
-        link = self._link
-        logged = self.recorder and self.recorder.warning
-        (gaps, samples) = self._all_filled()
-        others = (text for extension in self.extensions for text in extension.warnings())
-        return {
-            "gaps": link.gaps + gaps,
-            "dropped_samples": link.dropped + samples,
-            "measured_sfreq": link.sfreq,
-            "warnings": list(filter(None, [self._refusal, *link.warnings(), logged, *others])),
-            "logged": logged,
-        }
+    def _stream_health(self) -> StreamHealth:
+        connection = self._connection
+        n_dropouts, n_dropout_samples = self._count_dropouts()
+        recorder_warning = self.recorder.warning if self.recorder else None
+        warnings = [self._unattached_reason, *connection.warnings(), recorder_warning]
+        for extension in self.extensions:
+            warnings += extension.warnings()
+        return StreamHealth(
+            gaps=connection.n_gaps + n_dropouts,
+            dropped_samples=connection.n_dropped + n_dropout_samples,
+            measured_sfreq=connection.measured_sfreq,
+            warnings=list(filter(None, warnings)),
+            logged_warning=recorder_warning,
+        )

@@ -15,10 +15,10 @@ if TYPE_CHECKING:
     from alcmv_stream.forward.leadfield import LeadField
     from alcmv_stream.inverse.updates import UpdateBatch
     from alcmv_stream.io.stream import Marker
-    from alcmv_stream.results import Feedback, Update
+    from alcmv_stream.results import Decision, Feedback, Update
 
 Fields = dict[str, Any]
-PERCENTILES = (50, 95, 99)
+PERCENTILES = (50, 95, 99)  # of the latency, in `status`
 
 
 def meta(engine: "Pipeline", stream: str) -> Fields:
@@ -124,7 +124,7 @@ def of_update(update: "Update", t_sent: float) -> list[tuple[str, Fields]]:
 
 
 def stage_messages(update: "Update") -> list[tuple[str, Fields]]:
-    """Those that follow its `sources`."""
+    """The messages that follow an update's `sources`: those of its regions, its feedback and its decision."""
     messages: list[tuple[str, Fields]] = []
     if update.regions is not None:
         regions = [
@@ -134,19 +134,27 @@ def stage_messages(update: "Update") -> list[tuple[str, Fields]]:
         messages.append(("regions", {"t": float(update.t), "regions": regions}))
     if update.feedback is not None:
         messages.append(("feedback", feedback(update.t, update.feedback)))
-    if (decision := update.decision) is not None:
-        chances = {label: float(chance) for label, chance in decision.probabilities.items()}
-        fields = {"label": decision.label, "probabilities": chances, "artifact": bool(decision.artifact)}
-        messages.append(("decision", {"t": float(decision.t), **fields, "sure": bool(decision.sure)}))
+    if update.decision is not None:
+        messages.append(("decision", _decision(update.decision)))
     return messages
 
 
-def feedback(t: float, verdict: "Feedback") -> Fields:
+def _decision(decision: "Decision") -> Fields:
+    return {
+        "t": float(decision.t),
+        "label": decision.label,
+        "probabilities": {label: float(probability) for label, probability in decision.probabilities.items()},
+        "artifact": bool(decision.artifact),
+        "sure": bool(decision.sure),
+    }
+
+
+def feedback(t: float, result: "Feedback") -> Fields:
     return {
         "t": float(t),
-        "value": float(verdict.value),
-        "threshold": float(verdict.threshold),
-        "reward": bool(verdict.reward),
+        "value": float(result.value),
+        "threshold": float(result.threshold),
+        "reward": bool(result.reward),
     }
 
 
@@ -167,15 +175,15 @@ def status(
     warnings: Iterable[str] = (),
 ) -> Fields:
     """`latency_ms` holds the `PERCENTILES`."""
-    muscle, eyes = engine.amplitudes_uv if engine else (0.0, 0.0)
+    muscle_uv, eyes_uv = engine.amplitudes_uv if engine else (0.0, 0.0)
     return {
         "t": float(t),
         "state": state,
         "stream": stream,
         "bad_channels": list(engine.bad_channels) if engine else [],
         "electrodes": _electrodes(engine) if engine else [],
-        "muscle_uv": replace_non_finite(muscle),
-        "eyes_uv": replace_non_finite(eyes),
+        "muscle_uv": replace_non_finite(muscle_uv),
+        "eyes_uv": replace_non_finite(eyes_uv),
         "gaps": int(gaps),
         "dropped_samples": int(dropped_samples),
         "measured_sfreq": float(measured_sfreq),
@@ -185,16 +193,16 @@ def status(
 
 
 def _electrodes(engine: "Pipeline") -> list[Fields]:
-    places = engine.head.electrodes_mm.tolist()
+    positions = engine.head.electrodes_mm.tolist()
     return [
         {
             "name": name,
             "state": quality.state,
             "rms_uv": replace_non_finite(float(quality.rms_uv)),
             "mains_uv": replace_non_finite(float(quality.mains_uv)),
-            "mni_mm": place,
+            "mni_mm": position,
         }
-        for name, quality, place in zip(engine.head.channels, engine.quality, places, strict=True)
+        for name, quality, position in zip(engine.head.channels, engine.quality, positions, strict=True)
     ]
 
 
@@ -213,9 +221,9 @@ def activity_map(update: "Update") -> Fields:
     """A voxel's score is its level times `max` / 255. The update must have its `activity`."""
     assert update.activity is not None
     scores = np.where(np.isfinite(update.activity), update.activity, 0).clip(0)
-    top = float(scores.max())
-    levels = np.rint(scores / (top or 1) * 255).astype(np.uint8)
-    return {"t": float(update.t), "max": top, "threshold": float(update.threshold), "levels": levels.tobytes()}
+    peak = float(scores.max())
+    levels = np.rint(scores / (peak or 1) * 255).astype(np.uint8)
+    return {"t": float(update.t), "max": peak, "threshold": float(update.threshold), "levels": levels.tobytes()}
 
 
 def truth(t: float, head: "LeadField", voxel: int, since: float) -> Fields:

@@ -19,10 +19,10 @@ if TYPE_CHECKING:
 def add_output_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("region, feedback and decoder values")
     group.add_argument("--lsl-out", metavar="NAME", help="also send them as an LSL stream of this name")
-    group.add_argument("--osc", type=_target, metavar="[HOST:]PORT", help="also send them as OSC, over UDP")
+    group.add_argument("--osc", type=_parse_osc_target, metavar="[HOST:]PORT", help="also send them as OSC, over UDP")
 
 
-def _target(text: str) -> tuple[str, int]:
+def _parse_osc_target(text: str) -> tuple[str, int]:
     host, _, port = text.strip().rpartition(":")
     if not (port.isdecimal() and 0 < int(port) <= 65535) or "/" in host:
         raise argparse.ArgumentTypeError(f"expected PORT or HOST:PORT, such as 9000, but got {text!r}")
@@ -39,21 +39,21 @@ class _LslOutput:
         channels += [(field, "") for field in ("value", "threshold", "reward") if settings.feedback]
         channels += [(f"probability:{label}", "") for label in classes]
         info = pylsl.StreamInfo(name, "Control", len(channels), pylsl.IRREGULAR_RATE, "float32", f"alcmv-{name}")
-        described = info.desc().append_child("channels")
+        description = info.desc().append_child("channels")
         for label, unit in channels:
-            channel = described.append_child("channel")
+            channel = description.append_child("channel")
             for key, text in (("label", label), ("unit", unit), ("type", "Control")):
                 channel.append_child_value(key, text)
         self._outlet: Any = pylsl.StreamOutlet(info)
         self._classes = tuple(classes)  # the stream keeps its channels, whatever decoder comes later
-        self._undecided = self._probabilities = [1 / len(classes) for _ in classes]
+        self._uniform = self._probabilities = [1 / len(classes) for _ in classes]
 
     def send(self, update: "Update", stalled: bool) -> None:
         values = [region.power for region in update.regions or ()]
         if feedback := update.feedback:
             values += [feedback.value, feedback.threshold, feedback.reward and not stalled]
         if stalled or not update.warm:
-            self._probabilities = self._undecided
+            self._probabilities = self._uniform
         elif update.decision:
             self._probabilities = [update.decision.probabilities.get(label, 0.0) for label in self._classes]
         self._outlet.push_sample(values + self._probabilities, 0.0 if stalled else update.t)  # 0 is "now"
@@ -68,22 +68,24 @@ def _address_parts(names: tuple[str, ...]) -> list[str]:
     parts: list[str] = []
     for name in names:
         unaccented = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
-        part = plain = re.sub(r"[^A-Za-z0-9_.+-]", "_", unaccented)
-        n = 1
+        part = ascii_name = re.sub(r"[^A-Za-z0-9_.+-]", "_", unaccented)
+        suffix = 1
         while part in parts or (part != name and part in names):
-            n += 1
-            part = f"{plain}_{n}"
+            suffix += 1
+            part = f"{ascii_name}_{suffix}"
         parts.append(part)
     return parts
 
 
 class _Osc:
+    """One UDP datagram per value, under /alcmv/. `send` with `stalled` only withdraws the reward."""
+
     def __init__(self, host: str, port: int) -> None:
         self._build = import_optional("pythonosc.osc_message_builder", "osc").OscMessageBuilder
         try:
             # IPv4 first: most OSC programs listen only there, also when called "localhost".
-            found = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)
-            family, *_, address = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+            candidates = socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)
+            family, *_, address = min(candidates, key=lambda entry: entry[0] != socket.AF_INET)
         except (OSError, UnicodeError) as error:
             raise InputError(f"The --osc host {host!r} was not found. Check its name.") from error
         self._address: Any = address
@@ -93,17 +95,17 @@ class _Osc:
     def send(self, update: "Update", stalled: bool) -> None:
         if feedback := update.feedback:
             reward = int(feedback.reward and not stalled)
-            self._say("feedback", float(feedback.value), float(feedback.threshold), reward)
+            self._send_message("feedback", float(feedback.value), float(feedback.threshold), reward)
         if stalled:
             return
         regions = update.regions or ()
         for part, region in zip(_address_parts(tuple(region.name for region in regions)), regions, strict=True):
-            self._say(f"regions/{part}", float(region.power))
+            self._send_message(f"regions/{part}", float(region.power))
         if decision := update.decision:
-            self._say("sure", int(decision.sure))
-            self._say("decision", decision.label, *decision.probabilities.values())
+            self._send_message("sure", int(decision.sure))
+            self._send_message("decision", decision.label, *decision.probabilities.values())
 
-    def _say(self, address: str, *values: float | str) -> None:
+    def _send_message(self, address: str, *values: float | str) -> None:
         message = self._build(f"/alcmv/{address}")
         for value in values:
             message.add_arg(value)
@@ -134,7 +136,7 @@ class ValueOutputs:
         self._last = None
 
 
-def _classes(settings: "Settings") -> Sequence[str]:
+def _decoder_classes(settings: "Settings") -> Sequence[str]:
     from alcmv_stream.decoding.model_files import load_model
 
     return load_model(settings.decoder).classes if settings.decoder else ()
@@ -152,7 +154,7 @@ def open_outputs(args: argparse.Namespace, settings: "Settings") -> Iterator[Val
         if args.osc:
             sinks.append(stack.enter_context(closing(_Osc(*args.osc))))
         if args.lsl_out:
-            sinks.append(stack.enter_context(closing(_LslOutput(args.lsl_out, settings, _classes(settings)))))
+            sinks.append(stack.enter_context(closing(_LslOutput(args.lsl_out, settings, _decoder_classes(settings)))))
         outputs = ValueOutputs(sinks)
         stack.callback(outputs.stall)
         yield outputs

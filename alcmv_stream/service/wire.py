@@ -11,6 +11,7 @@ import msgpack
 from alcmv_stream.errors import InputError, did_you_mean
 
 VERSION = 1
+# What a subscriber gets by default
 USUAL = ("meta", "status", "sources", "regions", "feedback", "decision", "marker", "truth", "contrast")
 ON_DEMAND_TOPICS = ("map", "grid")  # large, so sent only while someone subscribes to them by name
 TOPICS = (*USUAL, *ON_DEMAND_TOPICS)
@@ -42,11 +43,12 @@ class Numbering:
         return seq
 
     def stamp(self, topic: str, message: dict[str, Any]) -> dict[str, Any]:
+        """The message with its `v` and `seq`."""
         return {"v": VERSION, "seq": self.take(topic), **message}
 
 
 class Encoder:
-    """Makes frames. It keeps a buffer, so each thread needs its own."""
+    """Makes frames, with 0 for any number that is not finite. It keeps a buffer, so each thread needs its own."""
 
     def __init__(self) -> None:
         self._pack = msgpack.Packer(unicode_errors="replace").pack
@@ -60,7 +62,7 @@ class Encoder:
 
 
 def topic_prefix(topic: str) -> bytes:
-    """What a topic's frames begin with."""
+    """What a topic's frames begin with. An unknown topic raises `InputError`."""
     if topic not in TOPICS:
         hint = did_you_mean(topic, TOPICS) or f" The topics are {', '.join(TOPICS)}."
         raise InputError(f"There is no topic {topic!r}.{hint}")
@@ -68,6 +70,7 @@ def topic_prefix(topic: str) -> bytes:
 
 
 def topic_of(frame: bytes) -> str:
+    """A frame's topic, without decoding its body."""
     return frame[: frame.find(b" ")].decode("ascii", "replace")
 
 
@@ -76,10 +79,10 @@ def decode(frame: bytes) -> Message:
     topic, _, body = frame.partition(b" ")
     try:
         fields = msgpack.unpackb(body, object_hook=Message)
-        newer = fields["v"] > VERSION
+        is_newer = fields["v"] > VERSION
     except (ValueError, TypeError, KeyError) as error:
         raise InputError("What came is not a message of alcmv-stream. Check the address and port.") from error
-    if newer:
+    if is_newer:
         raise InputError(
             f"The service sends messages of version {fields['v']}, and this program reads version {VERSION}. "
             "Update alcmv-stream here."

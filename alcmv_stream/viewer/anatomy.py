@@ -16,15 +16,15 @@ from alcmv_stream.results import Array
 # Per view: the axes that run to the right and upward, and the sign of the third axis towards the eye.
 # Seen from above and from behind, the person's left is on the picture's left.
 _VIEWS = {"above": (0, 1, 1), "behind": (0, 2, -1), "side": (1, 2, 1)}
-_MARGIN = 6  # cells
-_ZOOM = 2  # pixels per cell
+_MARGIN_CELLS = 6
+_PIXELS_PER_CELL = 2
 _MAX_CELLS = 200  # along an axis
 
 
 def brain_views(positions_mm: Array | None = None, space: str = "mni") -> dict[str, Any]:
     """What the page needs to draw this grid: its spacing, and each view's picture and extent in mm."""
     spacing = 5.0 if positions_mm is None else grid_spacing(positions_mm)
-    views = _atlas_views() if positions_mm is None or space == "mni" else _own_views(positions_mm, spacing)
+    views = _atlas_views() if positions_mm is None or space == "mni" else _grid_views(positions_mm, spacing)
     return {"spacing": spacing, "views": views}
 
 
@@ -39,23 +39,26 @@ def grid_spacing(positions_mm: Array) -> float:
 @functools.cache
 def _atlas_views() -> list[dict[str, Any]]:
     template = atlas.load_atlas()
-    return _views(template.labels, template.affine[:3, 3], cell=1.0, smoothing=1.0)
+    return _render_views(template.labels, template.affine[:3, 3], cell=1.0, smoothing=1.0)
 
 
-def _own_views(positions_mm: Array, spacing: float) -> list[dict[str, Any]]:
-    """The solid that a ball around each voxel makes."""
+def _grid_views(positions_mm: Array, spacing: float) -> list[dict[str, Any]]:
+    """Views of a head model without an atlas: the solid that a ball around each voxel makes."""
     cell = max(2.0, float(np.ptp(positions_mm, axis=0).max()) / _MAX_CELLS)
-    reach = max(0.9 * spacing / cell, 1.5)
-    corner = positions_mm.min(axis=0) - (reach + 1) * cell
+    radius_cells = max(0.9 * spacing / cell, 1.5)
+    corner = positions_mm.min(axis=0) - (radius_cells + 1) * cell
     indices = np.rint((positions_mm - corner) / cell).astype(int)
-    empty = np.ones(indices.max(axis=0) + int(reach) + 2, bool)
+    empty = np.ones(indices.max(axis=0) + int(radius_cells) + 2, bool)
     empty[tuple(indices.T)] = False
-    return _views((ndimage.distance_transform_edt(empty) <= reach).astype(np.uint8), corner, cell, reach)
+    return _render_views(
+        (ndimage.distance_transform_edt(empty) <= radius_cells).astype(np.uint8), corner, cell, radius_cells
+    )
 
 
-def _views(labels: Array, corner: Array, cell: float, smoothing: float) -> list[dict[str, Any]]:
-    labels = np.pad(labels, _MARGIN)
-    low = corner - (_MARGIN + 0.5) * cell
+def _render_views(labels: Array, corner: Array, cell: float, smoothing: float) -> list[dict[str, Any]]:
+    """Each view of a label volume whose first cell is centred at `corner`. A cell is `cell` mm wide."""
+    labels = np.pad(labels, _MARGIN_CELLS)
+    low = corner - (_MARGIN_CELLS + 0.5) * cell
     high = low + np.array(labels.shape) * cell
     views = []
     for name, (right, up, towards) in _VIEWS.items():
@@ -65,38 +68,44 @@ def _views(labels: Array, corner: Array, cell: float, smoothing: float) -> list[
                 "name": name,
                 "axes": [right, up],
                 "extent": [float(edge) for edge in (low[right], high[right], low[up], high[up])],
-                "image": _png(_shade(facing, smoothing)),
+                "image": _png_data_url(_shade(facing, smoothing)),
             }
         )
     return views
 
 
 def _shade(labels: Array, smoothing: float) -> Array:
-    """Grey and opacity (rows, columns, 2) of a label volume whose last axis leads away from the eye."""
+    """Grey and opacity (rows, columns, 2) of a label volume whose last axis leads away from the eye.
+
+    The surface is lit from the upper left, with its sulci and the regions' borders darkened, and a light outline.
+    The weights were chosen by eye.
+    """
     solid = labels > 0
-    seen = solid.any(axis=2)
-    nearest = tuple(ndimage.distance_transform_edt(~seen, return_distances=False, return_indices=True))
-    first = solid.argmax(axis=2)
-    regions = np.take_along_axis(labels, first[..., None], axis=2)[..., 0][nearest]
+    silhouette = solid.any(axis=2)
+    nearest = tuple(ndimage.distance_transform_edt(~silhouette, return_distances=False, return_indices=True))
+    surface_depth = solid.argmax(axis=2)
+    regions = np.take_along_axis(labels, surface_depth[..., None], axis=2)[..., 0][nearest]
     borders = ndimage.maximum_filter(regions, 2) != ndimage.minimum_filter(regions, 2)
 
-    def enlarged(image: Array, sigma: float) -> Array:
-        return ndimage.gaussian_filter(image.astype(float).repeat(_ZOOM, 0).repeat(_ZOOM, 1), sigma * _ZOOM)
+    def upsample(image: Array, sigma: float) -> Array:
+        return ndimage.gaussian_filter(
+            image.astype(float).repeat(_PIXELS_PER_CELL, 0).repeat(_PIXELS_PER_CELL, 1), sigma * _PIXELS_PER_CELL
+        )
 
-    depth = enlarged(first[nearest], smoothing)
-    down, across = np.gradient(depth * _ZOOM)
-    light = (0.85 - 0.4 * down - 0.3 * across) / np.sqrt(1 + down**2 + across**2)
-    sunk = np.clip((depth - ndimage.gaussian_filter(depth, 4 * _ZOOM)) / 3, 0, 1)
-    grey = (0.16 + 0.26 * np.clip(light, 0, 1)) * (1 - 0.5 * sunk) * (1 - 0.25 * enlarged(borders, 0.6))
+    depth = upsample(surface_depth[nearest], smoothing)
+    down, across = np.gradient(depth * _PIXELS_PER_CELL)
+    lambert = (0.85 - 0.4 * down - 0.3 * across) / np.sqrt(1 + down**2 + across**2)
+    occlusion = np.clip((depth - ndimage.gaussian_filter(depth, 4 * _PIXELS_PER_CELL)) / 3, 0, 1)
+    grey = (0.16 + 0.26 * np.clip(lambert, 0, 1)) * (1 - 0.5 * occlusion) * (1 - 0.25 * upsample(borders, 0.6))
 
-    whole = ndimage.binary_fill_holes(ndimage.binary_closing(seen, iterations=2))  # no slit down the middle
-    inside = enlarged(whole, 1.2 * smoothing) - 0.4
-    edge = inside * 3 * smoothing * _ZOOM  # about pixels from the outline
+    filled = ndimage.binary_fill_holes(ndimage.binary_closing(silhouette, iterations=2))  # no slit down the middle
+    inside = upsample(filled, 1.2 * smoothing) - 0.4
+    edge = inside * 3 * smoothing * _PIXELS_PER_CELL  # about pixels from the outline
     grey += (0.62 - grey) * np.clip(1.7 - edge, 0, 1)
     return np.rint(255 * np.stack([grey, np.clip(edge + 0.5, 0, 1)], axis=2)).astype(np.uint8)
 
 
-def _png(pixels: Array) -> str:
+def _png_data_url(pixels: Array) -> str:
     """A grey-and-opacity picture as a data URL."""
 
     def chunk(kind: bytes, data: bytes) -> bytes:

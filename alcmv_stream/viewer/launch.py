@@ -1,4 +1,4 @@
-"""Serving the page beside `run` or `demo`, from a child process that can never slow the engine."""
+"""Starting the web server beside a service, in a child process that can never slow the engine, and its flags."""
 
 import argparse
 import json
@@ -18,13 +18,16 @@ from urllib.parse import urlsplit
 
 from alcmv_stream.errors import InputError, ServiceError, import_optional
 
-# JOINED viewer.site
-# What a web server is to serve, and to whom. It travels to the server's process as JSON.
+DEFAULT_PORT = 8556
+_ASSETS = Path(__file__).parent / "assets"
 
 
 @dataclass(frozen=True)
 class SiteConfig:
-    """`address` and `keys` are those of the service. The fields after `origins` are for a service with controls."""
+    """What a web server is to serve, and to whom. It travels to the server's process as JSON.
+
+    `address` and `keys` are those of the service. The fields after `origins` are for a service that takes commands.
+    """
 
     address: str
     keys: str | None = None
@@ -45,19 +48,11 @@ class SiteConfig:
         return cls(**json.loads(text))
 
 
-def role_of_secret(secret: object, known: Mapping[str, str]) -> str | None:
+def role_of_secret(secret: object, secrets_by_role: Mapping[str, str]) -> str | None:
     """The role whose secret this is. The time taken does not show how much of a guess was right."""
     if not (isinstance(secret, str) and secret.isascii()):
         return None
-    return next((role for role, own in known.items() if secrets.compare_digest(secret, own)), None)
-
-
-# JOINED viewer.launch
-# Serving the page beside `run` or `demo`, from a child process that can never slow the engine.
-
-
-DEFAULT_PORT = 8556
-_ASSETS = Path(__file__).parent / "assets"
+    return next((role for role, expected in secrets_by_role.items() if secrets.compare_digest(secret, expected)), None)
 
 
 def asset_files(extra_folder: str | None = None) -> dict[str, Path]:
@@ -80,14 +75,14 @@ def add_page_arguments(group: argparse._ActionsContainer, origins: bool = True) 
     """The flags of every command that serves a page."""
     group.add_argument(
         "--view-port",
-        type=_port,
+        type=_parse_port,
         metavar="PORT",
         help=f"the page's port on 127.0.0.1 (default: {DEFAULT_PORT}, or a free one if that is taken)",
     )
     if origins:
         group.add_argument(
             "--allow-origin",
-            type=_origin,
+            type=_parse_origin,
             action="append",
             default=[],
             metavar="ORIGIN",
@@ -132,7 +127,8 @@ def serve_in_child(site: SiteConfig) -> Iterator[str]:
     The child lives until its standard input closes, which the system sees to however this process ends.
     """
     check_viewer_installed()
-    command = [sys.executable, "-m", "alcmv_stream.viewer.server"]
+    # -P keeps the working folder off the path, where a user's own platform.py would replace Python's.
+    command = [sys.executable, "-P", "-m", "alcmv_stream.viewer.server"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, encoding="utf-8") as child:
         assert child.stdin is not None
         assert child.stdout is not None
@@ -158,25 +154,25 @@ def announce_page(args: argparse.Namespace, url: str, what: str = "The live view
     """Say where the page is, and open it if there is a screen to open it on."""
     print(f"{what} is at {url}", file=sys.stderr, flush=True)
     # Without a screen, `webbrowser` would start a text browser in the user's terminal.
-    screen = sys.platform != "linux" or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER")))
-    if screen and not args.no_browser:
+    has_screen = sys.platform != "linux" or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER")))
+    if has_screen and not args.no_browser:
         threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
 
 
-def _port(text: str) -> int:
+def _parse_port(text: str) -> int:
     if not (text.isdecimal() and int(text) <= 65535):
         raise argparse.ArgumentTypeError(f"expected a port from 0 (any free one) to 65535, but got {text!r}")
     return int(text)
 
 
-def _origin(text: str) -> str:
+def _parse_origin(text: str) -> str:
     """An origin as browsers spell it: lower case, with no path and no default port."""
     with suppress(ValueError):
         url = urlsplit(text.strip().lower())
         if url.scheme and url.hostname and "*" not in url.netloc and url.username is None:
             host = f"[{url.hostname}]" if ":" in url.hostname else url.hostname
-            usual = url.port in (None, {"http": 80, "https": 443}.get(url.scheme))
-            return f"{url.scheme}://{host}" + ("" if usual else f":{url.port}")
+            is_default_port = url.port in (None, {"http": 80, "https": 443}.get(url.scheme))
+            return f"{url.scheme}://{host}" + ("" if is_default_port else f":{url.port}")
     raise argparse.ArgumentTypeError(
         f"expected one web origin, such as http://localhost:3000, but got {text!r}. "
         "Serve a game from a local web server: pages opened as files have no origin of their own."

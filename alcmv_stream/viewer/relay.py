@@ -1,4 +1,4 @@
-"""The web server's end of the control path: commands go to the service, and what it shows goes to one role."""
+"""The web server's links to the service: published topics and commands, and a queue of messages for each page."""
 
 import asyncio
 import functools
@@ -22,13 +22,14 @@ from alcmv_stream.service.subscriber import connect
 from alcmv_stream.service.wire import as_json
 from alcmv_stream.viewer.launch import SiteConfig
 
-# JOINED viewer.mailbox
-# What is waiting for one browser. It is bounded in time, so a slow one is never shown the past.
-
-
-FRESH = 0.25  # seconds of a running series that are worth delivering late
-_SERIES = ("sources", "regions", "feedback")
-_MOST = 512  # messages of one topic
+MAX_DELAY_S = 0.25  # older messages of a time series are not worth delivering
+_TIME_SERIES = ("sources", "regions", "feedback")
+_MAX_QUEUED = 512  # messages of one topic
+_MAX_FRAMES_PER_POLL = 200
+_NO_CONTROL = "This service takes no commands over this WebSocket. Start it with `run --control --view`."
+_NOT_A_COMMAND = 'A command is a JSON object, such as {"command": "cue", "label": "left"}.'
+_BUSY = "The service is too busy to take a command. Try again."
+_MAX_PENDING_COMMANDS = 1024  # commands whose replies are awaited
 
 
 class PageMessage:
@@ -36,15 +37,15 @@ class PageMessage:
 
     _serials = itertools.count()
 
-    def __init__(self, topic: str, message: Mapping[str, Any]) -> None:
+    def __init__(self, topic: str, fields: Mapping[str, Any]) -> None:
         self.topic = topic
-        self.message = message
+        self.fields = fields
         self.serial = next(self._serials)
         self.relayed = time.time()
 
     @functools.cached_property
     def text(self) -> str:
-        return as_json({"topic": self.topic, **self.message})
+        return as_json({"topic": self.topic, **self.fields})
 
     @property
     def stamped(self) -> str:
@@ -53,89 +54,90 @@ class PageMessage:
 
 
 class PageQueue:
-    """Keeps the last moments of each series, recent markers, and the newest message of other topics."""
+    """What is waiting for one page. It is bounded in time, so that a slow page is never shown the past.
+
+    It keeps the last moments of each time series, the recent markers, and the newest message of other topics.
+    """
 
     def __init__(self, topics: Collection[str]) -> None:
         self.topics = frozenset(topics)
         self._waiting: dict[str, deque[PageMessage]] = {
-            topic: deque(maxlen=_MOST if topic in (*_SERIES, "marker") else 1) for topic in topics
+            topic: deque(maxlen=_MAX_QUEUED if topic in (*_TIME_SERIES, "marker") else 1) for topic in topics
         }
-        self._shown: dict[str, PageMessage] = {}
-        self._replies: deque[PageMessage] = deque(maxlen=_MOST)
-        self._filled = asyncio.Event()
+        self._for_role: dict[str, PageMessage] = {}
+        self._replies: deque[PageMessage] = deque(maxlen=_MAX_QUEUED)
+        self._not_empty = asyncio.Event()
 
-    def put(self, letter: PageMessage) -> None:
-        queue = self._waiting[letter.topic]
-        queue.append(letter)
-        while letter.topic in _SERIES and abs(letter.message["t"] - queue[0].message["t"]) > FRESH:
+    def put(self, message: PageMessage) -> None:
+        queue = self._waiting[message.topic]
+        queue.append(message)
+        while message.topic in _TIME_SERIES and abs(message.fields["t"] - queue[0].fields["t"]) > MAX_DELAY_S:
             queue.popleft()
-        self._filled.set()
+        self._not_empty.set()
 
-    def show(self, letter: PageMessage) -> None:
+    def show(self, message: PageMessage) -> None:
         """Add a message that is meant for this page's role."""
-        self._shown[letter.topic] = letter
-        self._filled.set()
+        self._for_role[message.topic] = message
+        self._not_empty.set()
 
-    def reply(self, letter: PageMessage) -> None:
-        self._replies.append(letter)
-        self._filled.set()
+    def reply(self, message: PageMessage) -> None:
+        self._replies.append(message)
+        self._not_empty.set()
 
     async def take(self) -> list[PageMessage]:
         """Everything that is waiting, in the order in which it was published."""
-        await self._filled.wait()
-        self._filled.clear()
+        await self._not_empty.wait()
+        self._not_empty.clear()
         queues = *self._waiting.values(), self._replies
-        letters = sorted(itertools.chain(*queues, self._shown.values()), key=lambda letter: letter.serial)
-        self._shown.clear()
+        messages = sorted(itertools.chain(*queues, self._for_role.values()), key=lambda message: message.serial)
+        self._for_role.clear()
         for queue in queues:
             queue.clear()
-        return letters
-
-
-# JOINED viewer.bridge
-# From the service's ZeroMQ socket to the browsers' mailboxes.
+        return messages
 
 
 log = logging.getLogger(__name__)
 
-_AT_ONCE = 200
-
 
 class TopicRelay:
-    """Subscribes to a topic only while some browser wants it, so that the service makes no map for nobody."""
+    """Passes the service's published messages to the pages' queues.
+
+    It subscribes to a topic only while some page wants it, so that the service computes no map in vain.
+    """
 
     def __init__(self, address: str, keys: Path | None) -> None:
         self.grid: PageMessage | None = None
-        self._mailboxes: set[PageQueue] = set()
-        self._complained = False
+        self._queues: set[PageQueue] = set()
+        self._has_warned = False
         self._context = zmq.asyncio.Context()
         self._socket = self._context.socket(zmq.SUB)
-        self._plain: zmq.Socket[bytes] = zmq.Socket.shadow(self._socket.underlying)
+        self._sync_socket: zmq.Socket[bytes] = zmq.Socket.shadow(self._socket.underlying)
         try:
-            connect(self._plain, address, keys)
+            connect(self._sync_socket, address, keys)
         except BaseException:
             self.close()
             raise
 
     @contextmanager
-    def mailbox(self, topics: Collection[str]) -> Iterator[PageQueue]:
-        mailbox = PageQueue(topics)
-        self._mailboxes.add(mailbox)
-        for topic in mailbox.topics:
+    def page_queue(self, topics: Collection[str]) -> Iterator[PageQueue]:
+        queue = PageQueue(topics)
+        self._queues.add(queue)
+        for topic in queue.topics:
             self._socket.subscribe(wire.topic_prefix(topic))  # each one makes the service send what it keeps again
         try:
-            yield mailbox
+            yield queue
         finally:
-            self._mailboxes.remove(mailbox)
-            for topic in mailbox.topics if not self._socket.closed else ():
-                self._socket.unsubscribe(wire.topic_prefix(topic))
+            self._queues.remove(queue)
+            if not self._socket.closed:
+                for topic in queue.topics:
+                    self._socket.unsubscribe(wire.topic_prefix(topic))
 
     async def forward(self, seconds: float) -> None:
         """Hand on what has come, after waiting at most this long for something."""
         if await self._socket.poll(round(1000 * seconds)):
-            for _ in range(_AT_ONCE):
+            for _ in range(_MAX_FRAMES_PER_POLL):
                 try:
-                    self._deliver(self._plain.recv(zmq.NOBLOCK))
+                    self._deliver(self._sync_socket.recv(zmq.NOBLOCK))
                 except zmq.Again:
                     break
 
@@ -145,97 +147,92 @@ class TopicRelay:
 
     def _deliver(self, frame: bytes) -> None:
         try:
-            letter = PageMessage(wire.topic_of(frame), wire.decode(frame))
+            message = PageMessage(wire.topic_of(frame), wire.decode(frame))
         except InputError as error:
-            if not self._complained:
+            if not self._has_warned:
                 log.warning("%s", error)
-            self._complained = True
+            self._has_warned = True
             return
-        if letter.topic == "grid":
-            self.grid = letter
-        for mailbox in self._mailboxes:
-            if letter.topic in mailbox.topics:
-                mailbox.put(letter)
-
-
-# JOINED viewer.relay
-# The web server's end of the control path: commands go to the service, and what it shows goes to one role.
-
-
-_OFF = "This service takes no commands over this WebSocket. Start it with `run --control --view`."
-_NOT_A_COMMAND = 'A command is a JSON object, such as {"command": "cue", "label": "left"}.'
-_BUSY = "The service is too busy to take a command. Try again."
-_MOST_WAITING = 1024  # commands whose replies are awaited
+        if message.topic == "grid":
+            self.grid = message
+        for queue in self._queues:
+            if message.topic in queue.topics:
+                queue.put(message)
 
 
 class CommandRelay:
-    """It checks no command: the service does that, in one place, for WebSockets and ZeroMQ alike."""
+    """Passes the pages' commands to the service, and its replies and each role's own messages back.
+
+    It checks no command: the service does that, in one place, for WebSockets and ZeroMQ alike.
+    """
 
     def __init__(self, site: SiteConfig) -> None:
         self._site = site
         self._pages: dict[str, set[PageQueue]] = {role: set() for role in site.secrets}
-        self._kept: dict[str, dict[str, PageMessage]] = {role: {} for role in site.secrets}
+        self._retained: dict[str, dict[str, PageMessage]] = {role: {} for role in site.secrets}
         self._waiting: dict[int, tuple[PageQueue, Any]] = {}
-        self._tickets = itertools.count()
+        self._relay_ids = itertools.count()
         self._context = zmq.asyncio.Context()
         self._socket = self._context.socket(zmq.DEALER)
         if site.control:
             self._socket.connect(site.control)
 
     @contextmanager
-    def page(self, role: str | None, mailbox: PageQueue) -> Iterator[None]:
+    def page(self, role: str | None, queue: PageQueue) -> Iterator[None]:
         """Count a page as open, and give it what is shown to its role."""
         if role is None:
             yield
             return
-        self._pages[role].add(mailbox)
-        for letter in self._kept[role].values():
-            mailbox.show(letter)
-        self._count()
+        self._pages[role].add(queue)
+        for message in self._retained[role].values():
+            queue.show(message)
+        self._report_page_counts()
         try:
             yield
         finally:
-            self._pages[role].remove(mailbox)
-            self._count()
+            self._pages[role].remove(queue)
+            self._report_page_counts()
 
-    def command(self, text: str | bytes, secret: str, mailbox: PageQueue) -> None:
+    def command(self, text: str | bytes, secret: str, queue: PageQueue) -> None:
         """Pass a command on. One that has an `id` gets a reply."""
-        name = None
-        ticket = next(self._tickets)
+        command_id = None
+        relay_id = next(self._relay_ids)
         try:
             fields = json.loads(text)
-            name = fields.get("id")
-            body = msgpack.packb({"secret": secret, **fields, "id": ticket, "sent": time.time()})
+            command_id = fields.get("id")
+            body = msgpack.packb({"secret": secret, **fields, "id": relay_id, "sent": time.time()})
         except (ValueError, AttributeError, OverflowError, RecursionError):
-            _refuse(mailbox, name, _NOT_A_COMMAND)
+            _refuse(queue, command_id, _NOT_A_COMMAND)
             return
         if not self._site.control:
-            _refuse(mailbox, name, _OFF)
+            _refuse(queue, command_id, _NO_CONTROL)
         elif not self._send(body):
-            _refuse(mailbox, name, _BUSY)
-        elif name is not None:
-            self._waiting[ticket] = mailbox, name
-            if len(self._waiting) > _MOST_WAITING:
+            _refuse(queue, command_id, _BUSY)
+        elif command_id is not None:
+            self._waiting[relay_id] = queue, command_id
+            if len(self._waiting) > _MAX_PENDING_COMMANDS:
                 del self._waiting[next(iter(self._waiting))]
 
     async def forward(self) -> None:
         """Hand on what the service sends, until cancelled."""
         if self._site.control:
-            self._count()
+            self._report_page_counts()
         while True:
             fields = msgpack.unpackb(await self._socket.recv(), strict_map_key=False)
             if "ok" not in fields:
-                letter = self._kept[fields["role"]][fields["topic"]] = PageMessage(fields["topic"], fields["message"])
-                for mailbox in self._pages[fields["role"]]:
-                    mailbox.show(letter)
-            elif asker := self._waiting.pop(fields["id"], None):
-                asker[0].reply(PageMessage("reply", {**fields, "id": asker[1]}))
+                message = PageMessage(fields["topic"], fields["message"])
+                self._retained[fields["role"]][message.topic] = message
+                for queue in self._pages[fields["role"]]:
+                    queue.show(message)
+            elif fields["id"] in self._waiting:
+                queue, command_id = self._waiting.pop(fields["id"])
+                queue.reply(PageMessage("reply", {**fields, "id": command_id}))
 
     def close(self) -> None:
         self._socket.close(linger=0)
         self._context.term()
 
-    def _count(self) -> None:
+    def _report_page_counts(self) -> None:
         present = {role: len(pages) for role, pages in self._pages.items()}
         self._send(msgpack.packb({"secret": self._site.relay_secret, "present": present}))
 
@@ -247,5 +244,5 @@ class CommandRelay:
         return False
 
 
-def _refuse(mailbox: PageQueue, name: Any, why: str) -> None:
-    mailbox.reply(PageMessage("reply", {"id": name, "ok": False, "error": why}))
+def _refuse(queue: PageQueue, command_id: Any, reason: str) -> None:
+    queue.reply(PageMessage("reply", {"id": command_id, "ok": False, "error": reason}))

@@ -1,4 +1,7 @@
-"""The web server's process. It reads a `SiteConfig`, answers with one line of JSON, and serves until its input closes."""
+"""The web server: the pages' files, the anatomy, and the WebSocket. Only this computer can reach it.
+
+As a program, it reads a `SiteConfig` on stdin, answers with one line of JSON, and serves until stdin closes.
+"""
 
 import asyncio
 import json
@@ -9,7 +12,6 @@ import threading
 from collections.abc import Awaitable, Callable
 from contextlib import closing, suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from aiohttp import WSMsgType, web
@@ -20,13 +22,9 @@ from alcmv_stream.viewer.anatomy import brain_views
 from alcmv_stream.viewer.launch import DEFAULT_PORT, SiteConfig, asset_files, role_of_secret
 from alcmv_stream.viewer.relay import CommandRelay, PageMessage, PageQueue, TopicRelay
 
-# JOINED viewer.server
-# The web server: the page's files, the anatomy, and the WebSocket. Only this computer can reach it.
-
-
 _LOOPBACK = "127.0.0.1"
 # Stated here because the Windows registry, which `mimetypes` reads, often has the wrong type for .js.
-_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
+_CONTENT_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 _HEADERS = {
     "Content-Security-Policy": (
         "default-src 'none'; script-src 'self'; style-src 'self'; img-src data: blob:; media-src blob:; "
@@ -37,23 +35,23 @@ _HEADERS = {
     "Referrer-Policy": "no-referrer",
     "Cache-Control": "no-store",
 }
-_LARGEST = 16384  # bytes of a command
+_MAX_COMMAND_BYTES = 16384
 _Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 
 class _Routes:
-    def __init__(self, site: SiteConfig, bridge: TopicRelay, relay: CommandRelay) -> None:
+    def __init__(self, site: SiteConfig, topic_relay: TopicRelay, command_relay: CommandRelay) -> None:
         self._site = site
-        self._bridge = bridge
-        self._relay = relay
+        self._topic_relay = topic_relay
+        self._command_relay = command_relay
         self._files = asset_files(site.assets)
-        self.app = web.Application(middlewares=[self._guard])
-        self.app.router.add_get("/ws", self._socket)
-        self.app.router.add_get("/anatomy.json", self._anatomy)
-        self.app.router.add_get("/{name:[^/]*}", self._file)
+        self.app = web.Application(middlewares=[self._check_host_and_origin])
+        self.app.router.add_get("/ws", self._open_websocket)
+        self.app.router.add_get("/anatomy.json", self._get_anatomy)
+        self.app.router.add_get("/{name:[^/]*}", self._get_file)
 
     @web.middleware
-    async def _guard(self, request: web.Request, handler: _Handler) -> web.StreamResponse:
+    async def _check_host_and_origin(self, request: web.Request, handler: _Handler) -> web.StreamResponse:
         """Keep out other sites' pages, also those whose name has been pointed at this computer."""
         host = request.headers.get("Host", "").lower()
         name, _, port = host.partition(":")  # any port, so that the page works through a tunnel
@@ -64,31 +62,33 @@ class _Routes:
             raise web.HTTPForbidden(text="This origin is not allowed. Name it with --allow-origin.")
         return await handler(request)
 
-    async def _file(self, request: web.Request) -> web.Response:
+    async def _get_file(self, request: web.Request) -> web.Response:
         path = self._files.get(request.match_info["name"] or "live.html")
         if path is None:
             raise web.HTTPNotFound
         text = path.read_text(encoding="utf-8")
-        return web.Response(text=text, content_type=_TYPES[path.suffix], headers=_HEADERS)
+        return web.Response(text=text, content_type=_CONTENT_TYPES[path.suffix], headers=_HEADERS)
 
-    async def _anatomy(self, request: web.Request) -> web.Response:
-        grid = self._bridge.grid
-        head: tuple[Any, ...] = ()
-        if grid is not None:
-            head = np.frombuffer(grid.message["positions_mm"], "<f4").reshape(-1, 3), grid.message["space"]
-        return web.json_response(await asyncio.to_thread(brain_views, *head), headers=_HEADERS)
+    async def _get_anatomy(self, request: web.Request) -> web.Response:
+        grid = self._topic_relay.grid
+        if grid is None:
+            views = await asyncio.to_thread(brain_views)
+        else:
+            positions_mm = np.frombuffer(grid.fields["positions_mm"], "<f4").reshape(-1, 3)
+            views = await asyncio.to_thread(brain_views, positions_mm, grid.fields["space"])
+        return web.json_response(views, headers=_HEADERS)
 
-    async def _socket(self, request: web.Request) -> web.WebSocketResponse:
+    async def _open_websocket(self, request: web.Request) -> web.WebSocketResponse:
         secret = request.query.get("secret", "")
         stamped = "stamped" in request.query
         role = role_of_secret(secret, self._site.secrets)
-        topics = self._topics(request.query.get("topics", "sources"), role)
-        socket = web.WebSocketResponse(autoping=False, compress=False, max_msg_size=_LARGEST, timeout=1)
+        topics = self._readable_topics(request.query.get("topics", "sources"), role)
+        socket = web.WebSocketResponse(autoping=False, compress=False, max_msg_size=_MAX_COMMAND_BYTES, timeout=1)
         await socket.prepare(request)
         caught_up = asyncio.Event()
-        with self._bridge.mailbox(topics) as mailbox, self._relay.page(role, mailbox):
+        with self._topic_relay.page_queue(topics) as queue, self._command_relay.page(role, queue):
             greeting = PageMessage("hello", {"role": role}) if stamped else None
-            delivery = asyncio.create_task(_deliver(mailbox, socket, caught_up, greeting))
+            delivery = asyncio.create_task(_send_to_page(queue, socket, caught_up, greeting))
             try:
                 async for message in socket:
                     if message.type is WSMsgType.PONG:
@@ -96,32 +96,33 @@ class _Routes:
                     elif message.type is WSMsgType.PING:
                         await socket.pong(message.data)
                     elif message.type in (WSMsgType.TEXT, WSMsgType.BINARY):
-                        self._relay.command(message.data, secret, mailbox)
+                        self._command_relay.command(message.data, secret, queue)
             finally:
                 delivery.cancel()
         return socket
 
-    def _topics(self, asked: str, role: str | None) -> list[str]:
+    def _readable_topics(self, asked: str, role: str | None) -> list[str]:
         """Those that were asked for, and that this client may read."""
         topics = list(filter(None, asked.split(",")))
         for topic in topics:
             if topic not in TOPICS:
                 hint = did_you_mean(topic, TOPICS) or f" The topics are {', '.join(TOPICS)}."
                 raise web.HTTPBadRequest(text=f"There is no topic {topic!r}.{hint}")
-        allowed = self._site.topics[role] if role else TOPICS if self._site.public else ()
+        public_topics = TOPICS if self._site.public else ()
+        allowed = self._site.topics[role] if role else public_topics
         return [topic for topic in topics if topic in allowed]
 
 
-async def _deliver(
-    mailbox: PageQueue, socket: web.WebSocketResponse, caught_up: asyncio.Event, greeting: PageMessage | None
+async def _send_to_page(
+    queue: PageQueue, socket: web.WebSocketResponse, caught_up: asyncio.Event, greeting: PageMessage | None
 ) -> None:
     """Send nothing more until a ping shows that the last batch was read: TCP would queue minutes."""
     with suppress(ConnectionError):
         if greeting:
             await socket.send_str(greeting.stamped)
         while True:
-            for letter in await mailbox.take():
-                await socket.send_str(letter.stamped if greeting else letter.text)
+            for message in await queue.take():
+                await socket.send_str(message.stamped if greeting else message.text)
             caught_up.clear()
             await socket.ping()
             await caught_up.wait()
@@ -130,16 +131,16 @@ async def _deliver(
 def serve_site(site: SiteConfig, started: Callable[[str], None], finished: Callable[[], bool]) -> None:
     """Serve `site` until `finished()`. `started` is given its URL."""
 
-    async def main() -> None:
+    async def serve_until_finished() -> None:
         keys = Path(site.keys) if site.keys else None
-        with closing(TopicRelay(site.address, keys)) as bridge, closing(CommandRelay(site)) as relay:
-            runner = web.AppRunner(_Routes(site, bridge, relay).app, access_log=None, shutdown_timeout=0.1)
+        with closing(TopicRelay(site.address, keys)) as topic_relay, closing(CommandRelay(site)) as command_relay:
+            runner = web.AppRunner(_Routes(site, topic_relay, command_relay).app, access_log=None, shutdown_timeout=0.1)
             await runner.setup()
-            relaying = asyncio.create_task(relay.forward())
+            relaying = asyncio.create_task(command_relay.forward())
             try:
                 started(await _listen(runner, site.port))
                 while not finished():
-                    await bridge.forward(0.2)
+                    await topic_relay.forward(0.2)
                     await asyncio.sleep(0)  # a socket that is never empty would keep every other task waiting
                     if relaying.done():
                         relaying.result()
@@ -149,7 +150,7 @@ def serve_site(site: SiteConfig, started: Callable[[str], None], finished: Calla
 
     # ZeroMQ's sockets need a selector loop, which is not the default on Windows.
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as loop:
-        loop.run(main())
+        loop.run(serve_until_finished())
 
 
 def serve(
@@ -165,6 +166,7 @@ def serve(
 
 
 async def _listen(runner: web.AppRunner, port: int | None) -> str:
+    """Gives the URL. Without a `port`, the default one is tried first, and then any."""
     try:
         await web.TCPSite(runner, _LOOPBACK, DEFAULT_PORT if port is None else port).start()
     except OSError as error:
@@ -176,26 +178,23 @@ async def _listen(runner: web.AppRunner, port: int | None) -> str:
     return f"http://{_LOOPBACK}:{runner.addresses[0][1]}/"
 
 
-# JOINED viewer.child
-# The web server's process. It reads a `SiteConfig`, answers with one line of JSON, and serves until its input closes.
-
-
 def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the parent too, which then ends this
-    if not (request := sys.stdin.buffer.readline()):  # not an argument: other users could read its secrets there
+    request = sys.stdin.buffer.readline()  # not an argument: other users could read its secrets there
+    if not request:
         return
     site = SiteConfig.from_json(request)
     if sys.platform != "win32" and not site.control:  # a page that gives feedback must not wait its turn
         os.nice(5)
     # os.read, because a thread waiting in sys.stdin would hold its lock when the interpreter ends.
-    watch = threading.Thread(target=os.read, args=(sys.stdin.fileno(), 1), daemon=True)
+    stdin_watcher = threading.Thread(target=os.read, args=(sys.stdin.fileno(), 1), daemon=True)
 
     def started(url: str) -> None:
         print(json.dumps({"url": url}), flush=True)
-        watch.start()
+        stdin_watcher.start()
 
     try:
-        serve_site(site, started, lambda: not watch.is_alive())
+        serve_site(site, started, lambda: not stdin_watcher.is_alive())
     except InputError as error:
         print(json.dumps({"error": str(error)}), flush=True)
 

@@ -36,7 +36,8 @@ def test_a_minimal_subscriber(command):
 
 
 def test_values_go_out_over_lsl_and_osc():
-    name, config = unique("values"), ROOT / "configs" / "alpha-feedback.toml"
+    name = unique("values")
+    config = ROOT / "configs" / "alpha-feedback.toml"
     with socket.socket(type=socket.SOCK_DGRAM) as udp, Amplifier() as amplifier:
         udp.bind(("127.0.0.1", 0))
         udp.settimeout(60)
@@ -47,7 +48,8 @@ def test_values_go_out_over_lsl_and_osc():
             assert inlet.info(10).get_channel_labels() == ["power:occipital", "value", "threshold", "reward"]
             inlet.open_stream(10)
             feedback = service.client.next("feedback", reward=True)
-            stamp, values = 0, None
+            stamp = 0
+            values = None
             while stamp < feedback["t"]:
                 values, stamp = inlet.pull_sample(30)
             first = {message.address: message.params for message in (OscMessage(udp.recv(999)) for _ in range(2))}
@@ -59,7 +61,8 @@ def test_values_go_out_over_lsl_and_osc():
 
 @pytest.mark.parametrize(("skill", "caught"), [(1, 10), (0, 0), (-1, 0)])
 def test_only_steering_the_right_way_catches_stars(skill, caught):
-    world, sides = GameState(), []
+    world = GameState()
+    sides = []
     for _ in range(round(10 * (REST_SECONDS + FALL_SECONDS) / 0.125)):
         world.advance(0.125, skill * world.side)
         sides.append(world.side)
@@ -67,7 +70,8 @@ def test_only_steering_the_right_way_catches_stars(skill, caught):
 
 
 def play(*arguments):
-    command, headless = [sys.executable, ROOT / "scripts" / "play.py"], os.environ | {"SDL_VIDEODRIVER": "dummy"}
+    command = [sys.executable, ROOT / "scripts" / "play.py"]
+    headless = os.environ | {"SDL_VIDEODRIVER": "dummy"}
     with Process(
         "--simulate", "--autopilot", "--connect", free_address(), *arguments, command=command, env=headless
     ) as game:
@@ -101,7 +105,8 @@ def test_the_arrow_keys_choose_what_the_simulated_person_imagines(page):
 
 @pytest.mark.slow
 def test_record_train_and_play(tmp_path):
-    record, model = tmp_path / "a.xdf", tmp_path / "model.npz"
+    record = tmp_path / "a.xdf"
+    model = tmp_path / "model.npz"
     play("--cues", "--rounds", 10, "--", "--record", record)
     assert sum(marker.label in ("left", "right") for marker in load(record)[0].markers) >= 9
     trained = cli("train", record, "--classes", "left,right", "--out", model)

@@ -22,7 +22,8 @@ def test_its_source_is_found(key):
             refused = cli("run", "--stream", amplifier.name, "--bind", free_address())
             assert (refused.returncode, device.refusal in refused.stderr) == (2, True)
         with Service("--stream", amplifier.name, *flags(device.settings)) as service:
-            meta, updates = service.client.next("meta"), service.client.warm()
+            meta = service.client.next("meta")
+            updates = service.client.warm()
             status = service.client.next("status")
             log = service.stderr
     assert meta["channels"] == list(device.electrodes)
@@ -38,7 +39,8 @@ def test_four_electrodes_are_refused():
     import numpy as np
 
     with Amplifier(device=MUSE, volts=np.zeros((10, 4))):
-        done, listing = cli("run", "--bind", free_address()), cli("streams")
+        done = cli("run", "--bind", free_address())
+        listing = cli("streams")
     assert (done.returncode, listing.returncode) == (2, 0)
     assert "4 usable electrodes" in done.stderr
     assert "4 usable electrodes" in listing.stdout

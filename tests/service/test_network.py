@@ -15,7 +15,8 @@ from tests.support.live import COMMAND, Process, error, unique, until, volts_for
 from tests.support.recordings import write_edf
 
 pytestmark = pytest.mark.slow
-HERE, THERE = "198.18.7.1", "198.18.7.2"
+HERE = "198.18.7.1"
+THERE = "198.18.7.2"
 # How liblsl 1.16 searches by default: it broadcasts a query, and does not try each outlet's own port.
 BROADCAST = r"""
 import re, socket, time
@@ -60,7 +61,8 @@ def hosts():
 
 @pytest.mark.parametrize("flags", [["--lan"], ["--peer", THERE]], ids=["lan", "peer"])
 def test_it_is_reached_only_when_asked_for_and_its_clock_is_mapped(hosts, tmp_path, flags):
-    device, (here, there) = DEVICES["smarting-24"], hosts
+    device = DEVICES["smarting-24"]
+    (here, there) = hosts
     path = write_edf(tmp_path / "far.edf", 1e6 * volts_for(device), 250, device.electrodes, [(1, 0, "go")])
     plain = {"cwd": tmp_path, "env": {key: value for key, value in os.environ.items() if key != "LSLAPICFG"}}
 
@@ -85,7 +87,8 @@ def test_an_older_client_on_this_computer_sees_every_outlet(hosts, tmp_path, cli
     python = sys.executable if client == "broadcast" else os.environ.get("ALCMV_STREAM_OLD_PYLSL")
     if not python:
         pytest.skip("set ALCMV_STREAM_OLD_PYLSL to a Python whose pylsl uses liblsl 1.16")
-    device, (here, _) = DEVICES["smarting-24"], hosts
+    device = DEVICES["smarting-24"]
+    (here, _) = hosts
     path = write_edf(tmp_path / "near.edf", 1e6 * volts_for(device), 250, device.electrodes, [(1, 0, "go")])
     plain = {"cwd": tmp_path, "env": {key: value for key, value in os.environ.items() if key != "LSLAPICFG"}}
     search = [*here[: -len(COMMAND)], python, "-c", BROADCAST if client == "broadcast" else OLD_PYLSL]

@@ -47,7 +47,8 @@ def test_a_new_process_has_every_kernel_of_the_live_service_before_it_attaches()
     code = (
         "from tests.service.test_startup import *\n"
         "with compile_kernels(Settings()): pass\n"
-        "print(*(name for name, n in n_compiled_signatures().items() if not n), n_compiled_signatures()['scale_to_volts'])"
+        "counts = n_compiled_signatures()\n"
+        "print(*(name for name, n in counts.items() if not n), counts['scale_to_volts'])"
     )
     found = subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert found.stdout.split() == ["explained", "2"], found.stderr

@@ -92,13 +92,15 @@ class Client:
     """Keeps every message, by topic. It uses nothing of the package."""
 
     def __init__(self, address, topics=(b"",), watch=None):
-        self._context, self._watch = zmq.Context(), watch
+        self._context = zmq.Context()
+        self._watch = watch
         self._socket = self._context.socket(zmq.SUB)
         self._socket.rcvhwm = 0
         for topic in topics:
             self._socket.subscribe(topic)
         self._socket.connect(address)
         self.messages = []
+        self.position = 0  # of the first message that `next` has not passed
 
     def take(self, milliseconds=0):
         while self._socket.poll(milliseconds):
@@ -113,8 +115,9 @@ class Client:
         """The first fitting message that has not been passed over by an earlier call."""
         deadline = time.monotonic() + PATIENCE
         while True:
-            while (position := self.__dict__.setdefault("position", 0)) < len(self.messages):
-                message, self.position = self.messages[position], position + 1
+            while self.position < len(self.messages):
+                message = self.messages[self.position]
+                self.position += 1
                 if message["topic"] == topic and fields.items() <= message.items() and test(message):
                     return message
             assert time.monotonic() < deadline, f"no {topic} with {fields}; last status: {self.of('status')[-1:]}"
@@ -154,9 +157,12 @@ class Amplifier:
     """Sends `volts` round and round as `device` would. Its attributes may be changed while it does."""
 
     def __init__(self, name=None, device=DEVICES["smarting-24"], volts=None, rate=None, source_id=None):
-        self.name, self.device = name or unique(), device
+        self.name = name or unique()
+        self.device = device
         self.volts = volts_for(device) if volts is None else volts
-        self.paused, self.shift, self.sent = False, 0.0, 0
+        self.paused = False
+        self.shift = 0.0
+        self.sent = 0
         self._rate = rate or device.sfreq
         self._outlet = pylsl.StreamOutlet(device.info(self.name, source_id or unique()))
         self._done = threading.Event()
@@ -164,7 +170,8 @@ class Amplifier:
         self._thread.start()
 
     def _send(self):
-        start, burst = pylsl.local_clock(), self.device.burst
+        start = pylsl.local_clock()
+        burst = self.device.burst
         while not self._done.wait(0.01):
             n = int((pylsl.local_clock() - start) * self._rate) // burst * burst - self.sent
             if n and not self.paused:

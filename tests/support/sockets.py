@@ -18,7 +18,10 @@ class WebSocket:
     """Keeps every message. `meanwhile` is called while it waits for one."""
 
     def __init__(self, url, meanwhile=lambda: None, headers=None):
-        self.messages, self._seen, self._meanwhile, self._ids = [], set(), meanwhile, itertools.count()
+        self.messages = []
+        self._seen = set()
+        self._meanwhile = meanwhile
+        self._ids = itertools.count()
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         self._thread.start()

@@ -30,7 +30,8 @@ def wait_for(page, word):
 
 @pytest.mark.slow
 def test_a_left_source_is_drawn_left_and_a_stop_shows(page):
-    name, address = unique(), free_address()
+    name = unique()
+    address = free_address()
     with Process("view", "--connect", address, "--view-port", 0, "--no-browser") as viewer:
         page.goto(url_of(viewer))
         wait_for(page, "Disconnected")
@@ -55,7 +56,8 @@ def test_a_left_source_is_drawn_left_and_a_stop_shows(page):
 
 def test_names_with_tags_are_text(page, tmp_path):
     montage, names = montage_with_tags(tmp_path, HeadModel.template(SMARTING.electrodes))
-    volts, cues = volts_for(SMARTING) * (np.array(names) != TAGS), marker_outlet(unique())
+    volts = volts_for(SMARTING) * (np.array(names) != TAGS)
+    cues = marker_outlet(unique())
     flags = ["--montage", montage, "--region", "<b>hand=precentral-lh", "--view", "--view-port", 0]
     with (
         Amplifier("<u>amp</u>", replace(SMARTING, labels=names), volts) as amplifier,

@@ -25,8 +25,11 @@ pytestmark = pytest.mark.slow
 @pytest.fixture(scope="module")
 def service(head):
     """A publisher of whatever its `score`, `threshold` and other fields are, and the address of its page."""
-    address, engine, stop = free_address(), Engine(head, 250.0), threading.Event()
-    shown, voxel = SimpleNamespace(), voxel_at(head, BACK)
+    address = free_address()
+    engine = Engine(head, 250.0)
+    stop = threading.Event()
+    shown = SimpleNamespace()
+    voxel = voxel_at(head, BACK)
     blob = np.exp(-np.square(head.positions_mm - BACK).sum(axis=1) / 1500)
 
     def publish():
@@ -159,9 +162,7 @@ def test_a_report_colours_its_mean_map_fits_and_words_its_settings(page, head, t
 
 
 def test_the_mean_map_leaves_out_the_time_of_the_baseline(head):
-    loud, weak = (
-        simulate_sources(head, [voxel_at(head, BACK)], 12, snr=3),
-        simulate_sources(head, [voxel_at(head, HAND)], 6, seed=2),
-    )
+    loud = simulate_sources(head, [voxel_at(head, BACK)], 12, snr=3)
+    weak = simulate_sources(head, [voxel_at(head, HAND)], 6, seed=2)
     result = localize(as_raw(head, np.vstack([loud.samples, weak.samples])), baseline=12, cy=10)
     assert np.linalg.norm(result.peaks[0].mni_mm - HAND) < 20

@@ -6,7 +6,8 @@ from tests.support.signals import HAND, voxel_at
 
 def test_the_report_stands_alone_and_keeps_names_as_text(page, head, tmp_path):
     montage, names = montage_with_tags(tmp_path, head)
-    samples, event = 1e6 * simulate_sources(head, [voxel_at(head, HAND)], 8, snr=2).samples, "</script><b>go</b>"
+    samples = 1e6 * simulate_sources(head, [voxel_at(head, HAND)], 8, snr=2).samples
+    event = "</script><b>go</b>"
     rows = ["\t".join([*map(str, row), event * (i == 1000)]) for i, row in enumerate(samples.round(2))]
     (tmp_path / "a.tsv").write_text("\n".join(["\t".join([*names, "event"]), *rows, ""]))
     done = cli("localize", tmp_path / "a.tsv", "--sfreq", 250, "--montage", montage, "--out", tmp_path / "a.html")

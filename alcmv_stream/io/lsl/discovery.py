@@ -1,191 +1,207 @@
-"""Which stream the service follows, at first and after it has lost one."""
+"""Resolving the LSL streams in reach, and choosing the one to follow, at first and after it was lost."""
 
 import logging
+import sys
 import threading
+import traceback
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import pylsl
-from pylsl.lib import lib
 
 from alcmv_stream.errors import InputError, did_you_mean
 from alcmv_stream.io.stream import StreamHeader, choose_eeg_stream, eeg_stream_score, parse_header
 
-# JOINED acquire.lsl.scout
-# Which streams are in reach.
-
-
 log = logging.getLogger(__name__)
 
 LSL_ERRORS = (pylsl.util.LostError, pylsl.util.TimeoutError, pylsl.util.InternalError)
-_RESOLVE = 1.0  # seconds; liblsl asks its known peers only after half of that
+OPEN_TIMEOUT_S = 2.0  # for a stream's header, and for its first connection
+_RESOLVE_S = 1.0  # liblsl asks its known peers only after half of this
 
 
 class ResolvedStream(NamedTuple):
-    uid: str
+    uid: str  # new at each start of the outlet
     info: Any  # a pylsl.StreamInfo
     header: StreamHeader
     source_id: str  # the same after a restart, if the program keeps to LSL's rule; it may be empty
     host: str
 
     @property
-    def source(self) -> tuple[str, str, str]:
-        """What tells one amplifier from another, as far as anything does."""
+    def identity(self) -> tuple[str, str, str]:
+        """The name, source_id and host: all that LSL offers to tell one amplifier from another."""
         return self.header.name, self.source_id, self.host
 
+    @property
+    def name_and_host(self) -> tuple[str, str]:
+        return self.header.name, self.host
 
-def disconnect(inlet: Any) -> None:
-    """End an inlet now, whoever still refers to it.
 
-    liblsl logs an error if the outlet goes first, and `close_stream` makes it log the same one.
+def release_inlets_in_traceback() -> None:
+    """Call when dropping an inlet, so that pylsl destroys it now, also while an exception is being handled.
+
+    liblsl logs an error if the outlet ends before its inlet, and `close_stream` logs the same one. pylsl destroys an
+    inlet with its last reference, and the traceback of a Ctrl-C during a pull holds one.
     """
-    handle = inlet.obj
-    inlet.obj = None
-    lib.lsl_destroy_inlet(handle)
+    error = sys.exception()
+    for frame, _ in traceback.walk_tb(error.__traceback__ if error else None):
+        if frame.f_globals.get("__package__") == pylsl.__name__:
+            frame.clear()
 
 
-def resolve_streams(known: dict[str, ResolvedStream | None]) -> list[ResolvedStream]:
-    """The streams that answer now. `known` keeps their headers from one look to the next."""
-    infos = {info.uid(): info for info in pylsl.resolve_streams(_RESOLVE)}
-    for uid in known.keys() - infos.keys():
-        del known[uid]
-    for uid in infos.keys() - known.keys():
-        with suppress(*LSL_ERRORS):  # gone again, or busy: the next look will tell
+def resolve_streams(cache: dict[str, ResolvedStream | None]) -> list[ResolvedStream]:
+    """The streams that answer now, by name. `cache` keeps their headers between calls, or None for a faulty one."""
+    infos = {info.uid(): info for info in pylsl.resolve_streams(_RESOLVE_S)}
+    for uid in cache.keys() - infos.keys():
+        del cache[uid]
+    for uid in infos.keys() - cache.keys():
+        info = infos[uid]
+        with suppress(*LSL_ERRORS):  # it has gone again, or is busy; the next call tries anew
+            xml = pylsl.StreamInlet(info, max_buflen=1, recover=False).info(timeout=OPEN_TIMEOUT_S).as_xml()
             try:
-                xml = pylsl.StreamInlet(info := infos[uid], max_buflen=1, recover=False).info(timeout=2).as_xml()
-                known[uid] = ResolvedStream(uid, info, parse_header(xml), info.source_id(), info.hostname())
+                cache[uid] = ResolvedStream(uid, info, parse_header(xml), info.source_id(), info.hostname())
             except InputError as error:
                 log.warning("%s", error)
-                known[uid] = None
-    return sorted(filter(None, known.values()), key=lambda found: (found.header.name, found.uid))
+                cache[uid] = None
+    return sorted(filter(None, cache.values()), key=lambda stream: (stream.header.name, stream.uid))
 
 
 class StreamResolver:
-    """Keeps looking, in a thread, which also gives what each look finds to `on_look`."""
+    """Resolves streams again and again in a thread, which calls `on_resolved` with each result."""
 
-    def __init__(self, on_look: Callable[[list[ResolvedStream]], None]) -> None:
+    def __init__(self, on_resolved: Callable[[list[ResolvedStream]], None]) -> None:
         self._streams: list[ResolvedStream] = []
-        self._looked = threading.Event()
-        self._on_look = on_look
+        self._has_result = threading.Event()
+        self._on_resolved = on_resolved
         self._closing = threading.Event()
-        self._thread = threading.Thread(target=self._work, name="scout", daemon=True)
+        self._thread = threading.Thread(target=self._resolve_until_closed, name="resolver", daemon=True)
         self._thread.start()
 
-    def poll_streams(self, wait: float) -> list[ResolvedStream] | None:
-        """The streams in reach, if a look has ended since the last call, or ends within `wait` seconds."""
-        if not (self._looked.wait(wait) if wait else self._looked.is_set()):
+    def poll_streams(self, timeout: float) -> list[ResolvedStream] | None:
+        """The streams in reach, if a search has ended since the last call, or ends within `timeout` seconds."""
+        has_result = self._has_result.wait(timeout) if timeout else self._has_result.is_set()
+        if not has_result:
             return None
-        self._looked.clear()
+        self._has_result.clear()
         return self._streams
 
     def close(self) -> None:
         self._closing.set()
         self._thread.join(5)
 
-    def _work(self) -> None:
-        known: dict[str, ResolvedStream | None] = {}
+    def _resolve_until_closed(self) -> None:
+        cache: dict[str, ResolvedStream | None] = {}
         while not self._closing.is_set():
-            self._streams = resolve_streams(known)
-            self._looked.set()
-            self._on_look(self._streams)
-
-
-# JOINED live.attachment
-# Which stream the service follows, at first and after it has lost one.
+            self._streams = resolve_streams(cache)
+            self._has_result.set()
+            self._on_resolved(self._streams)
 
 
 class StreamChooser:
-    """Never moves to another person's amplifier.
+    """Chooses the EEG stream, and never moves to another person's amplifier.
 
     A stream that was seen beside ours is someone else's, also after it has restarted. A stream with our
     `source_id` is ours. But some programs make up a new `source_id` at each launch, so an unknown stream is taken
     too, if it is on the same computer as ours and cannot be one of the others.
+
+    `name` is the stream that the user asked for, if any. `scope` is a sentence on where streams are looked for.
     """
 
-    def __init__(self, name: str | None, reach: str) -> None:
+    def __init__(self, name: str | None, scope: str) -> None:
         self._name = name
-        self._reach = reach
+        self._scope = scope
         self._ours: ResolvedStream | None = None
-        self._keeps_id = False  # ours has restarted with the source_id that it had
-        self._unusable: dict[str, str] = {}  # uid: why
+        self._keeps_source_id = False  # ours has restarted with the source_id that it had
+        self._rejected: dict[str, str] = {}  # the reason, by uid
         self._other_uids: set[str] = set()
-        self._other_sources: set[tuple[str, str, str]] = set()
-        self._crowd: Counter[tuple[str, str]] = Counter()  # the most others seen at once, by name and computer
+        self._other_identities: set[tuple[str, str, str]] = set()
+        self._max_others: Counter[tuple[str, str]] = Counter()  # the most seen at once, by name and host
 
-    def choose(self, streams: list[ResolvedStream], current: str | None = None) -> ResolvedStream | None:
-        """The stream to attach to, other than the one whose uid is `current`. Several raise `InputError`."""
-        fitting = [found for found in self._wanted(streams) if found.uid not in (current, *self._unusable)]
+    def choose(self, streams: list[ResolvedStream], current_uid: str | None = None) -> ResolvedStream | None:
+        """The stream to attach to, other than the current one. If several fit, it raises `InputError`."""
+        excluded = (current_uid, *self._rejected)
+        candidates = [stream for stream in self._matching(streams) if stream.uid not in excluded]
         if ours := self._ours:
-            fitting = [found for found in fitting if self._may_be_ours(found, ours, streams)]
-            fitting = [found for found in fitting if found.source == ours.source] or fitting
-        return fitting[choose_eeg_stream([found.header for found in fitting], self._name)] if fitting else None
+            candidates = [stream for stream in candidates if self._may_be_ours(stream, ours, streams)]
+            candidates = [stream for stream in candidates if stream.identity == ours.identity] or candidates
+        if not candidates:
+            return None
+        return candidates[choose_eeg_stream([stream.header for stream in candidates], self._name)]
 
-    def attached(self, found: ResolvedStream) -> None:
-        if (ours := self._ours) and found.uid != ours.uid:
-            self._keeps_id = bool(found.source_id) and found.source == ours.source
-            if found.source != ours.source:
-                log.info("Following %r, which has another source_id than the stream before.", found.header.name)
-        self._ours = found
+    def set_attached(self, stream: ResolvedStream) -> None:
+        previous = self._ours
+        if previous and stream.uid != previous.uid:
+            same_identity = stream.identity == previous.identity
+            self._keeps_source_id = bool(stream.source_id) and same_identity
+            if not same_identity:
+                log.info("Following %r, which has another source_id than the stream before.", stream.header.name)
+        self._ours = stream
 
-    def beside(self, streams: list[ResolvedStream], delivering: bool) -> None:
-        """Take note of what is in reach while our stream is connected, and perhaps `delivering` samples."""
+    def note_other_streams(self, streams: list[ResolvedStream], delivering: bool) -> None:
+        """Remember as other people's the streams in reach while ours is connected, and perhaps `delivering` samples."""
         ours = self._ours
-        if ours is None or not (delivering or any(found.uid == ours.uid for found in streams)):
+        if ours is None or not (delivering or any(stream.uid == ours.uid for stream in streams)):
             return
-        # Beside a silent stream, one with its source_id is the same amplifier's program, started again.
-        again = [] if delivering or not ours.source_id else [ours.source]
-        others = [found for found in streams if found.uid != ours.uid and found.source not in again]
-        self._other_uids.update(found.uid for found in others)
-        self._other_sources.update(found.source for found in others)
-        self._crowd |= Counter((found.header.name, found.host) for found in others)
+        others = [stream for stream in streams if stream.uid != ours.uid]
+        if ours.source_id and not delivering:
+            # Beside a silent stream, one with its source_id is the same amplifier's program, started again.
+            others = [stream for stream in others if stream.identity != ours.identity]
+        self._other_uids.update(stream.uid for stream in others)
+        self._other_identities.update(stream.identity for stream in others)
+        self._max_others |= Counter(stream.name_and_host for stream in others)
 
-    def give_up(self, found: ResolvedStream, why: str) -> None:
-        self._unusable[found.uid] = why
+    def reject(self, stream: ResolvedStream, reason: str) -> None:
+        """Never choose this stream again."""
+        self._rejected[stream.uid] = reason
 
-    def absence(self, streams: list[ResolvedStream]) -> str:
+    def explain_absence(self, streams: list[ResolvedStream]) -> str:
         """Why there is nothing to attach to at first."""
-        names = [found.header.name for found in streams]
+        names = [stream.header.name for stream in streams]
         wanted = "EEG stream" if self._name is None else f"stream called {self._name!r}"
-        seen = f" In reach: {', '.join(map(repr, names))}." if names else ""
+        article = "a" if self._name else "an"
+        in_reach = f" In reach: {', '.join(map(repr, names))}." if names else ""
         hint = did_you_mean(self._name or "", names)
-        return f"No stream found: waiting for {'a' if self._name else 'an'} {wanted}.{seen}{hint} {self._reach}"
+        return f"No stream found: waiting for {article} {wanted}.{in_reach}{hint} {self._scope}"
 
-    def passed_over(self, streams: list[ResolvedStream]) -> str | None:
+    def explain_ignored(self, streams: list[ResolvedStream]) -> str | None:
         """A warning about a stream that the user may expect to be followed in place of the lost one."""
         ours = self._ours
-        for found in self._wanted(streams):
-            if found.uid in self._unusable:
-                return self._unusable[found.uid]
-            if ours and found.uid != ours.uid and not self._may_be_ours(found, ours, streams):
+        for stream in self._matching(streams):
+            if stream.uid in self._rejected:
+                return self._rejected[stream.uid]
+            if ours and not self._may_be_ours(stream, ours, streams):
                 return (
-                    f"The stream {found.header.name!r} on {found.host} is not followed, because it may be another "
+                    f"The stream {stream.header.name!r} on {stream.host} is not followed, because it may be another "
                     "person's amplifier. If it is the right one, start this command again."
                 )
         return None
 
-    def _wanted(self, streams: list[ResolvedStream]) -> list[ResolvedStream]:
+    def _matching(self, streams: list[ResolvedStream]) -> list[ResolvedStream]:
+        """Those with the wanted name, regularly sampled if any is. Without a name, those that look like EEG."""
         if self._name is None:
-            return [found for found in streams if eeg_stream_score(found.header)]
-        named = [found for found in streams if found.header.name.lower() == self._name.lower()]
-        return [found for found in named if found.header.sfreq] or named
+            return [stream for stream in streams if eeg_stream_score(stream.header)]
+        named = [stream for stream in streams if stream.header.name.lower() == self._name.lower()]
+        return [stream for stream in named if stream.header.sfreq] or named
 
-    def _may_be_ours(self, found: ResolvedStream, ours: ResolvedStream, streams: list[ResolvedStream]) -> bool:
-        if found.uid == ours.uid:
+    def _may_be_ours(self, stream: ResolvedStream, ours: ResolvedStream, streams: list[ResolvedStream]) -> bool:
+        if stream.uid == ours.uid:
             return True
-        if self._is_other(found, ours):
+        if self._is_known_other(stream, ours):
             return False
-        if found.source_id and found.source == ours.source and found.source not in self._other_sources:
+        same_identity = stream.identity == ours.identity
+        if stream.source_id and same_identity and stream.identity not in self._other_identities:
             return True
-        if found.host != ours.host or (self._keeps_id and found.source != ours.source):
+        if stream.host != ours.host or (self._keeps_source_id and not same_identity):
             return False
-        kin = found.header.name, found.host
-        present = [other for other in streams if (other.header.name, other.host) == kin and self._is_other(other, ours)]
-        if found.header.name != ours.header.name:
-            return not self._crowd[kin]
-        return len(present) >= self._crowd[kin]  # or else it may be one of them, restarted
+        n_seen_before = self._max_others[stream.name_and_host]
+        if stream.header.name != ours.header.name:
+            return n_seen_before == 0
+        namesakes = [other for other in streams if other.name_and_host == stream.name_and_host]
+        n_still_there = sum(self._is_known_other(other, ours) for other in namesakes)
+        return n_still_there >= n_seen_before  # or else it may be one of them, restarted
 
-    def _is_other(self, found: ResolvedStream, ours: ResolvedStream) -> bool:
-        known = found.source_id and found.source in self._other_sources and found.source != ours.source
-        return bool(known) or found.uid in self._other_uids
+    def _is_known_other(self, stream: ResolvedStream, ours: ResolvedStream) -> bool:
+        if stream.uid in self._other_uids:
+            return True
+        return bool(stream.source_id) and stream.identity in self._other_identities and stream.identity != ours.identity

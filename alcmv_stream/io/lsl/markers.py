@@ -1,4 +1,4 @@
-"""Every marker stream in reach, and the trigger channels among the EEG, as one source of events."""
+"""Every LSL marker stream in reach, and the trigger channels among the EEG, as one source of events."""
 
 import math
 from collections import deque
@@ -6,98 +6,107 @@ from contextlib import suppress
 
 import pylsl
 
-from alcmv_stream.io.lsl.discovery import LSL_ERRORS, ResolvedStream, disconnect
+from alcmv_stream.io.lsl.discovery import LSL_ERRORS, OPEN_TIMEOUT_S, ResolvedStream, release_inlets_in_traceback
 from alcmv_stream.io.markers import MarkerStreamDecoder, TriggerDecoder, is_marker_stream
 from alcmv_stream.io.stream import Chunk, Marker, StreamHeader
 
-_PLAUSIBLE = 600.0  # seconds; a stamp further from now is on some other clock
-_SAME = 0.03  # seconds within which a trigger and a stream's marker with its label are one event
-_PROBE = 1.0  # seconds between tries of a silent stream, which show whether it has gone
-_AT_ONCE = 256  # samples
+# Chosen, not fitted.
+_MAX_STAMP_ERROR_S = 600.0  # a stamp further from now is on some other clock
+_DUPLICATE_S = 0.03  # within this, a trigger and a stream's marker with its label are one event
+_PROBE_INTERVAL_S = 1.0  # between pulls from a silent stream, which show whether it has gone
+_MAX_PULL_SAMPLES = 256
 
 
 class _MarkerInlet:
     """One marker stream. It raises one of `LSL_ERRORS` when that has gone."""
 
-    def __init__(self, found: ResolvedStream) -> None:
-        self._inlet = inlet = pylsl.StreamInlet(found.info, max_buflen=60, recover=False, as_numpy=True)
-        self._events = MarkerStreamDecoder(found.info.type(), found.info.nominal_srate(), found.header.labels)
-        self._size = 1 if found.info.channel_format() == pylsl.cf_string else _AT_ONCE  # text is slow in chunks
-        self._offset = 0.0
+    def __init__(self, stream: ResolvedStream) -> None:
+        info = stream.info
+        self._inlet = pylsl.StreamInlet(info, max_buflen=60, recover=False, as_numpy=True)
+        self._decode = MarkerStreamDecoder(info.type(), info.nominal_srate(), stream.header.labels)
+        is_text = info.channel_format() == pylsl.cf_string
+        self._chunk_size = 1 if is_text else _MAX_PULL_SAMPLES  # liblsl is slow with text in chunks
+        self._clock_offset = 0.0
         self._probe_due = -math.inf
-        inlet.info(timeout=2)
-        inlet.open_stream(timeout=2)
+        self._inlet.info(timeout=OPEN_TIMEOUT_S)
+        self._inlet.open_stream(timeout=OPEN_TIMEOUT_S)
         with suppress(pylsl.util.TimeoutError):
-            self._offset = inlet.time_correction(timeout=1)
+            self._clock_offset = self._inlet.time_correction(timeout=1)
 
     def pull(self, now: float) -> list[Marker]:
         if now < self._probe_due and not self._inlet.samples_available():
             return []
-        self._probe_due = now + _PROBE
-        markers = []
+        self._probe_due = now + _PROBE_INTERVAL_S
         with suppress(*LSL_ERRORS):
-            self._offset = self._inlet.time_correction(timeout=0)
-        for _ in range(_AT_ONCE // self._size):
-            rows, stamps = self._inlet.pull_chunk(0.0, self._size)
-            markers += self._events(rows, stamps + self._offset)
+            self._clock_offset = self._inlet.time_correction(timeout=0)
+        markers = []
+        for _ in range(_MAX_PULL_SAMPLES // self._chunk_size):
+            samples, stamps = self._inlet.pull_chunk(0.0, self._chunk_size)
+            markers += self._decode(samples, stamps + self._clock_offset)
             if not self._inlet.samples_available():
                 break
-        return [marker if abs(now - marker.t) < _PLAUSIBLE else marker._replace(t=now) for marker in markers]
+        return [marker if abs(now - marker.t) < _MAX_STAMP_ERROR_S else marker._replace(t=now) for marker in markers]
 
     def close(self) -> None:
-        disconnect(self._inlet)
+        del self._inlet
+        release_inlets_in_traceback()
 
 
 class MarkerInlets:
-    """Times are on this computer's clock. One thread may call `follow` while another calls the rest."""
+    """Events, timed on this computer's clock. One thread may call `open_streams` while another calls the rest."""
 
     def __init__(self) -> None:
-        self._readers: dict[str, _MarkerInlet] = {}
-        self._triggers: TriggerDecoder | None = None
-        self._unmatched: tuple[deque[Marker], deque[Marker]] = deque(maxlen=32), deque(maxlen=32)
+        self._inlets: dict[str, _MarkerInlet] = {}
+        self._trigger_decoder: TriggerDecoder | None = None
+        # The latest events of each kind that have not come the other way too
+        self._recent_triggers: deque[Marker] = deque(maxlen=32)
+        self._recent_markers: deque[Marker] = deque(maxlen=32)
 
-    def follow(self, streams: list[ResolvedStream]) -> None:
+    def open_streams(self, streams: list[ResolvedStream]) -> None:
         """Open the marker streams among these."""
-        for found in streams:
-            info = found.info
-            text = found.info.channel_format() == pylsl.cf_string
-            wanted = is_marker_stream(info.type(), info.nominal_srate(), info.channel_count(), text)
-            if wanted and found.uid not in self._readers:
+        for stream in streams:
+            info = stream.info
+            is_text = info.channel_format() == pylsl.cf_string
+            has_markers = is_marker_stream(info.type(), info.nominal_srate(), info.channel_count(), is_text)
+            if has_markers and stream.uid not in self._inlets:
                 with suppress(*LSL_ERRORS):
-                    self._readers[found.uid] = _MarkerInlet(found)
+                    self._inlets[stream.uid] = _MarkerInlet(stream)
 
-    def watch(self, header: StreamHeader) -> None:
-        """The EEG that `within` is given comes, from now on, from a new stream with this header."""
-        self._triggers = TriggerDecoder(header)
+    def set_eeg_header(self, header: StreamHeader) -> None:
+        """From now on, `triggers_in` is given the chunks of a new EEG stream with this header."""
+        self._trigger_decoder = TriggerDecoder(header)
 
-    def within(self, chunk: Chunk) -> list[Marker]:
-        """The events on the trigger channels of the next EEG."""
-        found = self._triggers(chunk.samples, chunk.times) if self._triggers else []
-        return found and self._new(found, *self._unmatched)
+    def triggers_in(self, chunk: Chunk) -> list[Marker]:
+        """The events on the trigger channels of the next chunk of EEG."""
+        triggers = self._trigger_decoder(chunk.samples, chunk.times) if self._trigger_decoder else []
+        return _drop_duplicates(triggers, self._recent_triggers, self._recent_markers)
 
     def pull(self, now: float) -> list[Marker]:
         """The events that the marker streams have sent."""
-        found = []
-        for uid, reader in self._readers.copy().items():
+        markers = []
+        for uid, inlet in self._inlets.copy().items():
             try:
-                found += reader.pull(now)
+                markers += inlet.pull(now)
             except LSL_ERRORS:
-                self._readers.pop(uid).close()
-        return found and self._new(found, *reversed(self._unmatched))
+                self._inlets.pop(uid).close()
+        return _drop_duplicates(markers, self._recent_markers, self._recent_triggers)
 
     def close(self) -> None:
-        while self._readers:
-            self._readers.popitem()[1].close()
+        while self._inlets:
+            _, inlet = self._inlets.popitem()
+            inlet.close()
 
-    @staticmethod
-    def _new(markers: list[Marker], ours: deque[Marker], theirs: deque[Marker]) -> list[Marker]:
-        """Some programs, `replay` among them, send each event both ways. The one that comes second is dropped."""
-        new = []
-        for marker in markers:
-            twins = (other for other in theirs if other.label == marker.label and abs(other.t - marker.t) < _SAME)
-            if twin := next(twins, None):
-                theirs.remove(twin)
-            else:
-                ours.append(marker)
-                new.append(marker)
-        return new
+
+def _drop_duplicates(events: list[Marker], same_kind: deque[Marker], other_kind: deque[Marker]) -> list[Marker]:
+    """Some programs, `replay` among them, send each event as a trigger and as a marker. The second is dropped."""
+    new_events = []
+    for event in events:
+        matches = (
+            other for other in other_kind if other.label == event.label and abs(other.t - event.t) < _DUPLICATE_S
+        )
+        if duplicate := next(matches, None):
+            other_kind.remove(duplicate)
+        else:
+            same_kind.append(event)
+            new_events.append(event)
+    return new_events

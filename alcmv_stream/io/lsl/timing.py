@@ -1,4 +1,7 @@
-"""A stream's time stamps on this computer's clock, whatever its own clock does. Nothing here reads a clock."""
+"""The timing of a live stream: its gaps, its real rate, its pattern of delivery, and its stamps on our clock.
+
+Nothing here reads a clock. All times are in seconds. A sample's lateness is its time of arrival less its stamp.
+"""
 
 import math
 import operator
@@ -8,244 +11,293 @@ from itertools import pairwise
 
 import numpy as np
 
-# JOINED acquire.lsl.continuity
-# Whether a stream's samples follow each other, and how fast they really come. Nothing here reads a clock.
+# All of these were chosen, not fitted. tests/io/lsl holds the bursts, jitter and drifts that they must cope with.
+BLOCK_S = 0.5  # over which statistics of the stamps are gathered
+JUMP_S = 0.5  # no delay in delivery moves a stamp this far
+STALE_S = 0.5  # samples that are this much later than usual are a backlog
 
+# Gaps
+_MIN_HIDDEN_GAP_S = 0.02  # the shortest loss that is found among jittered stamps
+_MIN_HIDDEN_GAP_PERIODS = 1.5  # the same, in sampling periods
+_MIN_HIDDEN_GAP_MADS = 8  # the same, in median absolute deviations of the rise in lateness between blocks
+_MIN_HIDDEN_GAP_PAUSES = 0.8  # the same, in the stream's usual pauses
+_MAX_RISE_STEPS = 1.2  # a loss raises the lateness by no more than this many times the longest step
+_EXACT_TOLERANCE = 0.99  # stamps are exact if a block's shortest step is this fraction of its longest
+_MIN_EXACT_PERIODS = 0.3  # shorter even steps are those within a burst
+_EXACT_GAP_STEPS = 1.9  # among exact stamps, a step this many times the usual one is a gap
 
-BLOCK = 0.5  # seconds
-JUMP = 0.5  # seconds; no delay in delivery moves a stamp this far
-STALE = 0.5  # seconds, beyond the stream's usual delay
-_RATE_SPAN = 10.0  # seconds
-_LONGEST_RHYTHM = 2.5  # seconds between deliveries
+# Rate and delivery
+_RATE_SPAN_S = 10.0
+_RATE_JITTER_S = 0.1  # of the time of an arrival
+_PAUSE_DECAY_PER_BLOCK = 0.8
+_DELIVERY_DECAY_PER_S = 0.9
+_BACKLOG_DELIVERIES = 1.5  # a delivery of more than this many usual ones is a backlog
+_MAX_DELIVERY_INTERVAL_S = 2.5
+
+# Clocks
+_MAX_LATENESS_S = 2.0  # stamps that are older than this when they arrive are on some other clock
+_MAX_EARLINESS_S = 0.25  # and so are those that lie this far in the future
+_DRIFT_AHEAD_S = 0.03  # stamps that have moved this far ahead of their arrival are drifting
+_DRIFT_BEHIND_S = 0.1  # and so are those that have fallen this far behind it
+_DRIFT_REVIEW_S = 1.0
+_MIN_DRIFT_SLOPE = 0.003  # seconds per second
+_MIN_SLEW = 0.002  # seconds per second by which a correction may always grow
+_FIRST_OFFSET_S = 5.0  # that liblsl may take for its first estimate of the offset between the clocks
+_SAME_CLOCK_S = 1e-3  # a smaller offset is the estimate's noise
+_MIN_STEP_S = 1e-6  # between the times of two samples
+
+Break = tuple[int, float]
+"""The index of the first sample after a gap or a jump of the clock, and the seconds that it seems to last."""
 
 
 class GapDetector:
     """Finds lost samples and clock jumps in time stamps.
 
     Stamps are often those of delivery: late, and in bursts. A burst catches up, but after a loss every stamp
-    stays late. So unless the stamps are exact, a short gap shows only later, as a rise in the least lateness.
+    stays late. So unless the stamps are exact, a short gap is hidden, and shows only in a later block, as a rise in
+    the least lateness. Such a gap is counted but not reported as a break.
     """
 
     def __init__(self, sfreq: float) -> None:
-        self.count = 0
-        self.lost = 0  # samples
+        self.n_gaps = 0
+        self.n_lost = 0  # samples
         self._period = 1 / sfreq
-        self._size = round(BLOCK * sfreq)
-        self._last: float | None = None
-        self._steps: list[float] = []
-        self._usual = self._period
-        # the steps that are no break
-        self._low = -math.inf
-        self._high = math.inf
-        self._lateness = 0.0
-        self._least = 0.0
-        self._largest = 0.0
-        self._rises: deque[float] = deque(maxlen=9)
-        self._pauses: deque[float] = deque([0.0, 0.0], maxlen=21)
-        self._bound()
+        self._block_size = round(BLOCK_S * sfreq)
+        self._last_stamp: float | None = None
+        self._steps: list[float] = []  # between the stamps of the current block
+        self._usual_step = self._period
+        self._lateness = 0.0  # of the newest stamp, against a count of samples at the nominal rate
+        self._previous_min_lateness = 0.0  # of the block before
+        self._previous_max_step = 0.0
+        self._rises: deque[float] = deque(maxlen=9)  # of the least lateness, from block to block
+        self._pauses: deque[float] = deque([0.0, 0.0], maxlen=21)  # each block's longest step, and each break
+        self._update_step_limits()
 
-    def find(self, stamps: list[float], waited: float) -> list[tuple[int, float]]:
-        """The breaks that are plain at once, as (index of the sample after it, seconds it seems to last).
+    def find(self, stamps: list[float], waited: float) -> list[Break]:
+        """The breaks that show at once.
 
-        `waited` is the time since the stamps before came: no more signal than that can have been lost.
+        `waited` is the time since the previous stamps came: no more signal than that can have been lost.
         """
         breaks = []
-        for i, stamp in enumerate(stamps):
-            step = self._usual if self._last is None else stamp - self._last
-            self._last = stamp
-            if not self._low <= step <= self._high:
-                seconds = step - self._usual if step > 0 else 0.0
-                breaks.append((i, seconds))
-                self.count += 1
-                self.lost += round((seconds if seconds < waited + 2 * JUMP else 0) / self._period)
-                # The first jitter after exact stamps, or a slow rhythm of delivery, must not count again and again.
-                self._pauses.append(min(abs(step), waited + JUMP) if abs(step) < math.inf else 0.0)
-                self._bound()
-                step = self._usual
+        for index, stamp in enumerate(stamps):
+            step = self._usual_step if self._last_stamp is None else stamp - self._last_stamp
+            self._last_stamp = stamp
+            if not self._min_step <= step <= self._max_step:
+                breaks.append((index, self._count_break(step, waited)))
+                step = self._usual_step
             self._steps.append(step)
-            if len(self._steps) == self._size:
-                self._review()
+            if len(self._steps) == self._block_size:
+                self._review_block()
         return breaks
 
-    def _bound(self) -> None:
-        self._pause = pause = sorted(self._pauses)[-2]  # one that came twice is the stream's way
-        self._low = -JUMP - pause
-        self._high = JUMP + 2 * pause
+    def _count_break(self, step: float, waited: float) -> float:
+        """Returns the seconds that the break seems to last."""
+        seconds = step - self._usual_step if step > 0 else 0.0
+        self.n_gaps += 1
+        if seconds < waited + 2 * JUMP_S:  # anything longer is a jump of the clock
+            self.n_lost += round(seconds / self._period)
+        # The first jitter after exact stamps, or a slow pattern of delivery, must not count again and again.
+        self._pauses.append(min(abs(step), waited + JUMP_S) if math.isfinite(step) else 0.0)
+        self._update_step_limits()
+        return seconds
 
-    def _review(self) -> None:
+    def _update_step_limits(self) -> None:
+        self._usual_pause = sorted(self._pauses)[-2]  # a pause that came twice is normal for this stream
+        self._min_step = -JUMP_S - self._usual_pause
+        self._max_step = JUMP_S + 2 * self._usual_pause
+
+    def _review_block(self) -> None:
         steps = self._steps
         self._steps = []
-        least = math.inf
+        min_lateness = math.inf
         for step in steps:
             self._lateness += step - self._period
-            least = min(least, self._lateness)
-        rise = least - self._least
-        longest = max(steps)
-        if len(self._rises) >= 3 and max(longest, self._largest, self._pause) < BLOCK:
-            drift = statistics.median(self._rises)
-            spread = statistics.median(abs(each - drift) for each in self._rises)
-            # Only a long step explains a loss. Without one, the rate is off.
-            noise = max(1.5 * self._period, 0.02, 8 * spread, 0.8 * statistics.median(self._pauses))
-            if noise < rise - drift < 1.2 * max(longest, self._largest):
-                self.count += 1
-                self.lost += round((rise - drift) / self._period)
+            min_lateness = min(min_lateness, self._lateness)
+        rise = min_lateness - self._previous_min_lateness
+        max_step = max(steps)
+        self._count_hidden_gap(rise, max(max_step, self._previous_max_step))
         self._rises.append(rise)
-        self._pauses.append(longest)
-        self._least = least
-        self._largest = longest
-        self._bound()
-        if 0.3 * self._period < 0.99 * longest < min(steps):  # exact stamps
-            self._usual = longest
-            self._high = 1.9 * longest
+        self._pauses.append(max_step)
+        self._previous_min_lateness = min_lateness
+        self._previous_max_step = max_step
+        self._update_step_limits()
+        stamps_are_exact = _MIN_EXACT_PERIODS * self._period < _EXACT_TOLERANCE * max_step < min(steps)
+        if stamps_are_exact:
+            self._usual_step = max_step
+            self._max_step = _EXACT_GAP_STEPS * max_step
+
+    def _count_hidden_gap(self, rise: float, max_step: float) -> None:
+        """Count a gap if the least lateness rose by more than its noise, and one long step explains the rise."""
+        if len(self._rises) < 3 or max(max_step, self._usual_pause) >= BLOCK_S:
+            return
+        drift = statistics.median(self._rises)  # a rate that is off makes every block rise alike
+        mad = statistics.median(abs(earlier - drift) for earlier in self._rises)
+        noise = max(
+            _MIN_HIDDEN_GAP_S,
+            _MIN_HIDDEN_GAP_PERIODS * self._period,
+            _MIN_HIDDEN_GAP_MADS * mad,
+            _MIN_HIDDEN_GAP_PAUSES * statistics.median(self._pauses),
+        )
+        if noise < rise - drift < _MAX_RISE_STEPS * max_step:
+            self.n_gaps += 1
+            self.n_lost += round((rise - drift) / self._period)
 
 
 class RateEstimator:
-    """Samples per second of arrival, over the last seconds."""
+    """The samples that arrive per second, over the last seconds."""
 
     def __init__(self) -> None:
         self.sfreq = 0.0
-        self.doubt = math.inf  # relative; bursts blur the ends of the span
-        self._count = 0
-        self._marks: deque[tuple[float, int]] = deque()
-        self._last = self._pause = 0.0
+        self.relative_error = math.inf  # bursts blur the ends of the span
+        self._n_samples = 0
+        self._counts: deque[tuple[float, int]] = deque()  # a time and the samples until then, once a block
+        self._last_arrival = 0.0
+        self._max_pause = 0.0
 
-    def add(self, n: int, now: float) -> None:
-        marks = self._marks
-        self._count += n
-        if marks:
-            self._pause = max(self._pause, now - self._last)
-        self._last = now
-        if marks and now - marks[-1][0] < BLOCK:
+    def add(self, n_samples: int, now: float) -> None:
+        counts = self._counts
+        self._n_samples += n_samples
+        if counts:
+            self._max_pause = max(self._max_pause, now - self._last_arrival)
+        self._last_arrival = now
+        if counts and now - counts[-1][0] < BLOCK_S:
             return
-        marks.append((now, self._count))
-        while len(marks) > 3 and now - marks[1][0] >= _RATE_SPAN:
-            marks.popleft()
-        if len(marks) > 2:
-            # A median, so that one loss or one backlog does not pass for another rate.
-            half = len(marks) // 2
-            spans = [pair for start in range(half) for pair in pairwise(list(marks)[start::half])]
-            self.sfreq = statistics.median((b[1] - a[1]) / (b[0] - a[0]) for a, b in spans)
-            self.doubt = (self._pause + 0.1) / (marks[half][0] - marks[0][0])
-            self._pause *= 0.8
+        counts.append((now, self._n_samples))
+        while len(counts) > 3 and now - counts[1][0] >= _RATE_SPAN_S:
+            counts.popleft()
+        if len(counts) > 2:
+            # The median over every half of the span, so that one loss or one backlog does not pass for another rate.
+            half = len(counts) // 2
+            halves = [pair for start in range(half) for pair in pairwise(list(counts)[start::half])]
+            self.sfreq = statistics.median((n1 - n0) / (t1 - t0) for (t0, n0), (t1, n1) in halves)
+            self.relative_error = (self._max_pause + _RATE_JITTER_S) / (counts[half][0] - counts[0][0])
+            self._max_pause *= _PAUSE_DECAY_PER_BLOCK
 
-    def interrupt(self) -> None:
-        self._marks.clear()
-        self.doubt = math.inf
+    def restart(self) -> None:
+        """Forget the arrivals so far, as after a stall."""
+        self._counts.clear()
+        self.relative_error = math.inf
 
 
 class DeliveryPattern:
-    """How an amplifier delivers. One that always sends long blocks has neither a backlog nor a stall."""
+    """How an amplifier delivers its samples. One that always sends long blocks has neither a backlog nor a stall."""
 
     def __init__(self) -> None:
-        self.pause = 0.0  # seconds between deliveries that are usual
-        self.longest = math.inf  # seconds of signal; a delivery that holds more is a backlog
-        self._span: float | None = None  # seconds of signal that a delivery usually holds
-        self._long_wait = 0.0
+        self.usual_pause = 0.0  # between deliveries
+        self.max_duration = math.inf  # of signal; a delivery that holds more is a backlog
+        self._usual_duration = 0.0
+        self._long_wait = 0.0  # the length of the last one
         self._long_wait_end = -math.inf
 
-    def add(self, span: float, waited: float, now: float) -> None:
-        """A delivery of `span` seconds of signal came `now`, after a wait."""
-        fading = 0.9**waited
-        self._span = span if self._span is None else max(span, self._span * fading)
-        self.longest = max(STALE, 1.5 * self._span)
-        self.pause = max(min(waited, 2 * span + STALE / 5), self.pause * fading)
-        if waited > STALE / 2:  # one long wait straight after another is a rhythm, and no stall
-            if now - waited - self._long_wait_end < STALE / 2:
-                self.pause = max(self.pause, min(waited, self._long_wait, _LONGEST_RHYTHM))
+    def add(self, duration: float, waited: float, now: float) -> None:
+        """A delivery of `duration` seconds of signal came `now`, after a wait."""
+        decay = _DELIVERY_DECAY_PER_S**waited
+        self._usual_duration = max(duration, self._usual_duration * decay)
+        self.max_duration = max(STALE_S, _BACKLOG_DELIVERIES * self._usual_duration)
+        explained_wait = min(waited, 2 * duration + STALE_S / 5)
+        self.usual_pause = max(explained_wait, self.usual_pause * decay)
+        if waited > STALE_S / 2:
+            follows_long_wait = now - waited - self._long_wait_end < STALE_S / 2
+            if follows_long_wait:  # two in a row are the stream's pattern, and no stall
+                self.usual_pause = max(self.usual_pause, min(waited, self._long_wait, _MAX_DELIVERY_INTERVAL_S))
             self._long_wait = waited
             self._long_wait_end = now
 
 
-# JOINED acquire.lsl.timeline
-# A stream's time stamps on this computer's clock, whatever its own clock does. Nothing here reads a clock.
-
-
-# In seconds
-_PLAUSIBLE = 2.0  # stamps that are older than this when they arrive are on some other clock
-_EARLY = 0.25  # and so are those that lie this far in the future
-# stamps that have moved this far ahead of their arrival, or behind it, are drifting
-_GAINED = 0.03
-_FALLEN = 0.1
-_PERIOD = 1.0  # between looks at the drift
-_SYNCING = 5.0  # that liblsl may take for its first estimate of the offset
-
-
 class TimestampMapper:
-    """Stamps are trusted while they keep pace with their arrival. Otherwise they are `adrift`: they keep their
-    spacing, but are moved along so that the promptest samples are stamped with the time at which they came."""
+    """Puts a stream's time stamps on this computer's clock, whatever the stream's own clock does.
+
+    Stamps are trusted while they keep pace with their arrival. Otherwise they are `drifting`: they keep their
+    spacing, but are shifted so that the promptest samples are stamped with the time at which they came.
+    """
 
     def __init__(self, now: float) -> None:
-        self.adrift = False
-        self._newest = -math.inf  # the last time given out
-        self._offset = self._shift = 0.0  # to this computer's clock: liblsl's estimate, and what is added to that
-        self._judged_from = now + _SYNCING
-        self._anew = True
-        self._floor = math.inf  # how late the stamps were at first
-        self._least = math.inf
-        self._due = now + _PERIOD
-        self._leasts: deque[tuple[float, float]] = deque(maxlen=10)  # when, and the least lateness until then
-        self._creep = 0.0  # seconds a second by which the shift may grow
+        self.drifting = False
+        self._last_time = -math.inf  # that was given out
+        self._clock_offset = 0.0  # liblsl's estimate
+        self._correction = 0.0  # added to that, while drifting
+        self._max_slew = 0.0  # seconds per second by which the correction may grow
+        self._offset_due = now + _FIRST_OFFSET_S  # -inf once there is an estimate
+        self._needs_reset = True
+        self._initial_lateness = math.inf
+        self._min_lateness = math.inf  # since the last review
+        self._review_due = now + _DRIFT_REVIEW_S
+        self._reviews: deque[tuple[float, float]] = deque(maxlen=10)  # the time and the least lateness of each
 
-    def synchronize(self, offset: float) -> None:
+    def set_clock_offset(self, offset: float) -> None:
         """Take liblsl's estimate of what is to be added to the other computer's clock."""
-        offset = 0.0 if abs(offset) < 1e-3 else offset  # the same clock, and the estimate's noise
-        first = self._judged_from > -math.inf
-        self._anew |= abs(offset - self._offset) > (0 if first else _FALLEN)
-        self._offset = offset
-        self._judged_from = -math.inf
+        if abs(offset) < _SAME_CLOCK_S:
+            offset = 0.0
+        is_first = self._offset_due > -math.inf
+        tolerance = 0 if is_first else _DRIFT_BEHIND_S
+        self._needs_reset |= abs(offset - self._clock_offset) > tolerance
+        self._clock_offset = offset
+        self._offset_due = -math.inf
 
     def warning(self, now: float) -> str | None:
-        """Until the offset is known, an honest stream from another computer seems adrift too."""
-        if not self.adrift or self._anew or now < self._judged_from:
+        """None also while the offset is awaited: until then, a sound stream from another computer seems to drift."""
+        if not self.drifting or self._needs_reset or now < self._offset_due:
             return None
         return "The stream's time stamps are not on the LSL clock, or drift from it, so `t` follows their arrival."
 
-    def times(self, stamps: list[float], breaks: list[tuple[int, float]], now: float, waited: float) -> list[float]:
-        """The times of samples that came `now`, always increasing. `breaks` are those that `GapDetector` found."""
-        self._steer(now - stamps[-1] - self._offset, bool(breaks), now, waited)
-        shift = self._offset + self._shift
-        if not breaks and stamps[0] + shift > self._newest and all(map(operator.lt, stamps, stamps[1:])):
-            self._newest = stamps[-1] + shift
+    def times(self, stamps: list[float], breaks: list[Break], now: float, waited: float) -> list[float]:
+        """The times of samples that came `now`, always increasing. It is `stamps` itself if they need no change."""
+        self._update_correction(now - stamps[-1] - self._clock_offset, bool(breaks), now, waited)
+        shift = self._clock_offset + self._correction
+        increasing = stamps[0] + shift > self._last_time and all(map(operator.lt, stamps, stamps[1:]))
+        if increasing and not breaks:
+            self._last_time = stamps[-1] + shift
             return [stamp + shift for stamp in stamps] if shift else stamps
         times = np.array(stamps) + shift
-        for at, seconds in reversed(breaks):  # what came before a jump of the clock has to fit in before it
-            if at and not 0 < seconds < waited + JUMP:
-                times[:at] += times[at] - times[at - 1]
-        ramp = 1e-6 * np.arange(1, len(times) + 1)
-        times = np.maximum.accumulate(np.maximum(times - ramp, self._newest)) + ramp
-        self._newest = float(times[-1])
+        for index, seconds in reversed(breaks):
+            is_real_gap = 0 < seconds < waited + JUMP_S
+            if index and not is_real_gap:  # the clock jumped: move the earlier samples up to the jump
+                times[:index] += times[index] - times[index - 1]
+        ramp = _MIN_STEP_S * np.arange(1, len(times) + 1)
+        times = np.maximum.accumulate(np.maximum(times - ramp, self._last_time)) + ramp
+        self._last_time = float(times[-1])
         return times.tolist()
 
-    def _steer(self, late: float, broken: bool, now: float, waited: float) -> None:
-        """Set the shift. `late` is how long after its stamp the newest sample came."""
-        if self._anew or broken or late - self._shift > _PLAUSIBLE:
-            self.adrift = not -_EARLY < late < (JUMP if broken else _PLAUSIBLE)
-            self._shift = late if self.adrift else 0.0
-            self._anew = False
-            self._least = math.inf
-            self._leasts.clear()
-        elif self.adrift:
-            self._shift = min(late, self._shift + self._creep * waited)
-        elif late < -_EARLY or (self._floor < math.inf and late < min(self._floor, 0) - _GAINED):
-            self.adrift = True
-            self._shift = late
-        if late < self._least:
-            self._least = late
-        if now >= self._due:
-            self._review(now)
+    def _update_correction(self, lateness: float, after_break: bool, now: float, waited: float) -> None:
+        """`lateness` is that of the newest sample."""
+        if self._needs_reset or after_break or lateness - self._correction > _MAX_LATENESS_S:
+            max_lateness = JUMP_S if after_break else _MAX_LATENESS_S
+            self.drifting = not -_MAX_EARLINESS_S < lateness < max_lateness
+            self._correction = lateness if self.drifting else 0.0
+            self._needs_reset = False
+            self._min_lateness = math.inf
+            self._reviews.clear()
+        elif self.drifting:
+            self._correction = min(lateness, self._correction + self._max_slew * waited)
+        elif self._is_ahead(lateness):
+            self.drifting = True
+            self._correction = lateness
+        if lateness < self._min_lateness:
+            self._min_lateness = lateness
+        if now >= self._review_due:
+            self._review_drift(now)
 
-    def _review(self, now: float) -> None:
-        """A passing delay leaves the promptest sample of a second on time. A slow clock does not."""
-        least = self._least
-        self._least = math.inf
-        self._due = now + _PERIOD
-        self._leasts.append((now, least))
-        slopes = [(b[1] - a[1]) / (b[0] - a[0]) for a, b in pairwise(self._leasts)][-3:]
-        if not self.adrift:
-            self._floor = least if self._floor == math.inf else min(self._floor, max(least, 0))
-            behind = [each > self._floor + _FALLEN for _, each in self._leasts]
-            steadily = len(slopes) == 3 and min(slopes) > max(0.003, max(slopes) / 3)
-            if behind[-1] and (steadily or sum(behind) == self._leasts.maxlen):
-                self.adrift = True
-                self._shift = least
-        self._creep = 0.002 + 2 * max([0.0, *slopes])
+    def _is_ahead(self, lateness: float) -> bool:
+        """Whether the stream's clock has run fast."""
+        if lateness < -_MAX_EARLINESS_S:
+            return True
+        return self._initial_lateness < math.inf and lateness < min(self._initial_lateness, 0) - _DRIFT_AHEAD_S
+
+    def _review_drift(self, now: float) -> None:
+        """Look for a slow clock. A passing delay leaves the promptest sample of a second on time; that does not."""
+        min_lateness = self._min_lateness
+        self._min_lateness = math.inf
+        self._review_due = now + _DRIFT_REVIEW_S
+        self._reviews.append((now, min_lateness))
+        slopes = [(late1 - late0) / (t1 - t0) for (t0, late0), (t1, late1) in pairwise(self._reviews)][-3:]
+        if not self.drifting:
+            if self._initial_lateness == math.inf:
+                self._initial_lateness = min_lateness
+            else:
+                self._initial_lateness = min(self._initial_lateness, max(min_lateness, 0))
+            behind = [lateness > self._initial_lateness + _DRIFT_BEHIND_S for _, lateness in self._reviews]
+            steadily = len(slopes) == 3 and min(slopes) > max(_MIN_DRIFT_SLOPE, max(slopes) / 3)
+            if behind[-1] and (steadily or sum(behind) == self._reviews.maxlen):
+                self.drifting = True
+                self._correction = min_lateness
+        self._max_slew = _MIN_SLEW + 2 * max([0.0, *slopes])

@@ -1,8 +1,8 @@
 // The live contrast: a card that appears with the first trial, and is drawn again after each.
 
 import { Brain } from "./brain.js";
-import { element, frameName, unpack } from "./dom.js";
-import { marksOf, peakRows, signedScale, trialsOf, headlineOf } from "./peaks.js";
+import { decodeArray, element, frameName } from "./dom.js";
+import { peakRows, peaksHeadline, signedScale, significantPeaks, trialCountsText } from "./peaks.js";
 import { showPlace } from "./place.js";
 import { drawColourBar } from "./scale.js";
 
@@ -35,18 +35,19 @@ export class ContrastCard {
     const size = `${innerWidth} ${innerHeight} ${this.picture.clientHeight}`;
     if (message === this.shown && size === this.size) return;
     if (message !== this.shown) this.#showText(message);
-    [this.shown, this.size] = [message, size];
-    const values = Float32Array.from(unpack(message.levels, Int8Array), (level) => (level * message.max) / 127);
+    this.shown = message;
+    this.size = size;
+    const values = Float32Array.from(decodeArray(message.levels, Int8Array), (level) => (level * message.max) / 127);
     const ready = message.peaks.length && values.length === this.brain?.grid.count;
     const scale = ready ? signedScale(message.max, message.threshold) : undefined;
-    this.brain?.draw(ready ? { values, scale, peaks: marksOf(message.peaks) } : {});
+    this.brain?.draw(ready ? { values, scale, peaks: significantPeaks(message.peaks) } : {});
     drawColourBar(this.bar, scale);
   }
 
   #showText(message) {
     const { peaks, space } = message;
-    this.verdict.textContent = `Contrast · ${peaks.length ? headlineOf(peaks) : "Collecting trials"}`;
-    this.trials.textContent = trialsOf(message);
+    this.verdict.textContent = `Contrast · ${peaks.length ? peaksHeadline(peaks) : "Collecting trials"}`;
+    this.trials.textContent = trialCountsText(message);
     const titles = ["", "Region", `${frameName(space)} mm`, "Statistic", "Change", "p", ""];
     this.titles.replaceChildren(...titles.map((title) => element("th", "", title)));
     this.rows.replaceChildren(...peakRows(peaks, space));

@@ -2,39 +2,39 @@
 
 import { Client } from "./client.js";
 
-export const HISTORY = 10; // seconds
+export const HISTORY_S = 10;
 const TOPICS = "meta status sources regions feedback decision marker truth contrast grid map".split(" ");
-const KEPT = ["sources", "regions", "feedback", "marker"];
-const STATUS_SILENCE = 3; // seconds; the service sends `status` every second
-const DATA_SILENCE = 1.5; // seconds, beyond the time between updates
+const TOPICS_WITH_HISTORY = ["sources", "regions", "feedback", "marker"];
+const STATUS_TIMEOUT_S = 3; // the service sends `status` every second
+const DATA_TIMEOUT_S = 1.5; // beyond the time between updates
 
 export class Feed {
   constructor(onMessage) {
     this.onMessage = onMessage;
-    this.#forget();
-    // A page that nobody can see lets go, and the service stops making maps for it.
-    document.addEventListener("visibilitychange", () => (document.hidden ? this.#drop() : this.#connect()));
+    this.#clear();
+    // A hidden page disconnects, so that the service stops making maps for it.
+    document.addEventListener("visibilitychange", () => (document.hidden ? this.#disconnect() : this.#connect()));
     this.#connect();
   }
 
   /** The newest message of a topic, unless it came more than `seconds` ago. */
-  fresh(topic, seconds = this.patience) {
+  fresh(topic, seconds = this.dataTimeout) {
     return this.client?.latest(topic, seconds) ?? undefined;
   }
 
-  get patience() {
+  get dataTimeout() {
     const { meta } = this.latest;
-    return DATA_SILENCE + (meta ? meta.cy / meta.sfreq : 0);
+    return DATA_TIMEOUT_S + (meta ? meta.cy / meta.sfreq : 0);
   }
 
   get status() {
-    return this.fresh("status", STATUS_SILENCE);
+    return this.fresh("status", STATUS_TIMEOUT_S);
   }
 
-  /** What the service says of itself, unless silence says otherwise. */
+  /** The state in the service's `status`, unless its messages have stopped coming. */
   get state() {
     if (!this.client?.connected) return "disconnected";
-    const justOpened = performance.now() - this.opened < 1000 * STATUS_SILENCE;
+    const justOpened = performance.now() - this.openedAt < 1000 * STATUS_TIMEOUT_S;
     if (!this.status) return justOpened ? "connecting" : "absent";
     if (this.status.state !== "running" || this.fresh("sources")) return this.status.state;
     return this.latest.sources || !justOpened ? "stalled" : "connecting";
@@ -44,35 +44,35 @@ export class Feed {
     if (this.client || document.hidden) return;
     this.client = new Client({
       topics: TOPICS,
-      onOpen: () => (this.opened = performance.now()),
-      onMessage: (message) => this.#take(message),
-      onClose: () => this.#closed(),
+      onOpen: () => (this.openedAt = performance.now()),
+      onMessage: (message) => this.#store(message),
+      onClose: () => this.#onClosed(),
     });
   }
 
-  #drop() {
+  #disconnect() {
     this.client?.close();
     this.client = null;
-    this.#closed();
+    this.#onClosed();
   }
 
-  #closed() {
-    this.#forget();
+  #onClosed() {
+    this.#clear();
     this.onMessage({ topic: "closed" });
   }
 
-  #forget() {
+  #clear() {
     this.latest = {};
-    this.history = Object.fromEntries(KEPT.map((topic) => [topic, []]));
+    this.history = Object.fromEntries(TOPICS_WITH_HISTORY.map((topic) => [topic, []]));
   }
 
-  #take(message) {
+  #store(message) {
     const { topic, t } = message;
     this.latest[topic] = message;
-    const kept = this.history[topic];
-    if (kept) {
-      kept.push(message);
-      while (Math.abs(t - kept[0].t) > HISTORY + 1) kept.shift();
+    const history = this.history[topic];
+    if (history) {
+      history.push(message);
+      while (Math.abs(t - history[0].t) > HISTORY_S + 1) history.shift();
     }
     this.onMessage(message);
   }

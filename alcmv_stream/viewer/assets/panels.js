@@ -1,7 +1,8 @@
-// The live page's text: the state, the verdict, the list of sources and the decoder.
+// The live page's text: the state, the status, the list of sources and the decoder.
 
 import { byId, element, figures, frameName, millimetres, percent, radiusText, setText, tableRow } from "./dom.js";
 
+// For each state: its name on the page, and the advice under it.
 const STATES = {
   running: ["Live", ""],
   connecting: ["Connecting", ""],
@@ -12,7 +13,7 @@ const STATES = {
   disconnected: ["Disconnected", "The viewer has stopped. This page reconnects when it is back."],
 };
 
-const FULL_METER = { muscle: 20, eyes: 100 }; // µV
+const METER_FULL_SCALE_UV = { muscle: 20, eyes: 100 };
 
 export function showState(state) {
   if (document.body.dataset.state === state) return;
@@ -32,15 +33,18 @@ export function showStatus(status, meta, running) {
   const { p50, p99 } = (running && status.latency_ms) || {};
   setText(byId("latency"), p50 ? `${figures(p50, 2)} ms, p99 ${figures(p99, 2)}` : "–");
   setText(byId("rate"), running && status.measured_sfreq ? `${status.measured_sfreq.toFixed(1)} Hz` : "–");
-  for (const [id, count] of [["dropped", status?.dropped_samples], ["gaps", status?.gaps]]) {
+  for (const [id, count] of [
+    ["dropped", status?.dropped_samples],
+    ["gaps", status?.gaps],
+  ]) {
     setText(byId(id), `${count ?? "–"}`);
     byId(id).classList.toggle("alert", count > 0);
   }
-  for (const [id, full] of Object.entries(FULL_METER)) {
+  for (const [id, fullScale] of Object.entries(METER_FULL_SCALE_UV)) {
     const microvolts = running ? status[`${id}_uv`] : undefined;
     setText(byId(id), microvolts === undefined ? "–" : `${microvolts.toFixed(microvolts < 10 ? 1 : 0)} µV`);
-    byId(`${id}-bar`).style.width = `${Math.min((100 * (microvolts ?? 0)) / full, 100)}%`;
-    byId(`${id}-bar`).classList.toggle("high", microvolts > full / 2);
+    byId(`${id}-bar`).style.width = `${Math.min((100 * (microvolts ?? 0)) / fullScale, 100)}%`;
+    byId(`${id}-bar`).classList.toggle("high", microvolts > fullScale / 2);
   }
   setText(byId("warnings"), (status?.warnings ?? []).join("\n"));
 }
@@ -59,8 +63,8 @@ export function showSources(update, space) {
   byId("sources").replaceChildren(...rows);
 }
 
-export function showDecision(decision, expected) {
-  byId("decoder").hidden = !decision && !expected;
+export function showDecision(decision, hasDecoder) {
+  byId("decoder").hidden = !decision && !hasDecoder;
   const bars = Object.entries(decision?.probabilities ?? {}).map(([label, probability]) => {
     const fill = element("i");
     fill.style.width = `${100 * probability}%`;

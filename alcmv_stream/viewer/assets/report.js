@@ -1,23 +1,35 @@
 // The report of a recording, drawn from the data inside its file.
 
 import { Brain, loadPictures, readGrid } from "./brain.js";
-import { byId, element, figures, frameName, millimetres, percent, placeName, radiusText, roundUp, tableRow, unpack } from "./dom.js";
+import {
+  byId,
+  decodeArray,
+  element,
+  figures,
+  frameName,
+  maxAbs,
+  millimetres,
+  percent,
+  placeName,
+  radiusText,
+  roundUp,
+  tableRow,
+} from "./dom.js";
 import { drawElectrodes } from "./electrodes.js";
 import { LANE_COLOURS, drawLanes, momentLane } from "./lanes.js";
 import { showPlace } from "./place.js";
 import { changeScale, drawColourBar, meanScale } from "./scale.js";
-import { settingsInWords } from "./settings.js";
+import { formatSettings } from "./settings.js";
 
-const OFTEN = 0.1; // of the updates: a place above the threshold less often is not marked as a finding
+const MIN_SIGNIFICANT_FRACTION = 0.1; // of the updates: a place above the threshold less often is not marked as a finding
 
 const data = JSON.parse(byId("data").textContent);
 const grid = readGrid(data.grid);
 const pictures = await loadPictures(data.anatomy);
-const mean = unpack(data.mean, Float32Array);
+const mean = decodeArray(data.mean, Float32Array);
 const sources = data.sources.map((source, i) => ({ ...source, ...grid.place(source.voxel), rank: i + 1 }));
-const findings = sources.filter((source) => source.significant >= OFTEN);
+const findings = sources.filter((source) => source.significant >= MIN_SIGNIFICANT_FRACTION);
 
-const largest = (values) => values.reduce((most, value) => (Math.abs(value) > most ? Math.abs(value) : most), 0);
 const newBrain = (container) => new Brain(container, data.anatomy, pictures, grid, showPlace);
 
 function showText() {
@@ -34,19 +46,30 @@ function showText() {
     `artifacts in ${percent(data.artifacts)} of updates`,
   ].join(" · ");
   byId("warnings").textContent = data.warnings.join("\n");
-  const usual = meta.settings.baseline ? "the baseline" : "the background";
+  const reference = meta.settings.baseline ? "the baseline" : "the background";
   byId("verdict").textContent = findings.length
-    ? `Something stands out from ${usual} in ${percent(data.findings)} of updates`
-    : `No place is above ${usual} in ${percent(OFTEN)} of updates or more, so the map is teal and may be chance`;
+    ? `Something stands out from ${reference} in ${percent(data.findings)} of updates`
+    : `No place is above ${reference} in ${percent(MIN_SIGNIFICANT_FRACTION)} of updates or more, so the map is teal and may be chance`;
   for (const key of document.querySelectorAll(".key")) key.hidden = !findings.length;
   byId("frame").textContent = `${frameName(grid.space)} mm`;
   for (const source of sources) {
-    const shares = [percent(source.significant), percent(source.strongest)];
-    const cells = [`${source.rank}`, source.region, millimetres(source.mni_mm), figures(source.score), radiusText(source.radius_mm), ...shares];
-    byId("sources").append(tableRow(findings.includes(source) ? "finding" : "background", [...cells, figures(source.rms_nam)]));
+    const fractions = [percent(source.significant), percent(source.strongest)];
+    const cells = [
+      `${source.rank}`,
+      source.region,
+      millimetres(source.mni_mm),
+      figures(source.score),
+      radiusText(source.radius_mm),
+      ...fractions,
+    ];
+    byId("sources").append(
+      tableRow(findings.includes(source) ? "finding" : "background", [...cells, figures(source.rms_nam)]),
+    );
   }
-  for (const [title, rows] of settingsInWords({ ...meta.settings, cy: meta.cy, voxels: meta.n_voxels })) {
-    const items = rows.map(([name, text]) => element("div", text.length > 30 ? "long" : "", element("dt", "", name), element("dd", "", text)));
+  for (const [title, rows] of formatSettings({ ...meta.settings, cy: meta.cy, voxels: meta.n_voxels })) {
+    const items = rows.map(([name, text]) =>
+      element("div", text.length > 30 ? "long" : "", element("dt", "", name), element("dd", "", text)),
+    );
     byId("settings").append(...(title ? [element("h3", "", title)] : []), element("dl", "", ...items));
   }
   byId("made-by").textContent = `Made by alcmv-stream ${data.program}. A research tool, not a medical device.`;
@@ -62,14 +85,20 @@ function showQuality() {
     );
     byId("channels").append(element("table", "", element("tr", "", ...titles), element("tbody", "", ...rows)));
   }
-  byId("cap-count").append(` · median muscle activity ${figures(data.muscle_uv, 2)} µV, eyes ${figures(data.eyes_uv, 2)} µV`);
+  byId("cap-count").append(
+    ` · median muscle activity ${figures(data.muscle_uv, 2)} µV, eyes ${figures(data.eyes_uv, 2)} µV`,
+  );
   const unused = Object.entries(data.left_out);
   const reasons = [...new Set(unused.map(([, reason]) => reason))];
   const labels = (reason) => unused.filter(([, own]) => own === reason).map(([label]) => label);
-  byId("left-out").textContent = reasons.map((reason) => `Left out (${reason}): ${labels(reason).join(", ")}`).join("\n");
+  byId("left-out").textContent = reasons
+    .map((reason) => `Left out (${reason}): ${labels(reason).join(", ")}`)
+    .join("\n");
 }
 
-function meanMap() {
+// Each setUp function builds its card, and gives the function that draws it.
+
+function setUpMeanMap() {
   const brain = newBrain(byId("brain"));
   const scale = meanScale([mean], findings.length > 0);
   const peaks = findings.map((source) => ({ ...source, name: source.rank <= 3 && placeName(source) }));
@@ -79,69 +108,85 @@ function meanMap() {
   };
 }
 
-function timeCourses() {
-  const courses = sources.map((source) => [source.moments, source.scores].map((text) => unpack(text, Float32Array)));
-  const above = sources.map((source) => unpack(source.above, Uint8Array));
+function setUpTimeCourses() {
+  const courses = sources.map((source) =>
+    [source.moments, source.scores].map((text) => decodeArray(text, Float32Array)),
+  );
+  const above = sources.map((source) => decodeArray(source.above, Uint8Array));
   const spans = [data.duration, ...[600, 60, 10, 2].filter((span) => span < data.duration && span >= 200 * data.bin)];
   byId("span").append(...spans.map((span, i) => new Option(i ? `${span} s` : "Whole recording", span)));
   byId("traces").style.height = `${34 + 58 * sources.length}px`;
   return () => {
     const span = Number(byId("span").value);
     const from = Number(byId("start").value) * (data.duration - span);
-    const [first, end] = [Math.floor(from / data.bin), Math.ceil((from + span) / data.bin) + 1];
+    const first = Math.floor(from / data.bin);
+    const end = Math.ceil((from + span) / data.bin) + 1;
     byId("start").hidden = span === data.duration;
     const lanes = sources.map((source, i) => {
       const [moments, scores] = courses[i];
-      const [title, colour] = [`${source.rank}  ${placeName(source)}`, LANE_COLOURS[i]];
-      if (byId("quantity").value === "Moment") return momentLane(title, colour, cut(moments, above[i], first, end));
-      const top = largest(scores);
-      const lines = [{ colour, pieces: cut(scores, above[i], first, end) }];
+      const title = `${source.rank}  ${placeName(source)}`;
+      const colour = LANE_COLOURS[i];
+      if (byId("quantity").value === "Moment")
+        return momentLane(title, colour, splitAtThreshold(moments, above[i], first, end));
+      const top = maxAbs(scores);
+      const lines = [{ colour, segments: splitAtThreshold(scores, above[i], first, end) }];
       return { title, detail: `0 to ${figures(top)}`, range: [0, top], lines };
     });
     drawLanes(byId("traces"), { lanes, from, to: from + span, markers: data.markers });
   };
 }
 
-/** Bins `first` to `end` of a course, in pieces that are wholly above or wholly below the threshold. */
-function cut(values, above, first, end) {
-  const each = values.length / above.length;
+/** Bins `first` to `end` of a course, in segments that are wholly above or wholly below the threshold. */
+function splitAtThreshold(values, above, first, end) {
+  const valuesPerBin = values.length / above.length;
   const faint = (bin) => !above[bin];
   const stop = Math.min(end, above.length);
-  const pieces = [];
-  for (let [start, bin] = [first, first + 1]; bin <= stop; bin++) {
+  const segments = [];
+  let start = first;
+  for (let bin = first + 1; bin <= stop; bin++) {
     if (bin < stop && faint(bin) === faint(start)) continue;
-    const piece = values.subarray(each * start, each * bin);
-    pieces.push({ t: (bin - 1 / each) * data.bin, step: data.bin / each, values: piece, faint: faint(start) });
+    const segment = values.subarray(valuesPerBin * start, valuesPerBin * bin);
+    segments.push({
+      t: (bin - 1 / valuesPerBin) * data.bin,
+      step: data.bin / valuesPerBin,
+      values: segment,
+      faint: faint(start),
+    });
     start = bin;
   }
-  return pieces;
+  return segments;
 }
 
-function eventMaps() {
+function setUpEventMaps() {
   byId("events").hidden = !data.events.length;
   const hidden = data.event_types - data.events.length;
-  byId("events-note").textContent = hidden ? `${hidden} more types are too rare, last throughout, or have no usable update` : "";
+  byId("events-note").textContent = hidden
+    ? `${hidden} more types are too rare, last throughout, or have no usable update`
+    : "";
   const events = data.events.map(({ label, count, map }) => {
     const container = element("div", "brain");
     const title = element("div", "line", element("h3", "", label), element("span", "", `${count} ×`));
     byId("event-maps").append(element("div", "event", title, container));
-    const scores = unpack(map, Float32Array);
+    const scores = decodeArray(map, Float32Array);
     const changes = scores.map((score, voxel) => (mean[voxel] > 0 ? 100 * (score / mean[voxel] - 1) : 0));
-    return { brain: newBrain(container), maps: [changes, scores] };
+    return { brain: newBrain(container), changes, scores };
   });
   return () => {
-    const measure = byId("event-measure").selectedIndex;
-    const most = largest(events.map(({ maps }) => largest(maps[measure])));
-    const scale = measure ? meanScale(events.map(({ maps }) => maps[1]), findings.length > 0) : changeScale(roundUp(Math.max(most, 20)));
-    for (const { brain, maps } of events) brain.draw({ values: maps[measure], scale });
-    byId("event-legend").textContent = measure ? "Mean score" : "Change in score, not tested for significance";
+    const showScores = byId("event-measure").selectedIndex === 1;
+    const maps = events.map(({ scores, changes }) => (showScores ? scores : changes));
+    const largest = maxAbs(maps.map(maxAbs));
+    const scale = showScores ? meanScale(maps, findings.length > 0) : changeScale(roundUp(Math.max(largest, 20)));
+    events.forEach(({ brain }, i) => brain.draw({ values: maps[i], scale }));
+    byId("event-legend").textContent = showScores ? "Mean score" : "Change in score, not tested for significance";
     drawColourBar(byId("event-bar"), scale);
   };
 }
 
 showText();
 showQuality();
-const [drawMean, drawCourses, drawEvents] = [meanMap(), timeCourses(), eventMaps()];
+const drawMean = setUpMeanMap();
+const drawCourses = setUpTimeCourses();
+const drawEvents = setUpEventMaps();
 for (const id of ["quantity", "span", "start"]) byId(id).addEventListener("input", drawCourses);
 byId("event-measure").addEventListener("input", drawEvents);
 new ResizeObserver(() => {

@@ -1,16 +1,16 @@
 // The live page's scrolling plots.
 
 import { INK, byId, figures, placeName, setText } from "./dom.js";
-import { HISTORY } from "./feed.js";
+import { HISTORY_S } from "./feed.js";
 import { LANE_COLOURS, drawLanes, momentLane } from "./lanes.js";
 
-const SOURCE_LANES = 3;
-const LOWEST_LANE = 16; // pixels
-const ARTIFACT = "rgba(255, 138, 76, 0.22)";
-const REWARD = "rgba(47, 199, 155, 0.25)";
+const MAX_SOURCE_LANES = 3;
+const MIN_LANE_HEIGHT = 16; // pixels
+const ARTIFACT_COLOUR = "rgba(255, 138, 76, 0.22)";
+const REWARD_COLOUR = "rgba(47, 199, 155, 0.25)";
 
 /** The stretches of time over which messages, one every `period` seconds, passed a test. */
-function spansOf(messages, test, period, colour) {
+function spansWhere(messages, test, period, colour) {
   const spans = [];
   for (const { t } of messages.filter(test)) {
     if (t - spans.at(-1)?.to < 2.5 * period) spans.at(-1).to = t;
@@ -25,46 +25,65 @@ export function drawTraces({ history, latest: { meta, sources: update, regions }
   const step = 1 / meta.sfreq;
   const followed = regions?.regions ?? [];
   const lanes = [];
-  for (let rank = 0; rank < Math.min(meta.settings.top, followed.length > 1 ? 2 : SOURCE_LANES); rank++) {
-    const pieces = history.sources.flatMap(({ t, warm, artifact, sources: { [rank]: source } }) =>
+  const nSourceLanes = Math.min(meta.settings.top, followed.length > 1 ? 2 : MAX_SOURCE_LANES);
+  for (let rank = 0; rank < nSourceLanes; rank++) {
+    const segments = history.sources.flatMap(({ t, warm, artifact, sources: { [rank]: source } }) =>
       source ? { t, step, artifact, values: source.moment_nam, faint: !(warm && source.significant) } : [],
     );
-    const now = update.sources[rank];
-    const name = now && update.warm && now.significant ? placeName(now) : "background";
-    lanes.push(momentLane(`${rank + 1}  ${name}`, LANE_COLOURS[rank], pieces));
+    const current = update.sources[rank];
+    const name = current && update.warm && current.significant ? placeName(current) : "background";
+    lanes.push(momentLane(`${rank + 1}  ${name}`, LANE_COLOURS[rank], segments));
   }
-  const shown = followed.slice(0, Math.max(Math.floor(canvas.clientHeight / LOWEST_LANE) - 2 - lanes.length, 1));
+  const nFreeLanes = Math.floor(canvas.clientHeight / MIN_LANE_HEIGHT) - 2 - lanes.length;
+  const shown = followed.slice(0, Math.max(nFreeLanes, 1));
   shown.forEach(({ name }, i) => {
-    const pieces = history.regions.flatMap(({ t, regions: { [i]: region } }) =>
+    const segments = history.regions.flatMap(({ t, regions: { [i]: region } }) =>
       region?.name === name ? { t, step, values: region.moment_nam } : [],
     );
-    lanes.push(momentLane(name, LANE_COLOURS[(SOURCE_LANES + i) % LANE_COLOURS.length], pieces));
+    lanes.push(momentLane(name, LANE_COLOURS[(MAX_SOURCE_LANES + i) % LANE_COLOURS.length], segments));
   });
-  setText(byId("traces-note"), shown.length < followed.length ? `${shown.length} of ${followed.length} regions fit` : "");
-  const spans = spansOf(history.sources, (each) => each.artifact, meta.cy * step, ARTIFACT);
-  drawLanes(canvas, { lanes, from: update.t - HISTORY, to: update.t, origin: update.t, markers: history.marker, spans });
+  setText(
+    byId("traces-note"),
+    shown.length < followed.length ? `${shown.length} of ${followed.length} regions fit` : "",
+  );
+  const spans = spansWhere(history.sources, (each) => each.artifact, meta.cy * step, ARTIFACT_COLOUR);
+  drawLanes(canvas, {
+    lanes,
+    from: update.t - HISTORY_S,
+    to: update.t,
+    origin: update.t,
+    markers: history.marker,
+    spans,
+  });
 }
 
 export function drawFeedback(feed) {
   const { meta } = feed.latest;
-  const now = feed.fresh("feedback");
-  byId("feedback").hidden = !now && !meta?.settings.feedback;
-  byId("reward").hidden = !now?.reward;
-  setText(byId("feedback-value"), now ? `${figures(now.value)} against ${figures(now.threshold)}` : "");
-  if (!now || !meta) return drawLanes(byId("feedback-plot"), { lanes: [] });
+  const current = feed.fresh("feedback");
+  byId("feedback").hidden = !current && !meta?.settings.feedback;
+  byId("reward").hidden = !current?.reward;
+  setText(byId("feedback-value"), current ? `${figures(current.value)} against ${figures(current.threshold)}` : "");
+  if (!current || !meta) return drawLanes(byId("feedback-plot"), { lanes: [] });
   const messages = feed.history.feedback;
   const step = meta.cy / meta.sfreq;
   const line = (field) => messages.map((message) => ({ t: message.t, step, values: [message[field]] }));
   const all = messages.flatMap(({ value, threshold }) => [value, threshold]);
-  const [low, high] = [Math.min(...all), Math.max(...all)];
+  const low = Math.min(...all);
+  const high = Math.max(...all);
   const margin = 0.1 * (high - low) || 1;
   const lane = {
     range: [low - margin, high + margin],
-    spans: spansOf(messages, (message) => message.reward, step, REWARD),
+    spans: spansWhere(messages, (message) => message.reward, step, REWARD_COLOUR),
     lines: [
-      { colour: INK, dashed: true, pieces: line("threshold") },
-      { colour: LANE_COLOURS[2], pieces: line("value") },
+      { colour: INK, dashed: true, segments: line("threshold") },
+      { colour: LANE_COLOURS[2], segments: line("value") },
     ],
   };
-  drawLanes(byId("feedback-plot"), { lanes: [lane], from: now.t - HISTORY, to: now.t, origin: now.t, gutter: 0 });
+  drawLanes(byId("feedback-plot"), {
+    lanes: [lane],
+    from: current.t - HISTORY_S,
+    to: current.t,
+    origin: current.t,
+    gutter: 0,
+  });
 }

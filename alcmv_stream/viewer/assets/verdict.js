@@ -1,40 +1,54 @@
-// The live page's headline: whether there is anything to believe, and if not, why.
+// The live view's headline: the strongest significant source, or the reason why there is none.
 
 import { byId, figures, frameName, millimetres, percent, placeName, radiusText, setText } from "./dom.js";
 
-const SAME_PLACE = 30; // mm
-const RECURRING = 0.2; // of the last seconds: a rhythm that waxes and wanes is not "nothing" in between
-const INTERRUPTED = 0.2; // of the window
+// Chosen, not fitted
+const SAME_SOURCE_MM = 30;
+const MIN_RECURRENCE = 0.2; // fraction of recent updates; a rhythm that waxes and wanes keeps its name in between
+const MAX_ARTIFACT_FRACTION = 0.2; // of the window
 
-const apart = (one, other) => Math.hypot(...one.mni_mm.map((mm, axis) => mm - other.mni_mm[axis]));
+const distanceMm = (a, b) => Math.hypot(...a.mni_mm.map((mm, axis) => mm - b.mni_mm[axis]));
+const noFinding = (headline, detail) => ({ kind: "none", headline, detail });
 
-/** The kind of verdict, its headline and its detail. `recent` are the last seconds' updates. */
-export function verdictOf(update, recent, meta, truths) {
-  const best = update.sources[0];
-  if (!best) return ["none", "No sources", "There is no usable signal."];
-  if (!update.warm) return ["none", "Warming up", "Positions mean little until the window is full."];
-  if (best.significant) {
-    const parts = [`${frameName(meta?.space ?? "mni")} ${millimetres(best.mni_mm)} mm`];
-    if (best.radius_mm) parts.push(`within ${radiusText(best.radius_mm)} mm`);
-    if (truths.length) parts.push(`${Math.round(Math.min(...truths.map((truth) => apart(truth, best))))} mm from the true source`);
-    return ["finding", placeName(best), parts.join(" · ")];
+function findingVerdict(source, meta, truths) {
+  const parts = [`${frameName(meta?.space ?? "mni")} ${millimetres(source.mni_mm)} mm`];
+  if (source.radius_mm) parts.push(`within ${radiusText(source.radius_mm)} mm`);
+  if (truths.length) {
+    const errorMm = Math.min(...truths.map((truth) => distanceMm(truth, source)));
+    parts.push(`${Math.round(errorMm)} mm from the true source`);
   }
-  if (best.score > update.threshold) return ["none", "Not to be trusted", "The strongest score is high, but its place is in doubt."];
+  return { kind: "finding", headline: placeName(source), detail: parts.join(" · ") };
+}
 
-  const warm = recent.filter((each) => each.warm);
-  const here = warm.filter((each) => each.sources.some((source) => source.significant && apart(source, best) <= SAME_PLACE));
-  if (here.length > RECURRING * warm.length) {
-    return ["none", placeName(best), `Below the threshold now; above it for ${percent(here.length / warm.length)} of the last seconds.`];
+/** `update` is a `sources` message, and `recent` holds those of the last seconds. */
+function verdictOf(update, recent, meta, truths) {
+  const strongest = update.sources[0];
+  if (!strongest) return noFinding("No sources", "There is no usable signal.");
+  if (!update.warm) return noFinding("Warming up", "Positions mean little until the window is full.");
+  if (strongest.significant) return findingVerdict(strongest, meta, truths);
+  if (strongest.score > update.threshold) {
+    return noFinding("Not to be trusted", "The strongest score is high, but its place is in doubt.");
   }
-  const against = update.threshold > 10 * best.score ? ", far below the threshold" : ` against a threshold of ${figures(update.threshold, 2)}`;
-  const strongest = `Strongest: ${placeName(best)}, ${figures(best.score, 2)}${against}.`;
-  const span = recent.filter((each) => update.t - each.t < (meta?.settings.window ?? 2));
-  if (span.filter((each) => each.artifact).length > INTERRUPTED * span.length) return ["none", "Too few clean samples", strongest];
-  return ["none", meta?.settings.baseline ? "As in the baseline" : "Nothing stands out", strongest];
+
+  const isSameSource = (source) => source.significant && distanceMm(source, strongest) <= SAME_SOURCE_MM;
+  const warm = recent.filter((past) => past.warm);
+  const recurrence = warm.filter((past) => past.sources.some(isSameSource)).length / warm.length;
+  if (recurrence > MIN_RECURRENCE) {
+    const detail = `Below the threshold now; above it for ${percent(recurrence)} of the last seconds.`;
+    return noFinding(placeName(strongest), detail);
+  }
+
+  const farBelow = update.threshold > 10 * strongest.score;
+  const comparison = farBelow ? ", far below the threshold" : ` against a threshold of ${figures(update.threshold, 2)}`;
+  const detail = `Strongest: ${placeName(strongest)}, ${figures(strongest.score, 2)}${comparison}.`;
+  const inWindow = recent.filter((past) => update.t - past.t < (meta?.settings.window ?? 2));
+  const nArtifacts = inWindow.filter((past) => past.artifact).length;
+  if (nArtifacts > MAX_ARTIFACT_FRACTION * inWindow.length) return noFinding("Too few clean samples", detail);
+  return noFinding(meta?.settings.baseline ? "As in the baseline" : "Nothing stands out", detail);
 }
 
 export function showVerdict(update, recent, meta, truths) {
-  const [kind, headline, detail] = update ? verdictOf(update, recent, meta, truths) : ["none", "", ""];
+  const { kind, headline, detail } = update ? verdictOf(update, recent, meta, truths) : noFinding("", "");
   byId("verdict").className = kind;
   setText(byId("verdict"), headline);
   setText(byId("verdict-detail"), detail);

@@ -1,27 +1,27 @@
-// The place that was clicked, in the forms that the settings take.
+// The panel for a clicked position, which gives it as a flag and as TOML for a region.
 
 import { byId, element, frameName, millimetres } from "./dom.js";
 
-const RADIUS = 15; // mm: about what a cap can tell apart
+const REGION_RADIUS_MM = 15; // about the spatial resolution of a 24-channel cap
 
 export function showPlace(place, space) {
   const panel = byId("place");
   panel.hidden = !place;
   if (!place) return;
   const centre = place.mni_mm.map((mm) => Math.round(mm));
-  const named = place.region !== "unknown";
-  const name = JSON.stringify(named ? place.region : `near ${centre.join(" ")}`);
+  const hasRegion = place.region !== "unknown";
+  const name = JSON.stringify(hasRegion ? place.region : `near ${centre.join(" ")}`);
   const close = element("button", "", "Close");
   close.addEventListener("click", () => (panel.hidden = true));
   panel.replaceChildren(
-    element("div", "line", element("h2", "", named ? place.region : "Chosen place"), close),
+    element("div", "line", element("h2", "", hasRegion ? place.region : "Chosen place"), close),
     element("p", "", `${frameName(space)} ${millimetres(centre)} mm`),
-    snippet("flag", `--region=${centre.join(",")},${RADIUS}`),
-    snippet("toml", `[[regions]]\nname = ${name}\nmni_mm = [${centre.join(", ")}]\nradius = ${RADIUS}`),
+    copyableCode("flag", `--region=${centre.join(",")},${REGION_RADIUS_MM}`),
+    copyableCode("toml", `[[regions]]\nname = ${name}\nmni_mm = [${centre.join(", ")}]\nradius = ${REGION_RADIUS_MM}`),
   );
 }
 
-function snippet(kind, text) {
+function copyableCode(kind, text) {
   const code = element("pre", kind, text);
   const button = element("button", "", "Copy");
   button.addEventListener("click", async () => {

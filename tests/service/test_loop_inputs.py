@@ -14,7 +14,7 @@ from tests.support.signals import BACK
 SMARTING = DEVICES["smarting-24"]
 
 
-class Counting(Device):
+class CountingDevice(Device):
     """Sends int16 counts of 0.1 µV, a trigger once a second, and stamps from a counter that runs 3 % fast."""
 
     def info(self, name=None, source_id=""):
@@ -32,7 +32,7 @@ class Counting(Device):
         return start + 1.03 * (first + np.arange(n)) / self.sfreq
 
 
-def said(status, words):
+def warns_of(status, words):
     return words in " ".join(status["warnings"])
 
 
@@ -42,7 +42,8 @@ def amplitude(status):
 
 @pytest.mark.slow
 def test_it_waits_for_its_own_amplifier_and_judges_its_unit_again():
-    name, theirs = unique(), volts_for(SMARTING, BACK)
+    name = unique()
+    theirs = volts_for(SMARTING, BACK)
     with Amplifier(name, source_id="ours") as ours, Service("--stream", name) as service:
         client = service.client
         client.warm(1)
@@ -53,28 +54,33 @@ def test_it_waits_for_its_own_amplifier_and_judges_its_unit_again():
             ours.close()
             client.next("status", state="stalled")
         with Amplifier(name, volts=theirs, source_id="theirs"):
-            client.next("status", lambda m: said(m, "another person's amplifier"), state="stalled")
+            client.next("status", lambda m: warns_of(m, "another person's amplifier"), state="stalled")
             with Amplifier(name, replace(SMARTING, per_volt=1.0), source_id="ours"):
-                client.next("status", lambda m: said(m, "look like V"), state="running")
+                client.next("status", lambda m: warns_of(m, "look like V"), state="running")
                 assert error(client.warm()) < 15
                 status = client.next("status")
     assert amplitude(status) == pytest.approx(before, rel=0.6)
-    assert not said(status, "another person's")
+    assert not warns_of(status, "another person's")
 
 
 @pytest.mark.slow
 def test_counts_triggers_a_drifting_clock_and_a_frozen_packet():
     levels = pylsl.StreamOutlet(pylsl.StreamInfo(unique(), "Markers", 1, 100, "float32", unique()))
-    with Amplifier(device=Counting(**vars(SMARTING))) as amplifier, Service("--stream", amplifier.name) as service:
-        client, good = service.client, amplifier.volts
-        client.next("status", lambda m: said(m, "drift"), state="running")
+    with (
+        Amplifier(device=CountingDevice(**vars(SMARTING))) as amplifier,
+        Service("--stream", amplifier.name) as service,
+    ):
+        client = service.client
+        good = amplifier.volts
+        client.next("status", lambda m: warns_of(m, "drift"), state="running")
         until(levels.have_consumers)
         levels.push_chunk(np.repeat([0, 3, 0, 12, 0], 10)[:, None].astype("f4"))
         client.next("marker", label="12")
-        trigger, updates = client.next("marker", label="7"), client.warm()
+        trigger = client.next("marker", label="7")
+        updates = client.warm()
         status = client.next("status")
         amplifier.volts = good[:10]
-        client.next("status", lambda m: said(m, "again and again"))
+        client.next("status", lambda m: warns_of(m, "again and again"))
         client.next("sources", sources=[])
         amplifier.volts = good
         client.next("status", lambda m: m["gaps"] > status["gaps"] and m["dropped_samples"] > 250)
@@ -87,7 +93,7 @@ def test_counts_triggers_a_drifting_clock_and_a_frozen_packet():
 def test_reversed_labels_are_named_by_streams_and_by_run():
     with Amplifier(volts=volts_for(SMARTING)[:, ::-1]) as amplifier, Service("--stream", amplifier.name) as service:
         assert "reverse order" in cli("streams", "--stream", amplifier.name).stdout
-        service.client.next("status", lambda m: said(m, "reverse order"))
+        service.client.next("status", lambda m: warns_of(m, "reverse order"))
         assert not any(source["significant"] for m in service.client.warm() for source in m["sources"])
         assert service.stderr.count("warning: The samples do not fit the cap") == 1
 
@@ -95,7 +101,8 @@ def test_reversed_labels_are_named_by_streams_and_by_run():
 @pytest.mark.slow
 def test_a_replayed_trigger_is_one_marker(tmp_path):
     line = 5.0 * (np.arange(3000) % 125 == 60)
-    values, name = np.c_[1e6 * volts_for(SMARTING), line], unique()
+    values = np.c_[1e6 * volts_for(SMARTING), line]
+    name = unique()
     path = write_edf(tmp_path / "a.edf", values, 250, [*SMARTING.electrodes, "Trigger"])
     with Process("replay", path, "--name", name, "--loop"), Service("--stream", name) as service:
         times = [service.client.next("marker")["t"] for _ in range(12)]

@@ -1,7 +1,7 @@
 // A client of alcmv-stream's WebSocket, for browsers and Node. It reconnects, and gives only fresh messages.
 
-const RETRY = 500; // ms
-const PATIENCE = 6000; // ms to wait for a reply; by then the service has dropped the command
+const RETRY_MS = 500;
+const REPLY_TIMEOUT_MS = 6000; // by then the service has dropped the command
 
 /**
  * @typedef {{region: string, mni_mm: number[], radius_mm: number, score: number, significant: boolean}} Source
@@ -15,18 +15,18 @@ const PATIENCE = 6000; // ms to wait for a reply; by then the service has droppe
 export class Client {
   /** Whether the WebSocket is open. */
   connected = false;
-  /** @type {string | null} What the secret lets this client be. Null without the right secret. */
+  /** @type {string | null} The role that the secret grants, or null without a valid one. */
   role = null;
 
   #options;
   /** @type {WebSocket | null} */
   #socket = null;
-  /** @type {Map<string, {message: Message, born: number}>} */
+  /** @type {Map<string, {message: Message, arrivedAt: number}>} */
   #newest = new Map();
   /** @type {Map<number, (reply: Message) => void>} */
-  #waiting = new Map();
-  #count = 0;
-  #skew = 0;
+  #pendingReplies = new Map();
+  #lastCommandId = 0;
+  #clockOffset = 0;
   #closed = false;
 
   /**
@@ -34,7 +34,7 @@ export class Client {
    * @param {string} [options.url] The server, such as http://127.0.0.1:8556. By default, that of the page.
    * @param {string[]} [options.topics]
    * @param {string | (() => string)} [options.secret] For commands. By default, `#secret=...` of the page's address.
-   * @param {(message: Message) => void} [options.onMessage] Called with every message, however late it is.
+   * @param {(message: Message) => void} [options.onMessage] Called with every message, however delay it is.
    * @param {() => void} [options.onOpen]
    * @param {() => void} [options.onClose] Called when the connection is lost, and when a new attempt fails.
    */
@@ -56,8 +56,8 @@ export class Client {
    * @returns {Message | null}
    */
   latest(topic, maxAge = 0.5) {
-    const kept = this.#newest.get(topic);
-    return kept && performance.now() / 1000 - kept.born <= maxAge ? kept.message : null;
+    const newest = this.#newest.get(topic);
+    return newest && performance.now() / 1000 - newest.arrivedAt <= maxAge ? newest.message : null;
   }
 
   get sources() {
@@ -87,12 +87,15 @@ export class Client {
    */
   send(command, fields = {}) {
     return new Promise((resolve, reject) => {
-      const id = ++this.#count;
+      const id = ++this.#lastCommandId;
       if (!this.notify(command, { ...fields, id })) throw new Error("The service is not connected.");
-      const timer = setTimeout(() => this.#waiting.get(id)?.({ error: "The service did not answer." }), PATIENCE);
-      this.#waiting.set(id, (reply) => {
+      const timer = setTimeout(
+        () => this.#pendingReplies.get(id)?.({ error: "The service did not answer." }),
+        REPLY_TIMEOUT_MS,
+      );
+      this.#pendingReplies.set(id, (reply) => {
         clearTimeout(timer);
-        this.#waiting.delete(id);
+        this.#pendingReplies.delete(id);
         if (reply.ok) resolve(reply);
         else reject(new Error(reply.error));
       });
@@ -110,7 +113,7 @@ export class Client {
 
   close() {
     this.#closed = true;
-    this.#drop();
+    this.#disconnect();
   }
 
   #secret() {
@@ -122,36 +125,41 @@ export class Client {
     if (this.#closed) return;
     const { url, topics, onClose } = this.#options;
     const query = new URLSearchParams({ topics: topics.join(","), secret: this.#secret(), stamped: "1" });
-    const socket = (this.#socket = new WebSocket(`ws://${new URL(url).host}/ws?${query}`));
-    socket.onmessage = ({ data }) => this.#take(JSON.parse(data));
+    const socket = new WebSocket(`ws://${new URL(url).host}/ws?${query}`);
+    this.#socket = socket;
+    socket.onmessage = ({ data }) => this.#receive(JSON.parse(data));
     // Node reports a failed attempt as an error alone.
     socket.onclose = socket.onerror = () => {
-      this.#drop();
-      setTimeout(() => this.#connect(), RETRY);
+      this.#disconnect();
+      setTimeout(() => this.#connect(), RETRY_MS);
       onClose();
     };
   }
 
-  #drop() {
+  #disconnect() {
     if (this.#socket) Object.assign(this.#socket, { onmessage: null, onclose: null, onerror: () => {} }).close();
-    [this.#socket, this.connected, this.role] = [null, false, null];
+    this.#socket = null;
+    this.connected = false;
+    this.role = null;
     this.#newest.clear();
-    for (const settle of this.#waiting.values()) settle({ error: "The connection to the service was lost." });
+    for (const settle of this.#pendingReplies.values()) settle({ error: "The connection to the service was lost." });
   }
 
   /** @param {Message} message */
-  #take(message) {
+  #receive(message) {
     // A message may have waited while this program was frozen. The server's stamp shows for how long, once the
     // difference between the two clocks, as through a tunnel, is taken off.
-    const late = Date.now() / 1000 - message.relayed;
-    this.#skew = message.topic === "hello" ? late : Math.min(this.#skew, Math.max(late, 0));
+    const delay = Date.now() / 1000 - message.relayed;
+    this.#clockOffset = message.topic === "hello" ? delay : Math.min(this.#clockOffset, Math.max(delay, 0));
     if (message.topic === "hello") {
-      [this.connected, this.role] = [true, message.role];
+      this.connected = true;
+      this.role = message.role;
       this.#options.onOpen();
     } else if (message.topic === "reply") {
-      this.#waiting.get(message.id)?.(message);
+      this.#pendingReplies.get(message.id)?.(message);
     } else {
-      this.#newest.set(message.topic, { message, born: performance.now() / 1000 - Math.max(late - this.#skew, 0) });
+      const age = Math.max(delay - this.#clockOffset, 0);
+      this.#newest.set(message.topic, { message, arrivedAt: performance.now() / 1000 - age });
       this.#options.onMessage(message);
     }
   }

@@ -1,4 +1,4 @@
-"""The service on a bad day."""
+"""The live service through stalls, lost streams, clock jumps and a full disk."""
 
 import os
 import signal
@@ -41,7 +41,8 @@ def test_a_stall_withdraws_the_reward_and_the_service_carries_on(tmp_path):
 
 
 def test_the_outlet_returns_with_another_rate_and_cap():
-    name, other = unique(), DEVICES["dsi-24"]
+    name = unique()
+    other = DEVICES["dsi-24"]
     with Service("--stream", name) as service:
         client = service.client
         with Amplifier(name):
@@ -118,9 +119,10 @@ def test_a_rate_that_is_not_the_declared_one_is_named():
     assert status["gaps"] == 0
 
 
-def test_a_bad_electrode_is_told_and_taken_back():
+def test_a_bad_electrode_is_reported_and_taken_back():
     with Amplifier() as amplifier, Service("--stream", amplifier.name) as service:
-        client, good = service.client, amplifier.volts
+        client = service.client
+        good = amplifier.volts
         client.next("status", state="running")
         amplifier.volts = good * (np.arange(24) != 1)
         assert "Fp2" not in client.next("meta", lambda m: len(m["channels"]) == 23)["channels"]

@@ -19,16 +19,18 @@ def stream(source_id, name="Amp", host="desk"):
 
 def following(ours, *others, name=None):
     chooser = StreamChooser(name, "")
-    chooser.attached(chooser.choose([ours]))
-    chooser.beside([ours, *others], delivering=True)
+    chooser.set_attached(chooser.choose([ours]))
+    chooser.note_other_streams([ours, *others], delivering=True)
     return chooser
 
 
 @pytest.mark.parametrize("name", [None, "amp"])
 def test_another_amplifier_of_the_same_name_is_not_followed_after_its_restart(name):
-    chooser, theirs, ours = following(stream("a"), stream("b"), name=name), stream("b"), stream("a")
+    chooser = following(stream("a"), stream("b"), name=name)
+    theirs = stream("b")
+    ours = stream("a")
     assert chooser.choose([theirs]) is None
-    assert "another person's" in chooser.passed_over([theirs])
+    assert "another person's" in chooser.explain_ignored([theirs])
     assert chooser.choose([theirs, ours]) is ours
 
 
@@ -47,7 +49,7 @@ def test_alone_an_amplifier_may_change_its_source_id_or_its_name():
 
 def test_one_that_has_kept_its_source_id_is_expected_to_keep_it():
     chooser = following(stream("a"))
-    chooser.attached(chooser.choose([stream("a")]))
+    chooser.set_attached(chooser.choose([stream("a")]))
     assert chooser.choose([stream("b")]) is None
 
 
@@ -56,8 +58,11 @@ def test_a_stream_on_another_computer_is_not_ours():
 
 
 def test_a_stream_that_appears_beside_our_silent_one_needs_its_source_id():
-    chooser, theirs, again = following(ours := stream("a")), stream("b"), stream("a")
-    chooser.beside([ours, theirs], delivering=False)
+    ours = stream("a")
+    chooser = following(ours)
+    theirs = stream("b")
+    again = stream("a")
+    chooser.note_other_streams([ours, theirs], delivering=False)
     assert chooser.choose([ours, theirs], ours.uid) is None
-    chooser.beside([ours, theirs, again], delivering=False)
+    chooser.note_other_streams([ours, theirs, again], delivering=False)
     assert chooser.choose([ours, theirs, again], ours.uid) is again

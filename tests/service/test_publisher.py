@@ -43,7 +43,8 @@ def test_a_client_starts_first_and_outlives_a_restart():
 
 def test_a_subscriber_that_never_reads_holds_nothing_up():
     with Publisher(free_address()) as publisher, zmq.Context() as context, context.socket(zmq.SUB) as dead:
-        dead.linger, dead.rcvhwm = 0, 1
+        dead.linger = 0
+        dead.rcvhwm = 1
         dead.subscribe(b"")
         dead.connect(publisher.address)
         with Subscriber(publisher.address) as subscriber:
@@ -71,7 +72,8 @@ def test_no_nan_is_sent_and_no_topic_begins_another():
 
 
 def test_only_an_allowed_key_receives(tmp_path):
-    ours, theirs = tmp_path / "ours", tmp_path / "theirs"
+    ours = tmp_path / "ours"
+    theirs = tmp_path / "theirs"
     assert cli("keys", ours, "--client", "game").returncode == cli("keys", theirs).returncode == 0
     stranger = theirs / "clients" / "client"
     (stranger / "service.key").write_bytes((ours / "service.key").read_bytes())  # it knows whom to ask

@@ -1,4 +1,4 @@
-// Small helpers for the page. Text only ever enters it as text nodes, so no name can become markup.
+// Elements, canvases and number formats. Text enters a page only as text nodes, so that no name can become markup.
 
 export const INK = "#e8ecf4";
 export const FAINT = "#939db2";
@@ -37,29 +37,35 @@ export function freshContext(canvas) {
 }
 
 /** Base64 text as a typed array. */
-export function unpack(text, Type) {
-  const letters = atob(text);
-  const bytes = new Uint8Array(letters.length);
-  for (let i = 0; i < bytes.length; i++) bytes[i] = letters.charCodeAt(i);
+export function decodeArray(text, Type) {
+  const binary = atob(text);
+  const bytes = new Uint8Array(binary.length);
+  for (let i = 0; i < bytes.length; i++) bytes[i] = binary.charCodeAt(i);
   return new Type(bytes.buffer);
 }
 
+/** A number to `digits` significant figures, with an exponent only if it is very large or very small. */
 export function figures(value, digits = 3) {
   const size = Math.abs(value);
   if (size >= 1e6 || (size > 0 && size < 1e-3)) return value.toExponential(1);
   return size >= 10 ** (digits - 1) ? value.toFixed(0) : value.toPrecision(digits);
 }
 
-export const percent = (share) => `${Math.round(100 * share)} %`;
+export const percent = (fraction) => `${Math.round(100 * fraction)} %`;
 
 export const millimetres = (position) => position.map((mm) => Math.round(mm)).join(", ");
 
+/** A source's `radius_mm`, which is 0 where the method gives none. */
 export const radiusText = (mm) => (mm ? `${Math.round(mm)}` : "–");
 
 /** A region's name, or the position where the head model names no regions. */
 export const placeName = ({ region, mni_mm }) => (region === "unknown" ? `${millimetres(mni_mm)} mm` : region);
 
+/** The name of a coordinate frame, from the `space` of a message. */
 export const frameName = (space) => ({ mni: "MNI", mri: "MRI" })[space] ?? space;
+
+/** The largest absolute value, ignoring NaN. */
+export const maxAbs = (values) => values.reduce((max, value) => (Math.abs(value) > max ? Math.abs(value) : max), 0);
 
 /** The smallest of 1, 2, 5, 10, 20, ... that is at least `value`. */
 export function roundUp(value) {

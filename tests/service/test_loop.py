@@ -1,4 +1,4 @@
-"""The service on an ordinary day."""
+"""The live service with a sound stream, through real LSL and ZeroMQ."""
 
 import json
 import signal
@@ -25,7 +25,8 @@ SMARTING = DEVICES["smarting-24"]
 def test_a_dipole_in_another_head_reaches_a_plain_client(head):
     place = np.array([-43.3, -18.1, 51.7])
     other = template.mismatched_lead_field(SMARTING.electrodes, np.vstack([place, head.positions_mm[::6]]))
-    name, markers = unique(), marker_outlet(unique("cues"))
+    name = unique()
+    markers = marker_outlet(unique("cues"))
     with Service("--stream", name, "--region", "precentral-lh") as service:
         client = service.client
         assert "No stream found" in client.next("status", lambda m: m["warnings"], state="waiting")["warnings"][0]
@@ -52,8 +53,10 @@ def test_a_dipole_in_another_head_reaches_a_plain_client(head):
 
 
 @pytest.mark.slow
-def test_eyes_closed_alpha_replayed_is_heard_at_the_back():
-    path, name, address = recording("eegmmidb/S001R02.edf"), unique(), free_address()
+def test_eyes_closed_alpha_replayed_is_localized_at_the_back():
+    path = recording("eegmmidb/S001R02.edf")
+    name = unique()
+    address = free_address()
     with (
         Service("--stream", name, "--band", 8, 13, "--pick", ",".join(CAP_24), address=address) as service,
         Process("listen", "--json", "--connect", address) as listener,
@@ -95,7 +98,8 @@ def test_two_amplifiers_are_not_guessed_between():
 @pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
 @pytest.mark.parametrize("how", [signal.SIGINT, getattr(signal, "SIGKILL", None)])
 def test_a_recording_keeps_what_came(tmp_path, how):
-    path, markers = tmp_path / "a.xdf", marker_outlet(unique("cues"))
+    path = tmp_path / "a.xdf"
+    markers = marker_outlet(unique("cues"))
     with Amplifier() as amplifier, Service("--stream", amplifier.name, "--record", path, "--band", 8, 13) as service:
         until(markers.have_consumers)
         service.client.next("sources")
