@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
 from hypothesis import strategies as st
-from hypothesis import times
 
 from alcmv_stream.io.lsl.timing import GapDetector, RateEstimator, TimestampMapper
 
@@ -24,7 +24,7 @@ def gaps_in(stamps, sfreq, size=10):
     return gaps
 
 
-@times(
+@given(
     st.sampled_from([128, 300, 2048]),
     st.sampled_from([1, 9, 32]),
     st.sampled_from([0, 0.001, 0.02]),
