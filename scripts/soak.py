@@ -22,11 +22,12 @@ from alcmv_stream.simulation.artifacts import FaultSimulator
 from alcmv_stream.simulation.eeg import MovingSource
 from validation.trials import SFREQ, ReferenceFilter, reference_beamformer, template_head
 
-STRETCH = 12  # seconds; each holds one fault or none, in its first half
+STRETCH_S = 12  # each holds one fault or none, in its first half
 SETTINGS = Settings.model_validate({"regions": ["precentral-lh"], "feedback": {"protocol": "percentile"}})
 
 
-def spoil(samples: Array, faults: FaultSimulator, rng: np.random.Generator) -> str:
+def add_fault(samples: Array, faults: FaultSimulator, rng: np.random.Generator) -> str:
+    """Add a random fault in place, and return its kind. A gap is left to the caller."""
     kind = str(rng.choice([*faults.transient, *faults.persistent, "mains", "level", "gap", "none"]))
     start = int(rng.integers(len(samples) // 6))
     stretch = samples[start : start + int(rng.integers(250, 1000))]
@@ -42,13 +43,13 @@ def spoil(samples: Array, faults: FaultSimulator, rng: np.random.Generator) -> s
     return kind
 
 
-def finite(value: object) -> bool:
+def is_finite(value: object) -> bool:
     if isinstance(value, dict | list | tuple):
-        return all(map(finite, value.values() if isinstance(value, dict) else value))
+        return all(map(is_finite, value.values() if isinstance(value, dict) else value))
     return not isinstance(value, float) or math.isfinite(value)
 
 
-def difference(engine: Engine, samples: Array) -> tuple[float, float]:
+def errors_against_direct(engine: Engine, samples: Array) -> tuple[float, float]:
     """After these clean samples: the relative errors of the time courses and of the map, against a fresh fit."""
     engine.keep_maps = True
     engine.process(samples[: -engine.cy])
@@ -57,46 +58,49 @@ def difference(engine: Engine, samples: Array) -> tuple[float, float]:
     fresh = reference_beamformer(engine, window)
     courses = np.array([window @ fresh.weights[source.voxel] for source in update.sources])
     errors = np.abs([source.moment_nam for source in update.sources]) - np.abs(courses[:, -engine.cy :])
-    whole = np.abs(update.activity - fresh.scores).max() / fresh.scores.max()
-    return np.abs(errors / courses.std(axis=1)[:, None]).max(), whole
+    map_error = np.abs(update.activity - fresh.scores).max() / fresh.scores.max()
+    return np.abs(errors / courses.std(axis=1)[:, None]).max(), map_error
 
 
 def soak(hours: float, seed: int) -> dict[str, bool]:
     head = template_head()
     rng = np.random.default_rng(seed)
     engine = Engine(head, SFREQ, SETTINGS)
-    tour = MovingSource(head, SFREQ, (8, 13), STRETCH)
+    moving_source = MovingSource(head, SFREQ, (8, 13), STRETCH_S)
     faults = FaultSimulator(head, SFREQ, seed)
-    n_stretches = max(round(hours * 3600 / STRETCH), 8)
+    n_stretches = max(round(hours * 3600 / STRETCH_S), 8)
     began = time.perf_counter()
     kinds = Counter[str]()
     memory = []
     all_finite = True
-    astray = 0
+    n_lost = 0
     for i in range(n_stretches):
-        samples = tour.volts(round(STRETCH * SFREQ), i * STRETCH)
-        kinds[kind := spoil(samples, faults, rng)] += 1
+        samples = moving_source.volts(round(STRETCH_S * SFREQ), i * STRETCH_S)
+        kind = add_fault(samples, faults, rng)
+        kinds[kind] += 1
         if kind == "gap":
             engine.gap(rng.exponential(1))
         cuts = np.sort(rng.integers(len(samples), size=40))
         updates = [update for chunk in np.split(samples, cuts) for update in engine.process(chunk)]
-        all_finite &= all(finite(messages.of_update(update, 0)) for update in updates)
+        all_finite &= all(is_finite(messages.of_update(update, 0)) for update in updates)
         last = updates[-1]
-        true = head.positions_mm[tour.at(i * STRETCH + 1)[0]]
-        astray += not (last.warm and not engine.bad_channels and math.dist(last.sources[0].mni_mm, true) < 25)
+        true = head.positions_mm[moving_source.at(i * STRETCH_S + 1)[0]]
+        n_lost += not (last.warm and not engine.bad_channels and math.dist(last.sources[0].mni_mm, true) < 25)
         memory.append(psutil.Process().memory_info().rss / 1e6)
-    speed = n_stretches * STRETCH / (time.perf_counter() - began)
+    speed = n_stretches * STRETCH_S / (time.perf_counter() - began)
 
-    course, whole = difference(engine, tour.volts(round(STRETCH * SFREQ), n_stretches * STRETCH))
+    course_error, map_error = errors_against_direct(
+        engine, moving_source.volts(round(STRETCH_S * SFREQ), n_stretches * STRETCH_S)
+    )
     growth = max(memory[-len(memory) // 4 :]) - max(memory[: len(memory) // 4])
-    print(f"{n_stretches * STRETCH / 3600:.1f} h at {speed:.0f}× real time. Faults: {dict(kinds)}")
-    found = n_stretches - astray
+    print(f"{n_stretches * STRETCH_S / 3600:.1f} h at {speed:.0f}× real time. Faults: {dict(kinds)}")
+    found = n_stretches - n_lost
     return {
         "every published number is finite": all_finite,
         f"memory is flat: {max(memory):.0f} MB, {growth:+.1f} MB from the first quarter to the last": growth < 10,
         f"the source is found again after {found} of {n_stretches} stretches": found >= 0.995 * n_stretches,
-        f"the last time courses are those of a fresh computation, to {course:.0e}": course < 1e-6,
-        f"so is the last map, which is in float32, to {whole:.0e}": whole < 1e-3,
+        f"the last time courses are those of a fresh computation, to {course_error:.0e}": course_error < 1e-6,
+        f"so is the last map, which is in float32, to {map_error:.0e}": map_error < 1e-3,
     }
 
 

@@ -1,10 +1,9 @@
 """Whether fitting a decoder in a running service delays its updates. It takes about five minutes.
 
-python scripts/benchmarks/calibration.py [TRIALS_OF_EACH_HAND]
+From the folder scripts/: python -m benchmarks.calibration [TRIALS_OF_EACH_HAND]
 """
 
 import random
-import socket
 import sys
 import tempfile
 import time
@@ -13,6 +12,7 @@ import numpy as np
 
 from alcmv_stream import Subscriber
 from alcmv_stream._utils import processes
+from benchmarks.ports import free_address
 
 
 def latencies(game: Subscriber, seconds: float) -> list[float]:
@@ -26,9 +26,7 @@ def latencies(game: Subscriber, seconds: float) -> list[float]:
 
 
 def main(trials: int) -> None:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+    address = free_address()
     with tempfile.TemporaryDirectory() as folder:
         flags = ["--demo", "--control", "--no-browser", "--view-port", "0", "--bind", address, "--folder", folder]
         with (

@@ -1,4 +1,4 @@
-"""One, two and three sources, and correlated pairs: every method on the same trials."""
+"""The methods on simulated EEG: exactness, false alarms, following a jump, and accuracy with one to three sources."""
 
 import functools
 from collections import Counter, defaultdict
@@ -30,61 +30,69 @@ from validation.trials import (
     true_head,
 )
 
-# JOINED validation.agreement
-# The accelerated beamformer against the direct one, over a long run.
+WINDOW_SAMPLES = 500  # the default window
+WINDOWS_S = (0.25, 0.5, 1.0, 2.0, 4.0)  # those that a jump is followed with
+HIT_MM = 20.0  # an estimate this near its source has found it
+FALSE_SOURCE_MM = 25.0  # a significant source this far from every true one is false
 
 
-class Agreement(NamedTuple):
+# Exactness
+
+
+class DirectAgreement(NamedTuple):
     degrees: float  # the worst
     relative: float  # the worst, of a time course
     peak_mm: float  # the mean
     active: float  # the share of voxels on the same side of the threshold
-    equation_16: float
-    equation_17: float
+    equation_16: float  # the paper's measure of the orientations' error
+    equation_17: float  # and of the time courses'
 
 
-def _over_largest(errors: Array) -> float:
+def _mean_over_largest(errors: Array) -> float:
     return float(np.mean(errors / np.maximum(errors.max(axis=-1, keepdims=True), 1e-300)))
 
 
-def compare_with_direct(head: LeadField, seconds: float, every: float, **settings: object) -> Agreement:
+def compare_with_direct(head: LeadField, seconds: float, every: float, **settings: object) -> DirectAgreement:
     """A rhythm that moves about, with one update checked in each stretch of `every` seconds."""
     engine = Engine(head, SFREQ, Settings.model_validate({"reject": False} | settings))  # type: ignore[arg-type]
     engine.keep_maps = True
-    tour = MovingSource(head, SFREQ, (8, 13), 7.0)
-    passed = ReferenceFilter(engine)
+    moving_source = MovingSource(head, SFREQ, (8, 13), 7.0)
+    band_pass = ReferenceFilter(engine)
     cy = engine.cy
     n = round(every * SFREQ) // cy * cy
     length = round(engine.settings.window * SFREQ)
     angles = []
-    relatives = []
+    course_errors = []
     distances = []
     active = []
-    turns = []
-    differences = []
+    orientation_differences = []
+    course_differences = []
     for i in range(round(seconds / every)):
-        samples = tour.volts(n, i * every) + 0.01
+        samples = moving_source.volts(n, i * every) + 0.01
         engine.process(samples[:-cy])
         (update,) = engine.process(samples[-cy:])
-        window = passed(samples)[-length:]
+        window = band_pass(samples)[-length:]
         window = window[-round(engine.span * SFREQ) :]
         exact = reference_beamformer(engine, window)
         for source in update.sources:
             orientation = exact.orientations[source.voxel]
             course = np.sign(orientation @ source.orientation) * window[-cy:] @ exact.weights[source.voxel]
             # Against the course's RMS: a single sample may be as near to zero as it likes.
-            relatives.append(np.abs(source.moment_nam - course).max() / (window @ exact.weights[source.voxel]).std())
+            course_errors.append(
+                np.abs(source.moment_nam - course).max() / (window @ exact.weights[source.voxel]).std()
+            )
             if exact.distinct[source.voxel]:
                 angles.append(np.degrees(np.linalg.norm(np.cross(orientation, source.orientation))))
-            turns.append(np.abs(np.abs(orientation) - np.abs(source.orientation)))
-            differences.extend(np.abs(np.abs(source.moment_nam) - np.abs(course)))
+            orientation_differences.append(np.abs(np.abs(orientation) - np.abs(source.orientation)))
+            course_differences.extend(np.abs(np.abs(source.moment_nam) - np.abs(course)))
         distances.append(np.linalg.norm(head.positions_mm[exact.scores.argmax()] - update.sources[0].mni_mm))
         active.append(np.mean((exact.scores > update.threshold) == (np.asarray(update.activity) > update.threshold)))
-    ratios = _over_largest(np.array(turns)), _over_largest(np.array(differences))
-    return Agreement(max(angles), max(relatives), float(np.mean(distances)), float(np.mean(active)), *ratios)
+    ratios = _mean_over_largest(np.array(orientation_differences)), _mean_over_largest(np.array(course_differences))
+    return DirectAgreement(max(angles), max(course_errors), float(np.mean(distances)), float(np.mean(active)), *ratios)
 
 
 def measure_agreement(count: int) -> dict[str, str]:
+    """The accelerated beamformer against the direct one, over a long run."""
     runs = [compare_with_direct(template_head(), 18.0 * count, 5.0, cy=cy) for cy in (1, 5)]
     rows = [
         ["Orientation, worst", "", *(f"{run.degrees:.0e}°" for run in runs)],
@@ -97,8 +105,7 @@ def measure_agreement(count: int) -> dict[str, str]:
     return {"agreement": table([f"Over {0.3 * count:.0f} minutes", "Published", "cy = 1", "cy = 5"], rows)}
 
 
-# JOINED validation.background
-# With no source at all: how often something is called significant, and whether one region keeps winning.
+# False alarms
 
 
 def false_alarm_rates(kind: str, seconds: float, **settings: Any) -> tuple[float, float]:
@@ -117,6 +124,7 @@ def false_alarm_rates(kind: str, seconds: float, **settings: Any) -> tuple[float
 
 
 def measure_background(count: int) -> dict[str, str]:
+    """With no source at all: how often something is called significant, and whether one region keeps winning."""
     conditions: list[dict[str, Any]] = [{"method": method} for method in METHODS]
     conditions += [{"band": (8, 13)}, {"window": 0.5}, {"baseline": 60}]
     rows = []
@@ -136,11 +144,7 @@ def measure_background(count: int) -> dict[str, str]:
     return {"background": table(heading, rows)}
 
 
-# JOINED validation.tracking
-# How long a source that jumps takes to be followed, and what a shorter window costs.
-
-
-WINDOWS = (0.25, 0.5, 1.0, 2.0, 4.0)
+# Following a jump
 
 
 def jump_delays(window: float, count: int) -> tuple[Array, Array]:
@@ -149,27 +153,28 @@ def jump_delays(window: float, count: int) -> tuple[Array, Array]:
     errors = []
     jump = window + 1
     for trial in simulated_trials(count, 2, True, 2 * jump):
-        made = trial.scene
+        sources = trial.scene
         simulator = EegSimulator(trial.head, SFREQ)
         at = round(jump * SFREQ)
         for i, silent in enumerate((slice(at, None), slice(at))):
             voxel = int(np.flatnonzero((trial.head.positions_mm == trial.positions[i]).all(axis=1))[0])
-            pattern = simulator.dipole(voxel, made.orientations[i])
-            made.samples[silent] -= 1e-9 * np.outer(made.courses[i, silent], pattern)
-        after = [update for update in run_engine(made.samples, window=window) if update.t >= jump and update.sources]
-        apart = np.array([np.linalg.norm(update.sources[0].mni_mm - trial.positions[1]) for update in after])
-        delays.append(after[np.argmax(apart <= 20)].t - jump if apart.min() <= 20 else np.inf)
-        errors.append(apart[-1])
+            pattern = simulator.dipole(voxel, sources.orientations[i])
+            sources.samples[silent] -= 1e-9 * np.outer(sources.courses[i, silent], pattern)
+        after = [update for update in run_engine(sources.samples, window=window) if update.t >= jump and update.sources]
+        distances_mm = np.array([np.linalg.norm(update.sources[0].mni_mm - trial.positions[1]) for update in after])
+        delays.append(after[np.argmax(distances_mm <= HIT_MM)].t - jump if distances_mm.min() <= HIT_MM else np.inf)
+        errors.append(distances_mm[-1])
     return np.array(delays), np.array(errors)
 
 
 def measure_tracking(count: int) -> dict[str, Any]:
-    runs = [jump_delays(window, count // 2) for window in WINDOWS]
+    """How long a source that jumps takes to be followed, and what a shorter window costs."""
+    runs = [jump_delays(window, count // 2) for window in WINDOWS_S]
     delays = np.array([np.percentile(run[0], (10, 50, 90), method="nearest") for run in runs])
     drawing, (left, right) = figure(2)
-    left.errorbar(WINDOWS, delays[:, 1], np.abs(delays[:, ::2] - delays[:, 1:2]).T, marker="o", capsize=3)
+    left.errorbar(WINDOWS_S, delays[:, 1], np.abs(delays[:, ::2] - delays[:, 1:2]).T, marker="o", capsize=3)
     left.set(xlabel="Window, s", ylabel="Time to follow, s", title="Median, with 10th and 90th percentiles")
-    right.plot(WINDOWS, [run[1].mean() for run in runs], marker="o")
+    right.plot(WINDOWS_S, [run[1].mean() for run in runs], marker="o")
     right.set(xlabel="Window, s", ylabel="Mean error once settled, mm", ylim=(0, None))
     rows = [
         [
@@ -177,36 +182,31 @@ def measure_tracking(count: int) -> dict[str, Any]:
             f"{delay[1]:.2f} s",
             f"{delay[2]:.2f} s",
             f"{errors.mean():.1f} mm",
-            percent((errors <= 20).mean()),
+            percent((errors <= HIT_MM).mean()),
         ]
-        for window, delay, (_, errors) in zip(WINDOWS, delays, runs, strict=True)
+        for window, delay, (_, errors) in zip(WINDOWS_S, delays, runs, strict=True)
     ]
     heading = ["Window", "Time to follow, median", "90th percentile", "Mean error, settled", "Within 20 mm"]
     return {"tracking": table(heading, rows), "jumps": drawing}
 
 
-# JOINED validation.windows
-# One, two and three sources, and correlated pairs: every method on the same trials.
-
-
-LENGTH = 500  # samples: the default window
-ASTRAY = 25.0  # mm from every true source
+# Accuracy
 
 
 class TrialOutcome(NamedTuple):
     errors: Array  # mm, per true source
     correlation: float  # of the strongest source's time course with the first true one
-    false: float  # whether a significant source lies astray; NaN for methods without a threshold
+    false_source: float  # 1 if there is one, and else 0; NaN for methods without a threshold
 
 
 def our_outcome(trial: SimulatedTrial, **settings: Any) -> TrialOutcome:
     cy = 100 if issubclass(METHODS[settings["method"]], DipoleMethod) else 10  # searches are slow
-    updates = run_engine(trial.scene.samples, cy=cy, **settings)[-LENGTH // cy :]
+    updates = run_engine(trial.scene.samples, cy=cy, **settings)[-WINDOW_SAMPLES // cy :]
     course = np.concatenate([update.sources[0].moment_nam for update in updates])
     significant = np.reshape([source.mni_mm for source in updates[-1].sources if source.significant], (-1, 1, 3))
-    false = (np.linalg.norm(significant - trial.positions, axis=2).min(axis=1) > ASTRAY).any()
+    false_source = (np.linalg.norm(significant - trial.positions, axis=2).min(axis=1) > FALSE_SOURCE_MM).any()
     return TrialOutcome(
-        matched_errors(trial.positions, source_positions(updates[-1])), _correlation(trial, course), float(false)
+        matched_errors(trial.positions, source_positions(updates[-1])), _correlation(trial, course), float(false_source)
     )
 
 
@@ -222,25 +222,25 @@ def _mne() -> MneMethods:
 
 
 @functools.cache
-def _at_rest(head: Any) -> dict[str, Array]:
+def _mne_from_rest(head: Any) -> dict[str, Array]:
     """What MNE makes of a minute of rest in the same head."""
     mne = _mne()
     rest = np.cov(band_passed(EegSimulator(head, SFREQ, 10_000).background(15_000), SFREQ).T)
-    frozen = mne.weights(mne.lcmv(rest, rest))[:, None]
-    return {"rest": rest, "frozen": frozen, "white": mne.kernel("sLORETA"), "noise": mne.kernel("sLORETA", rest)}
+    fixed_lcmv = mne.weights(mne.lcmv(rest, rest))[:, None]
+    return {"rest": rest, "frozen": fixed_lcmv, "white": mne.kernel("sLORETA"), "noise": mne.kernel("sLORETA", rest)}
 
 
 def mne_outcomes(trial: SimulatedTrial) -> Iterator[tuple[str, TrialOutcome]]:
     mne = _mne()
-    known = _at_rest(trial.head)
-    window = band_passed(trial.scene.samples, SFREQ)[-LENGTH:]
+    from_rest = _mne_from_rest(trial.head)
+    window = band_passed(trial.scene.samples, SFREQ)[-WINDOW_SAMPLES:]
     covariance = np.cov(window.T)
     for name, weights in {
         "MNE's LCMV": mne.weights(mne.lcmv(covariance))[:, None],
-        "MNE's LCMV, with a baseline": mne.weights(mne.lcmv(covariance, known["rest"]))[:, None],
-        "MNE's LCMV, fitted once, to a baseline": known["frozen"],
-        "MNE's sLORETA": known["white"],
-        "MNE's sLORETA, with a baseline": known["noise"],
+        "MNE's LCMV, with a baseline": mne.weights(mne.lcmv(covariance, from_rest["rest"]))[:, None],
+        "MNE's LCMV, fitted once, to a baseline": from_rest["frozen"],
+        "MNE's sLORETA": from_rest["white"],
+        "MNE's sLORETA, with a baseline": from_rest["noise"],
     }.items():
         peaks = mne.peaks(np.einsum("vck,vck->v", weights @ covariance, weights))
         course = np.linalg.svd(weights[peaks[0]] @ window.T, full_matrices=False)[2][0]
@@ -265,7 +265,7 @@ def mean_error(outcomes: list[TrialOutcome]) -> float:
 
 
 def share_all_found(outcomes: list[TrialOutcome]) -> float:
-    return float(np.mean([outcome.errors.max() <= 20 for outcome in outcomes]))
+    return float(np.mean([outcome.errors.max() <= HIT_MM for outcome in outcomes]))
 
 
 def mean_correlation(outcomes: list[TrialOutcome]) -> float:
@@ -273,6 +273,7 @@ def mean_correlation(outcomes: list[TrialOutcome]) -> float:
 
 
 def measure_windows(count: int) -> dict[str, Any]:
+    """One, two and three sources, and correlated pairs: every method on the same trials."""
     true = run_trials(simulated_trials(count // 2, 1, False))
     one = run_trials(simulated_trials(count, 1, True))
     strong = (
@@ -292,12 +293,12 @@ def measure_windows(count: int) -> dict[str, Any]:
     axes.set(xlim=(0, 40), xlabel="Error, mm", ylabel="Trials, %", title="One source, SNR 1, mismatched head")
     axes.legend(frameon=False)
 
-    def false(name: str) -> str:
-        share = np.mean([outcome.false for outcome in one[name] + several[1][name]])
+    def false_source_rate(name: str) -> str:
+        share = np.mean([outcome.false_source for outcome in one[name] + several[1][name]])
         return "" if np.isnan(share) else percent(share)
 
-    errors_of = [[f"{mean_error(each[name]):.1f} mm" for each in (true, one)] for name in one]
-    courses_of = [[f"{mean_correlation(each[name]):.3f}" for each in (*strong, one)] for name in one]
+    error_cells = [[f"{mean_error(each[name]):.1f} mm" for each in (true, one)] for name in one]
+    correlation_cells = [[f"{mean_correlation(each[name]):.3f}" for each in (*strong, one)] for name in one]
     heading = ["Method", "Error, true head", "Error, mismatched", "r, SNR 3, true head", "r, SNR 3, mismatched"]
     anywhere = list(simulated_trials(count, 1, True, deep=True))
     variants: dict[str, dict[str, Any]] = {
@@ -316,12 +317,12 @@ def measure_windows(count: int) -> dict[str, Any]:
         ),
         "one": table(
             [*heading, "r, SNR 1, mismatched"],
-            [[name, *a, *b] for name, a, b in zip(one, errors_of, courses_of, strict=True)],
+            [[name, *a, *b] for name, a, b in zip(one, error_cells, correlation_cells, strict=True)],
         ),
         "several": table(
             ["Method", "Two, true head", "Two, mismatched", "Three, mismatched", "Correlated pair", "A false source"],
             [
-                [name, *(percent(share_all_found(each[name])) for each in (*several, pairs)), false(name)]
+                [name, *(percent(share_all_found(each[name])) for each in (*several, pairs)), false_source_rate(name)]
                 for name in one
             ],
         ),

@@ -1,4 +1,10 @@
-"""SMS-LORETA under its paper's own conditions: the printed pseudo-code beside ours, one change at a time."""
+"""The experiments of the SMS-LORETA paper: up to three radial dipoles from one topography.
+
+Pllana and Bauer use 59 or 36 electrodes of EASYCAP montage 10, a skull of 0.0042 S/m, and 2,712 voxels 8 mm apart.
+Their dipoles are radial, 18 to 90 mm from the centre, with moments that fall as the radius, and their number is known.
+The formula for the moments could also be read as the radius squared, but then a source's strength at the scalp would
+vary by 80 %. As read here it varies by 30 %, and the paper reports 27 %.
+"""
 
 import functools
 from dataclasses import asdict, dataclass, replace
@@ -11,6 +17,7 @@ from scipy import linalg, ndimage
 from scipy.optimize import linear_sum_assignment
 
 from alcmv_stream import HeadModel, Settings
+from alcmv_stream._kernels.batch import COVARIANCE
 from alcmv_stream._utils.storage import cached_arrays
 from alcmv_stream.engine.assembly import assemble_inverse
 from alcmv_stream.forward import atlas, bem
@@ -23,11 +30,7 @@ from alcmv_stream.results import Array
 from alcmv_stream.simulation.eeg import EegSimulator
 from pages import table
 
-# JOINED validation.topographies
-# The experiments of the SMS-LORETA paper: up to three radial dipoles from one topography.
-
-
-VOXEL_MM = 8.0  # mm
+VOXEL_MM = 8.0
 SNR = {59: (9.65, 13.48, 16.1), 36: (9.23, 13.24, 15.51)}  # of 1, 2 and 3 sources together
 # Per experiment: electrodes, noise, the published percentages, and the least that the tests accept of multi-dipole.
 EXPERIMENTS = [
@@ -41,10 +44,10 @@ EXPERIMENTS = [
 def paper_cap(n: int) -> HeadModel:
     """The `n` most evenly spread electrodes of the paper's cap, EASYCAP montage 10."""
     whole = HeadModel.template(montage_names("easycap-M10"), montage="easycap-M10", grid=VOXEL_MM)
-    apart = np.linalg.norm(whole.electrodes_mm[:, None] - whole.electrodes_mm, axis=2)
+    distances = np.linalg.norm(whole.electrodes_mm[:, None] - whole.electrodes_mm, axis=2)
     chosen = [0]
     while len(chosen) < n:
-        chosen.append(int(apart[chosen].min(axis=0).argmax()))
+        chosen.append(int(distances[chosen].min(axis=0).argmax()))
     return whole.pick([whole.channels[i] for i in sorted(chosen)])
 
 
@@ -70,8 +73,8 @@ def method_success_rates(
     for _ in range(count):
         voxels = rng.choice(head.n_voxels, n_sources, replace=False)
         snr = SNR[n_electrodes][n_sources - 1] if noisy else np.inf
-        seen = window.noise.whitening.matrix @ _topography(simulator, voxels, snr, rng)
-        window.batch.matrices[0, 2] = np.outer(seen, seen)
+        whitened = window.noise.whitening.matrix @ _topography(simulator, voxels, snr, rng)
+        window.batch.matrices[0, COVARIANCE] = np.outer(whitened, whitened)
         method.locate(1, map_every=0)
         peaks = method.found.voxels[0, method.found.voxels[0] >= 0]
         strongest = head.positions_mm[peaks[:n_sources]]
@@ -82,7 +85,9 @@ def method_success_rates(
 
 
 def measure_topographies(count: int) -> dict[str, str]:
-    def three(shares: Any) -> str:
+    """The dipole methods in the experiments of the SMS-LORETA paper, on the template head."""
+
+    def percentages(shares: Any) -> str:
         return ", ".join(f"{100 * share:.1f}".removesuffix(".0") for share in shares)
 
     rows = []
@@ -95,24 +100,17 @@ def measure_topographies(count: int) -> dict[str, str]:
             found, counted = zip(
                 *(method_success_rates(k, n, noisy, 5 * count, method=method) for n in (1, 2, 3)), strict=True
             )
-            row += [three(found), three(counted)]
+            row += [percentages(found), percentages(counted)]
         rows.append(row)
     ours = ["`sms-loreta`", "Its count is right", "`multi-dipole`", "Its count is right"]
     return {"topographies": table(["% of trials with 1, 2, 3 sources", "Published", *ours], rows)}
 
 
-# JOINED validation.sms_paper
-# SMS-LORETA under its paper's own conditions: the printed pseudo-code beside ours, one change at a time.
-#
-# Pllana and Bauer use 59 or 36 electrodes of EASYCAP montage 10, a skull of 0.0042 S/m, and 2,712 voxels 8 mm apart.
-# Their dipoles are radial, 18 to 90 mm from the centre, with moments that fall as the radius, and their number is known.
-# The formula for the moments could also be read as the radius squared, but then a source's strength at the scalp would
-# vary by 80 %. As read here it varies by 30 %, and the paper reports 27 %.
-
+# The paper's own conditions
 
 TRIALS = 500
 ALPHAS = (3e-3, 3e-2, 3e-1)  # of the mean eigenvalue. In noise the best one counts, as in the paper.
-PUBLISHED_PERCENTAGES = {(59, False): "100, 99, 88", (59, True): "99, 67, 38", (36, True): "98, 50, 20"}
+PUBLISHED_PERCENTAGES = {(k, noisy): ", ".join(map(str, published)) for k, noisy, published, _ in EXPERIMENTS}
 
 
 @dataclass(frozen=True)
@@ -125,7 +123,7 @@ class PaperVariant:
     merged: bool = False  # neighbours' votes count together, as in the package
 
 
-LADDER = {
+VARIANTS = {
     "`sms-loreta`": PaperVariant(ours=True),
     "The pseudo-code as printed": PaperVariant(),
     "Its neighbouring votes merged": PaperVariant(merged=True),
@@ -170,24 +168,26 @@ def averaged_eeg(data: Path, n_electrodes: int) -> Array:
     return noise / np.linalg.norm(noise, axis=1, keepdims=True)
 
 
-def printed_votes(gain: Array, topographies: Array, back: Array) -> Array:
+def printed_votes(gain: Array, topographies: Array, to_electrodes: Array) -> Array:
     """The pseudo-code, for many topographies at once: how often each voxel was sLORETA's strongest.
 
-    Both are given in a basis that makes KKᵀ + αH the identity; `back` leads from it to the electrodes.
+    Both are given in a basis that makes KKᵀ + αH the identity; `to_electrodes` leads from it to the electrodes.
     """
     values, vectors = np.linalg.eigh(gain @ gain.transpose(0, 2, 1))
     standardized = (vectors / np.sqrt(values)[:, None]) @ vectors.transpose(0, 2, 1) @ gain  # S_d·T
     filters = standardized.transpose(2, 1, 0).reshape(gain.shape[2], -1).astype(np.float32)
-    left = topographies / np.linalg.norm(topographies @ back, axis=1, keepdims=True)
-    votes = np.zeros((len(left), len(gain)))
-    going = np.arange(len(left))
+    residuals = topographies / np.linalg.norm(topographies @ to_electrodes, axis=1, keepdims=True)
+    votes = np.zeros((len(residuals), len(gain)))
+    unfinished = np.arange(len(residuals))
     for _ in range(1000):
-        currents = (left[going].astype(np.float32) @ filters).reshape(len(going), -1, len(gain))
+        currents = (residuals[unfinished].astype(np.float32) @ filters).reshape(len(unfinished), -1, len(gain))
         strongest = np.einsum("tcv,tcv->tv", currents, currents).argmax(axis=1)
-        left[going] -= np.einsum("tc,tcr->tr", currents[np.arange(len(going)), :, strongest], gain[strongest])
-        votes[going, strongest] += 1
-        going = going[np.linalg.norm(left[going] @ back, axis=1) > 0.05]
-        if not len(going):
+        residuals[unfinished] -= np.einsum(
+            "tc,tcr->tr", currents[np.arange(len(unfinished)), :, strongest], gain[strongest]
+        )
+        votes[unfinished, strongest] += 1
+        unfinished = unfinished[np.linalg.norm(residuals[unfinished] @ to_electrodes, axis=1) > 0.05]
+        if not len(unfinished):
             break
     return votes
 
@@ -202,28 +202,28 @@ def our_votes(gain: Array, topographies: Array) -> Array:
 
 
 def paper_success_rate(
-    setup: PaperVariant, n_electrodes: int, n_sources: int, count: int, noise: Array | None = None, alpha: float = 0.0
+    variant: PaperVariant, n_electrodes: int, n_sources: int, count: int, noise: Array | None = None, alpha: float = 0.0
 ) -> float:
     """The share of trials in which every source has its own estimate within one voxel along each axis."""
-    gain, positions = paper_head(n_electrodes, setup.cortex)
+    gain, positions = paper_head(n_electrodes, variant.cortex)
     outward = positions - 1000 * bem.HEAD_CENTRE
     radii = np.linalg.norm(outward, axis=1, keepdims=True)
     radial = np.einsum("vc,vcr->vr", outward / radii, gain)
     patterns = radial / radii
     rng = np.random.default_rng(n_sources)
     voxels = np.array([rng.choice(len(positions), n_sources, replace=False) for _ in range(count)])
-    seen = (patterns[voxels] * rng.choice([-1, 1], (count, n_sources, 1))).sum(axis=1)
+    whitened = (patterns[voxels] * rng.choice([-1, 1], (count, n_sources, 1))).sum(axis=1)
     if noise is not None:
-        seen += noise[:count] * np.linalg.norm(seen, axis=1).mean() / SNR[n_electrodes][n_sources - 1]
+        whitened += noise[:count] * np.linalg.norm(whitened, axis=1).mean() / SNR[n_electrodes][n_sources - 1]
 
-    gain = radial[:, None] if setup.radial else gain
+    gain = radial[:, None] if variant.radial else gain
     flat = gain.reshape(-1, gain.shape[2])
     values, vectors = np.linalg.eigh(flat.T @ flat)
     basis = vectors / np.sqrt(values + alpha * values.mean())
     gain = gain @ basis
-    seen = seen @ basis
-    votes = our_votes(gain, seen) if setup.ours else printed_votes(gain, seen, np.linalg.inv(basis))
-    separation = Settings().separation if setup.ours or setup.merged else 0.0
+    whitened = whitened @ basis
+    votes = our_votes(gain, whitened) if variant.ours else printed_votes(gain, whitened, np.linalg.inv(basis))
+    separation = Settings().separation if variant.ours or variant.merged else 0.0
     found = 0
     for truth, own in zip(voxels, votes, strict=True):
         estimates = positions[sms_loreta.most_voted_voxels(own, positions, separation, n_sources)]
@@ -233,12 +233,14 @@ def paper_success_rate(
 
 
 def measure_sms_paper(data: Path) -> dict[str, str]:
-    def cell(setup: PaperVariant, k: int, noisy: bool) -> str:
+    """SMS-LORETA under its paper's own conditions: the printed pseudo-code beside ours, one change at a time."""
+
+    def cell(variant: PaperVariant, k: int, noisy: bool) -> str:
         noise, alphas = (averaged_eeg(data, k), ALPHAS) if noisy else (None, (0.0,))
-        best = [max(paper_success_rate(setup, k, n, TRIALS, noise, alpha) for alpha in alphas) for n in (1, 2, 3)]
+        best = [max(paper_success_rate(variant, k, n, TRIALS, noise, alpha) for alpha in alphas) for n in (1, 2, 3)]
         return ", ".join(f"{100 * share:.0f}" for share in best)
 
     rows = [["Published", *PUBLISHED_PERCENTAGES.values()]]
-    rows += [[name, *(cell(setup, *each) for each in PUBLISHED_PERCENTAGES)] for name, setup in LADDER.items()]
+    rows += [[name, *(cell(variant, *each) for each in PUBLISHED_PERCENTAGES)] for name, variant in VARIANTS.items()]
     titles = [f"{k} electrodes, {'noise' if noisy else 'no noise'}" for k, noisy in PUBLISHED_PERCENTAGES]
     return {"sms_paper": table(["% of trials with 1, 2, 3 sources all found", *titles], rows)}

@@ -30,8 +30,9 @@ def test_every_simulated_table_of_the_validation():
 
 @pytest.mark.slow
 def test_every_contender_of_the_benchmark():
-    times = engine.measure(24, 2_000, recording("eegmmidb/S001R04.edf"), (5,), turns=1)
-    assert min(times.ours[5], times.recomputing, times.mne, times.numpy, times.floor) > 0
+    variants = [engine.Variant(5, every_voxel=True), engine.Variant(1, every_voxel=False, recursion=False)]
+    times = engine.measure(recording("eegmmidb/S001R04.edf"), 24, 2_000, variants, turns=1)
+    assert min(*times.ours.values(), *times.limits.values(), times.mne, times.numpy) > 0
 
 
 def test_a_table_replaces_only_its_own_place(tmp_path):
