@@ -14,7 +14,7 @@ from alcmv_stream.engine.pipeline import Pipeline
 from alcmv_stream.forward.leadfield import LeadField
 from alcmv_stream.inverse.beamformer import Alcmv, beamform
 from alcmv_stream.inverse.covariance import SlidingCovariance, slide_window
-from alcmv_stream.inverse.method import SourceGrid
+from alcmv_stream.inverse.method import WhitenedLeadField
 from alcmv_stream.inverse.noise import NoiseModel, compute_whitening
 from alcmv_stream.inverse.significance import NullThreshold
 from alcmv_stream.inverse.sources import SourceReporter
@@ -57,7 +57,7 @@ def _toy_beamformer() -> tuple[SlidingCovariance, Alcmv]:
     whitening = compute_whitening(head.brain_covariance, np.ones(_N_CHANNELS, bool), "white")
     timing = make_timing(_N_CHANNELS, _SFREQ, settings)
     window = SlidingCovariance(NoiseModel(whitening, mixes=False), timing, (1.0, 1.0))
-    voxels = SourceGrid(whitening.whiten_gain(head.gain), head.places, np.ones(_N_VOXELS))
+    voxels = WhitenedLeadField(whitening.whiten_gain(head.gain), head.places, np.ones(_N_VOXELS))
     return window, Alcmv(voxels, window, settings)
 
 

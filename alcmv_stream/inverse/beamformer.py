@@ -23,7 +23,7 @@ from alcmv_stream._kernels.tiles import padded_to_three
 from alcmv_stream.inverse.alcmv import aori, lcmv_weights
 from alcmv_stream.inverse.covariance import SlidingCovariance
 from alcmv_stream.inverse.lcmv import orthonormalize_gain
-from alcmv_stream.inverse.method import InverseMethod, SourceGrid
+from alcmv_stream.inverse.method import InverseMethod, WhitenedLeadField
 from alcmv_stream.inverse.peak_search import PeakSearch
 from alcmv_stream.results import Array
 from alcmv_stream.settings import Settings
@@ -158,7 +158,7 @@ class Alcmv(InverseMethod):
     def loadings(settings: Settings) -> tuple[float, float]:
         return settings.loading or DEFAULT_LOADING, settings.course_loading
 
-    def __init__(self, voxels: SourceGrid, window: SlidingCovariance, settings: Settings) -> None:
+    def __init__(self, voxels: WhitenedLeadField, window: SlidingCovariance, settings: Settings) -> None:
         super().__init__(voxels, window, settings)
         gain = voxels.gain
         n_voxels, _, rank = gain.shape
