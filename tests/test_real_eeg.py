@@ -58,18 +58,20 @@ def test_closed_eyes_put_the_source_at_the_back():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
-def test_a_significant_source_is_seldom_astray(method):
+def test_a_significant_source_is_seldom_misplaced(method):
     recording("eegmmidb_more/S013R04.edf")
-    astray = [
+    misplaced = [
         added_dipoles.significant_rates(path, 0.5, method=method)[1] for path in run_paths(DATA, "Not tuned on")[::4]
     ]
-    assert np.mean(astray) <= 0.1
+    assert np.mean(misplaced) <= 0.1
 
 
-def test_a_planted_dipole_has_the_strength_and_the_time_that_are_claimed():
+def test_an_added_dipole_has_the_strength_and_the_time_that_are_claimed():
     path = recording("eegmmidb/S001R04.edf")
-    real, made = read_run(path, DEFAULT_AMPLIFIER), tracks.add_dipoles_to_run(path, tracks.DipoleSetup(0.3))
-    added, start = made.recording.samples - real.samples, round(tracks.LEAD_IN * real.sfreq)
+    real = read_run(path, DEFAULT_AMPLIFIER)
+    made = tracks.add_dipoles_to_run(path, tracks.DipoleSetup(0.3))
+    added = made.recording.samples - real.samples
+    start = round(tracks.LEAD_IN * real.sfreq)
     assert not added[:start].any()
     assert sorted(made.voxels) == list(range(12))
     strengths = band_passed(added, real.sfreq)[start:].reshape(12, -1).std(axis=1)

@@ -1,66 +1,85 @@
-"""How much of each electrode's signal its most similar fellows cannot explain. `clean.quality` judges by it."""
+"""How much of each channel's signal its most similar channels cannot explain.
+
+`preprocessing.bad_channels` judges the channels by these powers.
+"""
 
 import math
 
 from alcmv_stream._kernels.jit import kernel, subroutine
 from alcmv_stream.results import Array
 
-OWN, NEAREST, LEVEL, UNSHARED = range(4)  # the powers that are measured for each electrode
+# The powers that are measured for each channel
+RESIDUAL = 0  # left by a regression on its similar channels, with weights that sum to one
+TO_NEAREST = 1  # of its difference from the most similar channel
+TOTAL = 2  # of its signal as recorded
+TO_AVERAGE = 3  # of its difference from the mean of all channels
 
 
 @subroutine
-def _apart(covariance: Array, a: int, b: int) -> float:
-    """The power of the difference between two electrodes."""
-    return max(covariance[a, a] + covariance[b, b] - 2 * covariance[a, b], 0.0)
+def _difference_power(cov: Array, a: int, b: int) -> float:
+    """The power of the difference between two channels."""
+    return max(cov[a, a] + cov[b, b] - 2 * cov[a, b], 0.0)
 
 
 @subroutine
-def _residual(gram: Array, m: int, ridge: float) -> float:
-    """1 / (1ᵀ·G⁻¹·1), the least power of a weighted mean. Column m of `gram` holds the ones. It is overwritten."""
+def _least_residual(gram: Array, n: int, ridge: float) -> float:
+    """1 / (1ᵀ·G⁻¹·1), the least power of a weighted mean of n signals with the Gram matrix G.
+
+    The upper triangle of `gram[:n, :n]` holds G, and column n holds ones. Gaussian elimination overwrites both.
+    """
     total = 0.0
-    for i in range(m):
+    for i in range(n):
         pivot = max(gram[i, i] + ridge, ridge)
-        total += gram[i, m] * gram[i, m] / pivot
-        for j in range(i + 1, m):
+        total += gram[i, n] * gram[i, n] / pivot
+        for j in range(i + 1, n):
             factor = gram[i, j] / pivot
-            for column in range(j, m + 1):
+            for column in range(j, n + 1):
                 gram[j, column] -= factor * gram[i, column]
     return 1 / total
 
 
-@kernel
-def regress_on_similar_channels(covariance: Array, fellows: Array, gram: Array, powers: Array) -> None:
-    """Fill four rows of `powers` from a covariance (k, k). `fellows` (m + 1,) and `gram` (m + 1, m + 1) are work space.
+@subroutine
+def _find_similar(cov: Array, channel: int, similar: Array, distances: Array) -> None:
+    """Insertion-sort the other channels by the power of their difference from `channel`. The last entry is spare."""
+    n_similar = len(similar) - 1
+    for i in range(n_similar):
+        distances[i] = math.inf
+        similar[i] = channel
+    for other in range(len(cov)):
+        distance = _difference_power(cov, channel, other)
+        at = n_similar
+        while at and other != channel and distance < distances[at - 1]:
+            distances[at] = distances[at - 1]
+            similar[at] = similar[at - 1]
+            at -= 1
+        distances[at] = distance
+        similar[at] = other
 
-    OWN is what a regression on the m fellows leaves, with weights that sum to one. NEAREST is the difference from the
-    first fellow, LEVEL the whole signal, and UNSHARED the difference from the mean of all electrodes.
+
+@kernel
+def regress_on_similar_channels(cov: Array, similar: Array, gram: Array, powers: Array) -> None:
+    """Fill the first four rows of `powers` (4 or more, n_channels) from `cov` (n_channels, n_channels).
+
+    `similar` (n_similar + 1,) and `gram` (n_similar + 1, n_similar + 1) are work space.
     """
-    k = len(covariance)
-    m = len(fellows) - 1
-    grand = 0.0
-    for c in range(k):
-        for i in range(m):
-            gram[m, i] = math.inf
-            fellows[i] = c
-        shared = 0.0
-        for other in range(k):
-            shared += covariance[c, other] / k
-            apart = _apart(covariance, c, other)
-            at = m
-            while at and other != c and apart < gram[m, at - 1]:
-                gram[m, at] = gram[m, at - 1]
-                fellows[at] = fellows[at - 1]
-                at -= 1
-            gram[m, at] = apart
-            fellows[at] = other
-        for i in range(m):
-            for j in range(i, m):
-                gram[i, j] = (gram[m, i] + gram[m, j] - _apart(covariance, fellows[i], fellows[j])) / 2
-            gram[i, m] = 1.0
-        powers[OWN, c] = _residual(gram, m, 1e-12 * gram[m, m - 1] + 1e-200)
-        powers[NEAREST, c] = gram[m, 0]
-        powers[LEVEL, c] = covariance[c, c]
-        powers[UNSHARED, c] = covariance[c, c] - 2 * shared
-        grand += shared / k
-    for c in range(k):
-        powers[UNSHARED, c] += grand
+    n_channels = len(cov)
+    n_similar = len(similar) - 1
+    distances = gram[n_similar]
+    average_power = 0.0
+    for c in range(n_channels):
+        _find_similar(cov, c, similar, distances)
+        for i in range(n_similar):  # the Gram matrix of the differences from channel c, by the law of cosines
+            for j in range(i, n_similar):
+                gram[i, j] = (distances[i] + distances[j] - _difference_power(cov, similar[i], similar[j])) / 2
+            gram[i, n_similar] = 1.0
+        ridge = 1e-12 * distances[n_similar - 1] + 1e-200
+        with_average = 0.0
+        for other in range(n_channels):
+            with_average += cov[c, other] / n_channels
+        powers[RESIDUAL, c] = _least_residual(gram, n_similar, ridge)
+        powers[TO_NEAREST, c] = distances[0]
+        powers[TOTAL, c] = cov[c, c]
+        powers[TO_AVERAGE, c] = cov[c, c] - 2 * with_average
+        average_power += with_average / n_channels
+    for c in range(n_channels):
+        powers[TO_AVERAGE, c] += average_power

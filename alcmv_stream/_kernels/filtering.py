@@ -1,4 +1,11 @@
-"""The per-sample cleaning kernel: repair, reference, filter, and judge."""
+"""The per-sample kernels of preprocessing: scaling to volts, repair, re-referencing, filtering and artifact flags.
+
+`clean_samples` works on the first differences of the signal. An offset then never reaches a filter, so there is no
+start-up transient, and zeroing one difference removes a spike or a step for good.
+
+Every threshold is a multiple of the signal's own running power, so no flag depends on the unit, the reference or the
+order of the channels. `preprocessing.cleaner.FilterBank` builds the state and documents the fields of its records.
+"""
 
 import math
 from typing import NamedTuple
@@ -6,258 +13,303 @@ from typing import NamedTuple
 from alcmv_stream._kernels.jit import kernel, subroutine
 from alcmv_stream.results import Array
 
-# JOINED numerics.flags
-# What cleaning says of a sample. Only usable ones enter a covariance.
-
+# The flag of a sample. Only usable samples enter a covariance.
 USABLE = 0
 REPAIRED = 1  # a jump or a missing value
-ARTIFACT = 2  # muscle, a blink or a movement that cannot be corrected
+ARTIFACT = 2  # EMG, a blink or a movement that the noise model cannot correct
 SILENT = 3  # dead input
 
+# The filter bank's outputs. The first three each have a power monitor, and the fourth monitor follows the second
+# difference of the raw signal, which shows jumps.
+BAND, EMG, EOG, BROADBAND = range(4)
+SECOND_DIFFERENCE = 3
 
-# JOINED numerics.scaling
-# A stream's numbers as volts. NumPy takes several times as long for the few samples that an update waits for.
+MAX_MAGNITUDE = 1e30  # a larger number counts as missing, so that no square overflows
+
+# Tuned constants, all chosen, not fitted. These are ratios of powers, against a monitor's usual level unless stated.
+_JUMP = 13.0**2  # a second difference above this is a jump
+_JUMP_CONTINUES = 64.0  # after a jump, a first difference of this many times the jump limit is part of it
+_RINGING = 4.0  # an artifact is not over while the band is above this
+_BAND_LEAKAGE = 0.2  # of the band's present power can leak into the EMG monitor, and twice that into the EOG monitor
+_MAX_RISE = 6.0  # a sample counts for no more than this when the usual level is updated
+_MAX_OVER_RECENT = 20.0  # the usual level is at most this many times the recent one, so it falls quickly
+# These are rates in 1/s, the inverses of time constants.
+_PRESENT_RATE = 25.0
+_RECENT_RATE = 2.5
+_USUAL_RATE = 0.2
+_HIGH_PASS_HZ = 1.0  # of the broadband output
+_MIN_LEARNT = 8  # samples that the usual levels must rest on before jumps are looked for
+_MAX_REPEATS = 2  # amplifiers repeat this many samples for a lost packet, which is no dead input
+
+
+class FilterState(NamedTuple):
+    """What `clean_samples` keeps between calls."""
+
+    counters: Array  # (1,) record
+    channels: Array  # (n_channels,) records
+    monitors: Array  # (4, n_channels) records: the `present` power, its `recent` mean, and its `usual` level
+    sections: Array  # (n_sections, 6): the notches, then the filters for BAND, EMG and EOG
+    starts: Array  # (5,): the first section of each of those four, and the end of the last
+    delays: Array  # (n_sections, 2, n_channels): the state of each section
+    difference: Array  # (n_channels,): work space
+    raw: Array  # (quality_block, n_channels): a ring of the unfiltered samples
+
+
+class SignalRings(NamedTuple):
+    """The filter bank's output. Sample i is in slot i modulo the capacity."""
+
+    signals: Array  # (4, capacity, n_channels): BAND, EMG, EOG and BROADBAND
+    flags: Array  # (capacity,)
+    activity: Array  # (capacity, 2): the power of EMG and of EOG
 
 
 @kernel
 def scale_to_volts(samples: Array, channels: Array, start: int, stop: int, volts: Array) -> None:
-    """Fill these rows of `volts`. Each of the `channels` has the `column` of `samples`, a `factor` and a `shift`."""
+    """Fill rows `start` to `stop` of `volts`. Each of the `channels` has a `column` of `samples`, a `factor` and a
+    `shift`.
+
+    NumPy takes several times as long for the few samples that an update waits for.
+    """
     for i in range(start, stop):
-        lost = True  # a sample of zeros stands for a lost one, and has to stay so
+        lost = True  # a sample of zeros stands for a lost one, and has to stay zero
         for c in range(len(channels)):
             lost &= samples[i, channels[c].column] == 0
         for c in range(len(channels)):
             volts[i, c] = 0.0 if lost else samples[i, channels[c].column] * channels[c].factor + channels[c].shift
 
 
-# JOINED numerics.cleaning
-# The per-sample cleaning kernel: repair, reference, filter, and judge.
-#
-# It works on the differences between consecutive samples. An offset then never reaches a filter, so there is
-# no start-up transient, and dropping one difference removes a spike or a step for good.
-#
-# Every threshold is a multiple of the signal's own recent level, so no verdict depends on the unit, the
-# reference or the order of the channels.
-
-
-MAX_MAGNITUDE = 1e30  # beyond it a number counts as missing, so that no square overflows
-# Thresholds, in power over the usual level
-_JUMP = 13.0**2
-_RINGING = 4.0
-
-# The signals that leave the filters, and the monitors that follow their powers. BEND is the second difference.
-BAND, EMG, EOG, BROADBAND = range(4)
-BEND = 3
-
-
-class FilterState(NamedTuple):
-    """`clean.signals.Signals` makes it, and names the fields of the records."""
-
-    counters: Array
-    channels: Array  # (n_channels,) records
-    monitors: Array  # (4, n_channels) records: a power `now`, its `recent` mean, and its `usual` level
-    sections: Array  # (n_sections, 6): the notches, then the filters for BAND, HIGH and LOW
-    starts: Array  # (5,): where each of those four begins, and where the last ends
-    memory: Array  # (n_sections, 2, n_channels)
-    difference: Array  # (n_channels,)
-    raw: Array  # (block, n_channels): a ring of the samples as they came
-
-
-class SignalRings(NamedTuple):
-    """Sample i goes to slot i modulo the capacity."""
-
-    signals: Array  # (4, capacity, n_channels)
-    flags: Array  # (capacity,)
-    activity: Array  # (capacity, 2): the power of muscle, and of the eyes
-
-
 @subroutine
-def _filter(sections: Array, memory: Array, begin: int, end: int, x: Array, out: Array) -> None:
-    for c in range(len(x)):
-        out[c] = x[c]
+def _sosfilt(sections: Array, delays: Array, begin: int, end: int, sample: Array, out: Array) -> None:
+    """Pass one sample of every channel through sections `begin` to `end`, in transposed direct form II."""
+    for c in range(len(sample)):
+        out[c] = sample[c]
     for i in range(begin, end):
         b0 = sections[i, 0]
         b1 = sections[i, 1]
         b2 = sections[i, 2]
         a1 = sections[i, 4]
         a2 = sections[i, 5]
-        for c in range(len(x)):
-            y = b0 * out[c] + memory[i, 0, c]
-            memory[i, 0, c] = b1 * out[c] - a1 * y + memory[i, 1, c]
-            memory[i, 1, c] = b2 * out[c] - a2 * y
+        for c in range(len(sample)):
+            y = b0 * out[c] + delays[i, 0, c]
+            delays[i, 0, c] = b1 * out[c] - a1 * y + delays[i, 1, c]
+            delays[i, 1, c] = b2 * out[c] - a2 * y
             out[c] = y
 
 
 @subroutine
-def _means(monitor: Array, channels: Array) -> tuple[float, float]:
-    """A monitor's present and usual power, over the good electrodes."""
-    now = usual = count = 0.0
+def _mean_powers(monitor: Array, channels: Array) -> tuple[float, float]:
+    """A monitor's present and usual power, averaged over the good channels."""
+    present = usual = n_good = 0.0
     for c in range(len(channels)):
         if channels[c].good:
-            now = now + monitor[c].now
-            usual = usual + monitor[c].usual
-            count = count + 1
-    return now / max(count, 1.0), usual / max(count, 1.0)
+            present += monitor[c].present
+            usual += monitor[c].usual
+            n_good += 1
+    return present / max(n_good, 1.0), usual / max(n_good, 1.0)
 
 
 @subroutine
-def _differences(channels: Array, x: Array, difference: Array) -> tuple[bool, bool]:
-    """Fill `difference`, with NaN where it is unknown. Is a good electrode missing? Is the input dead?"""
-    zero = True
-    missing = False
-    present = False
-    for c in range(len(x)):
-        zero &= x[c] == 0
-    low = math.inf
-    high = -math.inf
-    for c in range(len(x)):
-        own = channels[c]
-        value = x[c] if abs(x[c]) < MAX_MAGNITUDE and not zero else math.nan
-        difference[c] = value - own.last
-        own.last = value
-        own.known = own.good and difference[c] == difference[c]
-        if own.good:
-            missing |= value != value
-            present |= value == value
-        if own.known:
-            low = min(low, difference[c])
-            high = max(high, difference[c])
-    return missing, low == high or not present
+def _take_differences(channels: Array, sample: Array, difference: Array) -> tuple[bool, bool]:
+    """Fill `difference`, with NaN where it is unknown.
+
+    Returns whether a good channel is missing, and whether the input is dead: all missing, or all moving alike.
+    """
+    all_zero = True
+    for c in range(len(sample)):
+        all_zero &= sample[c] == 0
+    any_missing = any_present = False
+    lowest = math.inf
+    highest = -math.inf
+    for c in range(len(sample)):
+        channel = channels[c]
+        value = sample[c] if abs(sample[c]) < MAX_MAGNITUDE and not all_zero else math.nan
+        difference[c] = value - channel.last_value
+        channel.last_value = value
+        channel.known = channel.good and not math.isnan(difference[c])
+        if channel.good:
+            any_missing |= math.isnan(value)
+            any_present |= not math.isnan(value)
+        if channel.known:
+            lowest = min(lowest, difference[c])
+            highest = max(highest, difference[c])
+    return any_missing, lowest == highest or not any_present
 
 
 @subroutine
-def _repair(channels: Array, bend: Array, floor: float, d: Array) -> bool:
-    """Take the common mode from the differences, and drop those that are unknown or jump. Did a good one jump?"""
-    total = count = 0.0
-    for c in range(len(d)):
+def _common_mode(channels: Array, monitor: Array, floor: float, difference: Array) -> float:
+    """The mean of the known differences. If one of them seems to jump, which would drag the mean, their median."""
+    total = n_known = 0.0
+    for c in range(len(difference)):
         if channels[c].known:
-            total = total + d[c]
-            count = count + 1
-    common = total / max(count, 1.0)
-    suspect = False
-    least = math.inf
-    for c in range(len(d)):
-        suspect |= channels[c].known and (d[c] - common - channels[c].step) ** 2 > _JUMP * max(bend[c].usual, floor)
-    for c in range(len(d) if suspect else 0):  # one jump drags the mean, so take the median, by counting
-        balance = 0.25
-        for other in range(len(d)):
-            balance += channels[other].known * ((d[other] < d[c]) - (d[other] > d[c]))
-        if channels[c].known and abs(balance) < least:
-            common = d[c]
-            least = abs(balance)
-    found = False
-    for c in range(len(d)):
-        own = channels[c]
-        limit = _JUMP * max(bend[c].usual, floor)
-        step = d[c] - common if d[c] == d[c] else 0.0
-        bend[c].now = (step - own.step) ** 2
-        own.jumped = bend[c].now > limit or (own.jumped and step * step > 64 * limit)
-        found |= own.jumped and own.good
-        own.step = step
-        d[c] = 0.0 if own.jumped else step
-    return found
+            total += difference[c]
+            n_known += 1
+    common = total / max(n_known, 1.0)
+    any_jump = False
+    for c in range(len(difference)):
+        second_difference = difference[c] - common - channels[c].last_step
+        any_jump |= channels[c].known and second_difference**2 > _JUMP * max(monitor[c].usual, floor)
+    if not any_jump:
+        return common
+    least_imbalance = math.inf
+    for c in range(len(difference)):  # the median by counting, because a kernel cannot allocate
+        imbalance = 0.25  # breaks the tie between the two middle values
+        for other in range(len(difference)):
+            below = difference[other] < difference[c]
+            above = difference[other] > difference[c]
+            imbalance += channels[other].known * (below - above)
+        if channels[c].known and abs(imbalance) < least_imbalance:
+            common = difference[c]
+            least_imbalance = abs(imbalance)
+    return common
 
 
 @subroutine
-def _watch(counters: Array, channels: Array, monitors: Array) -> bool:
-    """Is there more muscle, or more slow activity, than can be corrected?"""
-    now = counters[0]
-    band = _means(monitors[BAND], channels)[0]
-    (muscle, high) = _means(monitors[EMG], channels)
-    low = _means(monitors[EOG], channels)[1]
-    doubt = 1 + (2 * now.second / (now.learnt + 1)) ** 2  # a young estimate of slow activity rests on a cycle or two
-    found = muscle > now.muscle_everywhere * high and muscle > 0.2 * band
+def _rereference_and_repair(channels: Array, monitor: Array, floor: float, difference: Array) -> bool:
+    """Subtract the common mode from the differences, and zero those that are unknown or jump.
+
+    `monitor` is that of the second difference, and `floor` the least usual level that a channel is held to.
+    Returns whether a good channel jumped.
+    """
+    common = _common_mode(channels, monitor, floor, difference)
+    any_jump = False
+    for c in range(len(difference)):
+        channel = channels[c]
+        limit = _JUMP * max(monitor[c].usual, floor)
+        step = 0.0 if math.isnan(difference[c]) else difference[c] - common
+        monitor[c].present = (step - channel.last_step) ** 2
+        still_jumping = channel.jumped and step * step > _JUMP_CONTINUES * limit
+        channel.jumped = monitor[c].present > limit or still_jumping
+        any_jump |= channel.jumped and channel.good
+        channel.last_step = step
+        difference[c] = 0.0 if channel.jumped else step
+    return any_jump
+
+
+@subroutine
+def _is_artifact(counters: Array, channels: Array, monitors: Array) -> bool:
+    """Whether there is more EMG, or more slow activity, than the noise model can correct."""
+    state = counters[0]
+    band_power = _mean_powers(monitors[BAND], channels)[0]
+    emg_power, usual_emg = _mean_powers(monitors[EMG], channels)
+    usual_eog = _mean_powers(monitors[EOG], channels)[1]
+    # At the start, the usual level of slow activity rests on a cycle or two, so its limit is raised.
+    startup_margin = 1 + (2 * state.sfreq / (state.n_learnt + 1)) ** 2
+    found = emg_power > state.mean_emg_limit * usual_emg and emg_power > _BAND_LEAKAGE * band_power
     for c in range(len(channels)):
-        fast = monitors[EMG, c]
-        slow = monitors[EOG, c]
-        leak = 0.2 * monitors[BAND, c].now  # what leaks from a strong rhythm inside the band is no artifact
-        tense = fast.now > max(now.muscle * max(fast.usual, high), leak)
-        moved = slow.now > max(doubt * channels[c].slow_limit * max(slow.usual, low), 2 * leak)
-        found |= (tense | moved) & channels[c].good
+        emg = monitors[EMG, c]
+        eog = monitors[EOG, c]
+        leakage = _BAND_LEAKAGE * monitors[BAND, c].present  # a strong rhythm inside the band is no artifact
+        emg_limit = state.emg_limit * max(emg.usual, usual_emg)
+        eog_limit = startup_margin * channels[c].eog_limit * max(eog.usual, usual_eog)
+        too_loud = (emg.present > max(emg_limit, leakage)) | (eog.present > max(eog_limit, 2 * leakage))
+        found |= too_loud & channels[c].good
     return found
 
 
 @subroutine
-def _learn(counters: Array, channels: Array, monitors: Array, flagged: bool) -> None:
-    """Follow each monitor's usual level: not through artifacts, slowly up, and quickly down."""
-    now = counters[0]
-    young = 2 * now.learnt < now.second
-    now.learnt += young or not flagged
-    rate = max(1 / now.learnt, 0.2 / now.second)
-    quick = max(1 / now.learnt, 2.5 / now.second)
+def _update_usual_levels(counters: Array, channels: Array, monitors: Array, flagged: bool) -> None:
+    """Follow each monitor's usual level: slowly up, quickly down, and not at all during an artifact."""
+    state = counters[0]
+    starting = 2 * state.n_learnt < state.sfreq  # in the first half second, every sample counts
+    learning = starting or not flagged
+    state.n_learnt += learning
+    usual_rate = max(1 / state.n_learnt, _USUAL_RATE / state.sfreq)
+    recent_rate = max(1 / state.n_learnt, _RECENT_RATE / state.sfreq)
     for m in range(4):
-        most = 6.0 if not young else _JUMP if m == BEND and now.learnt > 8 else MAX_MAGNITUDE
-        floor = _means(monitors[m], channels)[1]
+        max_rise = _MAX_RISE
+        if starting:
+            max_rise = _JUMP if m == SECOND_DIFFERENCE and state.n_learnt > _MIN_LEARNT else MAX_MAGNITUDE
+        floor = _mean_powers(monitors[m], channels)[1]
         for c in range(len(channels)):
             power = monitors[m, c]
-            power.recent += quick * (power.now - power.recent)
-            seen = min(power.now, most * max(power.usual, floor)) if floor > 0 else power.now
-            weight = rate if young or not flagged or not channels[c].good else 0.0
-            power.usual = min(power.usual + weight * (seen - power.usual), 20 * power.recent)
+            power.recent += recent_rate * (power.present - power.recent)
+            clipped = min(power.present, max_rise * max(power.usual, floor)) if floor > 0 else power.present
+            rate = usual_rate if learning or not channels[c].good else 0.0
+            power.usual = min(power.usual + rate * (clipped - power.usual), _MAX_OVER_RECENT * power.recent)
 
 
 @subroutine
-def _judge(counters: Array, channels: Array, monitors: Array, missing: bool, jumped: bool) -> int:
-    now = counters[0]
-    (band, usual) = _means(monitors[BAND], channels)
-    if _watch(counters, channels, monitors) and now.reject and 2 * now.learnt >= now.second:
-        now.holding = now.hold
-    elif not (now.holding == 1 and band > _RINGING * usual):
-        now.holding = max(now.holding - 1, 0)
-    now.repairing = now.second // 20 + 1 if missing or jumped else max(now.repairing - 1, 0)
-    flag = ARTIFACT if now.holding else REPAIRED if now.repairing else USABLE
-    _learn(counters, channels, monitors, flag != USABLE)
+def _flag_sample(counters: Array, channels: Array, monitors: Array, missing: bool, jumped: bool) -> int:
+    """The flag of a sample of live input. A flag is held for a while after its cause has gone."""
+    state = counters[0]
+    band_power, usual_band = _mean_powers(monitors[BAND], channels)
+    levels_known = 2 * state.n_learnt >= state.sfreq
+    still_ringing = state.artifact_left == 1 and band_power > _RINGING * usual_band
+    if _is_artifact(counters, channels, monitors) and state.reject and levels_known:
+        state.artifact_left = state.artifact_hold
+    elif not still_ringing:
+        state.artifact_left = max(state.artifact_left - 1, 0)
+    state.repair_left = state.repair_hold if missing or jumped else max(state.repair_left - 1, 0)
 
-    now.locked = now.locked + 1 if flag != USABLE and not missing else max(now.locked - 1, 0)
-    if 2 * now.locked > 3 * now.second:  # what lasts is the new normal
+    flag = USABLE
+    if state.artifact_left:
+        flag = ARTIFACT
+    elif state.repair_left:
+        flag = REPAIRED
+    _update_usual_levels(counters, channels, monitors, flag != USABLE)
+
+    # A level that lasts is no artifact. Without this, a change of gain would be rejected for ever.
+    state.flagged_excess = (
+        state.flagged_excess + 1 if flag != USABLE and not missing else max(state.flagged_excess - 1, 0)
+    )
+    if state.flagged_excess > state.max_flagged_excess:
         for c in range(len(channels)):
-            monitors[BEND, c].usual = max(monitors[BEND, c].usual, monitors[BEND, c].recent)
-        now.locked = 0
-        now.holding = 0
-        now.learnt = 8
+            power = monitors[SECOND_DIFFERENCE, c]
+            power.usual = max(power.usual, power.recent)
+        state.flagged_excess = 0
+        state.artifact_left = 0
+        state.n_learnt = _MIN_LEARNT
     return flag
 
 
 @kernel
 def clean_samples(filters: FilterState, samples: Array, start: int, n: int, first: int, rings: SignalRings) -> None:
-    """Clean `n` rows of `samples` from `start` on into the rings, where the first becomes sample `first`."""
-    counters, channels, monitors, sections, starts, memory, difference, raw = filters
-    now = counters[0]
+    """Clean `n` rows of `samples`, from row `start` on, into the rings. The first of them is sample number `first`."""
+    counters, channels, monitors, sections, starts, delays, difference, raw = filters
+    state = counters[0]
     out = rings.signals
-    # a high-pass at 1 Hz; 40 ms
-    leak = math.exp(-2 * math.pi / now.second)
-    quick = min(25 / now.second, 1.0)
+    integrator_pole = math.exp(-2 * math.pi * _HIGH_PASS_HZ / state.sfreq)
+    present_rate = min(_PRESENT_RATE / state.sfreq, 1.0)
     for i in range(n):
         slot = (first + i) % len(rings.flags)
         sample = raw[(first + i) % len(raw)]
         for c in range(len(channels)):
             sample[c] = samples[start + i, c]
-        missing, dead = _differences(channels, sample, difference)
-        floor = _means(monitors[BEND], channels)[1] if now.reject and now.learnt >= 8 else math.inf
-        jumped = _repair(channels, monitors[BEND], floor, difference)
-        _filter(sections, memory, starts[0], starts[1], difference, difference)
-        for c in range(len(channels)):
-            out[BROADBAND, slot, c] = leak * out[BROADBAND, slot - 1, c] + difference[c]
-        for signal in range(3):
-            given = difference if signal == BAND else out[BROADBAND, slot]
-            _filter(sections, memory, starts[signal + 1], starts[signal + 2], given, out[signal, slot])
 
-        now.dead = now.dead + 1 if dead else 0
-        if dead and (10 * now.dead > now.second or now.learnt == 0):
+        # 1. Difference, re-reference and repair. An infinite floor turns the search for jumps off.
+        missing, dead = _take_differences(channels, sample, difference)
+        floor = math.inf
+        if state.reject and state.n_learnt >= _MIN_LEARNT:
+            floor = _mean_powers(monitors[SECOND_DIFFERENCE], channels)[1]
+        jumped = _rereference_and_repair(channels, monitors[SECOND_DIFFERENCE], floor, difference)
+
+        # 2. Notch, and integrate with a leak. The band-pass is designed to take the differences themselves.
+        _sosfilt(sections, delays, starts[0], starts[1], difference, difference)
+        for c in range(len(channels)):
+            out[BROADBAND, slot, c] = integrator_pole * out[BROADBAND, slot - 1, c] + difference[c]
+        for output in range(3):
+            given = difference if output == BAND else out[BROADBAND, slot]
+            _sosfilt(sections, delays, starts[output + 1], starts[output + 2], given, out[output, slot])
+
+        # 3. Flag the sample. Dead input must not teach the monitors.
+        state.n_dead = state.n_dead + 1 if dead else 0
+        if dead and (state.n_dead > state.max_dead or state.n_learnt == 0):
             rings.flags[slot] = SILENT
-        elif dead and (missing or now.dead > 2):  # amplifiers repeat a sample or two for a lost packet
+        elif dead and (missing or state.n_dead > _MAX_REPEATS):
             rings.flags[slot] = REPAIRED
         else:
-            for signal in range(3):
+            for output in range(3):
+                rate = 1.0 if output == EOG else present_rate  # a slow signal's power needs no smoothing
                 for c in range(len(channels)):
-                    power = monitors[signal, c]
-                    power.now += (1.0 if signal == EOG else quick) * (out[signal, slot, c] ** 2 - power.now)
-            rings.flags[slot] = _judge(counters, channels, monitors, missing, jumped)
+                    power = monitors[output, c]
+                    power.present += rate * (out[output, slot, c] ** 2 - power.present)
+            rings.flags[slot] = _flag_sample(counters, channels, monitors, missing, jumped)
         if dead and rings.flags[slot] != USABLE:
-            now.repairing = now.second // 20 + 1 if now.learnt else 0
+            state.repair_left = state.repair_hold if state.n_learnt else 0
 
-        eyes = 0.0
+        # 4. Note the level of EMG and of EOG.
+        eog_power = 0.0
         for c in range(len(channels)):
-            eyes += channels[c].eye_weight * monitors[EOG, c].recent
-        rings.activity[slot, 0] = _means(monitors[EMG], channels)[0]
-        rings.activity[slot, 1] = eyes
+            eog_power += channels[c].eog_weight * monitors[EOG, c].recent
+        rings.activity[slot, 0] = _mean_powers(monitors[EMG], channels)[0]
+        rings.activity[slot, 1] = eog_power

@@ -22,7 +22,8 @@ from alcmv_stream.settings import Settings
 
 log = logging.getLogger(__name__)
 
-BASELINE_VERSION = 2  # which adds fixed_noise
+BASELINE_VERSION = 2  # version 1 has no `fixed_noise`, and was made for the fixed noise models
+_MIN_CHANNEL_SHARE = 0.7  # of the head's channels, that a baseline must have. Chosen, not fitted.
 
 
 def save_baseline(path: Path, baseline: Baseline) -> None:
@@ -34,16 +35,15 @@ def open_baseline(path: Path, head: HeadModel, settings: Settings) -> Baseline:
     if not path.is_file():
         raise InputError(f"The baseline {path} does not exist. Give --baseline a file, or a number of seconds.")
     baseline = load_saved_baseline(path, settings)
-    return _arranged(baseline, head, path) if baseline else baseline_from_recording(path, head, settings)
+    return _in_head_order(baseline, head, path) if baseline else baseline_from_recording(path, head, settings)
 
 
 def load_saved_baseline(path: Path, settings: Settings) -> Baseline | None:
     """A saved baseline, which must fit the band. None if the file is a recording."""
     if not (zipfile.is_zipfile(path) or path.suffix.lower() == ".npz"):
         return None
-    baseline = storage.load_archive(
-        path, "baseline", BASELINE_VERSION, _build, "Save one with `localize REST --save-baseline FILE`."
-    )
+    remedy = "Save one with `localize REST --save-baseline FILE`."
+    baseline = storage.load_archive(path, "baseline", BASELINE_VERSION, _from_arrays, remedy)
     if baseline.band != settings.band:
         raise InputError(
             f"The baseline {path} was saved for the band {baseline.band[0]:g} to {baseline.band[1]:g} Hz. "
@@ -58,42 +58,44 @@ def baseline_from_recording(path: Path, head: HeadModel, settings: Settings) -> 
     recording = open_recording(path, settings)
     selection = select_channels(recording.header, settings, head.channels)
     cap = head.pick(selection.names)
-    scale = VoltageScaler(recording.header, selection, settings)
+    scaler = VoltageScaler(recording.header, selection, settings)
     timing = make_timing(len(cap.channels), selection.sfreq, settings)
     cleaner = Cleaner(cap, timing, settings)
-    collector = BaselineCollector(cap.channels, timing.sfreq, settings.band, timing.artifact_lead)
+    collector = BaselineCollector(cap.channels, timing, settings.band, limits.MAX_BASELINE)
     for chunk in recording.chunks():
         if chunk.gap:
             cleaner.gap()
-        for verdict_due in cleaner.process(scale(chunk.samples)):
-            if verdict_due:
+        for channels_assessed in cleaner.process(scaler(chunk.samples)):
+            if channels_assessed:
                 collector.add(cleaner, cleaner.update_bad_channels())
-        if collector.usable >= limits.MAX_BASELINE:
+        if collector.usable_s >= limits.MAX_BASELINE:
             break
     baseline = collector.baseline()
     if baseline is None:
         raise InputError(f"{path} holds under {MIN_BASELINE_S:g} s of usable signal. Record a minute or so of rest.")
-    return _arranged(baseline, head, path)
+    return _in_head_order(baseline, head, path)
 
 
-def _build(stored: dict[str, Array]) -> Baseline | None:
+def _from_arrays(stored: dict[str, Array]) -> Baseline | None:
+    """The baseline in an archive of any version, or None if its arrays are damaged."""
     channels = tuple(map(str, stored["channels"].tolist()))
-    (low, high) = stored["band"].tolist()
+    low, high = stored["band"].tolist()
     samples = stored["samples"].astype(float)
     good = stored["good"].astype(bool)
-    whole = samples.shape[1:] == good.shape == (len(channels),) and np.isfinite(samples).all()
-    fixed = bool(stored["version"] == 1 or stored["fixed_noise"])
-    if whole and stored["sfreq"] > 0 and samples.std(axis=0).any():
-        return Baseline(channels, float(stored["sfreq"]), (low, high), samples, good, fixed)
+    intact = samples.shape[1:] == good.shape == (len(channels),) and np.isfinite(samples).all()
+    fixed_noise = bool(stored["version"] == 1 or stored["fixed_noise"])
+    if intact and stored["sfreq"] > 0 and samples.std(axis=0).any():
+        return Baseline(channels, float(stored["sfreq"]), (low, high), samples, good, fixed_noise)
     return None
 
 
-def _arranged(baseline: Baseline, head: HeadModel, path: Path) -> Baseline:
+def _in_head_order(baseline: Baseline, head: HeadModel, path: Path) -> Baseline:
+    """The baseline with the head's channels. Those that it lacks count as bad."""
     found = match_channels(head.channels, baseline.channels)
     columns = [0 if name is None else baseline.channels.index(name) for name in found]
     good = baseline.good[columns] & np.array([name is not None for name in found])
     lacking = printable(", ".join(name for name, usable in zip(head.channels, good, strict=True) if not usable))
-    if good.sum() < max(limits.MIN_GOOD_ELECTRODES, 0.7 * len(good)):
+    if good.sum() < max(limits.MIN_GOOD_ELECTRODES, _MIN_CHANNEL_SHARE * len(good)):
         raise InputError(
             f"The baseline {path} has no usable signal from {lacking}. "
             "Record rest with this cap, or leave those out with --pick."

@@ -14,7 +14,13 @@ from alcmv_stream.forward.montage import is_montage_file
 from alcmv_stream.io.recorder import read_recorded_settings
 from alcmv_stream.settings import Settings, explain_validation_error
 
-# A comment, a string between any quotes that a word processor makes, or one other character.
+# What `_repair_token` looks at in a settings file, which may have been through a word processor:
+#   kept     a comment, or a string that is right as it stands
+#   plain    a string in straight double quotes, whose backslashes may belong to a Windows path
+#   curly, single    a string in typographic quotes
+#   minus    a typographic minus sign or dash
+#   comma    a setting whose number has a decimal comma
+#   truth    a boolean with capitals
 _TOKEN = re.compile(
     r"""(?P<kept>\#.*|\"\"\"(?s:.*?)\"\"\"|'''(?s:.*?)'''|'[^'\n]*')
     |"(?P<plain>(?:[^"\n\\]|\\.)*\\?)"
@@ -53,69 +59,85 @@ def find_config(given: Path) -> Path:
 def load_settings(path: Path | None, flags: dict[str, Any]) -> Settings:
     """Flags win over the file. The file's paths count from its folder, the flags' from the current one."""
     path = find_config(path) if path else None
-    values = _read(path) if path else {}
-    if isinstance(flags.get("visit"), dict) and isinstance(values.get("visit"), dict):
-        flags = flags | {"visit": values["visit"] | {key: _point(value) for key, value in flags["visit"].items()}}
-    if isinstance(band := flags.get("band"), list | tuple):
-        flags = flags | {"band": [_point(edge) for edge in band]}
-    flags = {key: _point(value) if key in ("window", "sfreq", "grid") else value for key, value in flags.items()}
+    values = _read_values(path) if path else {}
+    flags = _normalize_flags(flags, values)
     try:
         settings = Settings.model_validate(values | flags)
     except ValidationError as error:
         where = f" (from {path} and the flags)" if path else ""
-        long = any(problem["type"] == "too_long" for problem in error.errors())
-        hint = "\nIn a list, write decimals with a point, as in [7.5, 12.5]." if long else ""
+        too_long = any(problem["type"] == "too_long" for problem in error.errors())
+        hint = "\nIn a list, write decimals with a point, as in [7.5, 12.5]." if too_long else ""
         raise InputError(f"The settings{where} need correcting:\n{explain_validation_error(error)}{hint}") from error
-    return settings if path is None else _counted_from(path.parent, settings, values.keys() - flags.keys())
+    if path is None:
+        return settings
+    return _resolve_paths(path.parent, settings, values.keys() - flags.keys())
 
 
 def config_in_recording(recording: Path) -> Path | None:
-    """The recording of a visit is its own settings file, so that it reproduces the visit."""
+    """The recording itself if it is of a visit, whose stored settings then reproduce that visit."""
     stored = read_recorded_settings(recording)
     return recording if stored and stored.visit else None
 
 
 def with_absolute_paths(settings: Settings) -> Settings:
-    return _counted_from(Path.cwd(), settings, settings.model_fields_set)
+    """The settings with their paths counted from the current folder."""
+    return _resolve_paths(Path.cwd(), settings, settings.model_fields_set)
 
 
-def _counted_from(folder: Path, settings: Settings, keys: Iterable[str]) -> Settings:
-    changes = {key: _anchored(getattr(settings, key), folder) for key in keys}
-    if "decoder" in changes and settings.decoder == Path("hands") and not changes["decoder"].is_file():
-        del changes["decoder"]  # the built-in one
-    if isinstance(montage := changes.get("montage"), str) and is_montage_file(montage):
-        changes["montage"] = str(_anchored(Path(montage), folder))
-    return settings.model_copy(update=changes)
+def _normalize_flags(flags: dict[str, Any], file_values: dict[str, Any]) -> dict[str, Any]:
+    """Accept decimal commas, and merge the flags of a visit into the file's table."""
+    flags = dict(flags)
+    if isinstance(flags.get("visit"), dict) and isinstance(file_values.get("visit"), dict):
+        visit_flags = {key: _with_decimal_point(value) for key, value in flags["visit"].items()}
+        flags["visit"] = file_values["visit"] | visit_flags
+    if isinstance(flags.get("band"), list | tuple):
+        flags["band"] = [_with_decimal_point(edge) for edge in flags["band"]]
+    for key in flags.keys() & {"window", "sfreq", "grid"}:
+        flags[key] = _with_decimal_point(flags[key])
+    return flags
 
 
-def _point(value: Any) -> Any:
+def _with_decimal_point(value: Any) -> Any:
     return value.replace(",", ".") if isinstance(value, str) and re.fullmatch(r"\d+,\d\d?", value) else value
 
 
-def _anchored(value: Any, folder: Path) -> Any:
+def _resolve_paths(folder: Path, settings: Settings, keys: Iterable[str]) -> Settings:
+    """The settings with the paths under these keys counted from `folder`."""
+    changes = {key: _relative_to_folder(getattr(settings, key), folder) for key in keys}
+    if "decoder" in changes and settings.decoder == Path("hands") and not changes["decoder"].is_file():
+        del changes["decoder"]  # it names the built-in decoder
+    montage = changes.get("montage")
+    if isinstance(montage, str) and is_montage_file(montage):
+        changes["montage"] = str(_relative_to_folder(Path(montage), folder))
+    return settings.model_copy(update=changes)
+
+
+def _relative_to_folder(value: Any, folder: Path) -> Any:
     """`value` with every path in it counted from `folder`."""
     if isinstance(value, Path):
         return folder / Path(str(value).replace("\\", "/")).expanduser()
     if isinstance(value, tuple):
-        return tuple(_anchored(item, folder) for item in value)
+        return tuple(_relative_to_folder(item, folder) for item in value)
     if isinstance(value, BaseModel):
         given = value.model_fields_set
-        return value.model_copy(update={key: _anchored(getattr(value, key), folder) for key in given})
+        return value.model_copy(update={key: _relative_to_folder(getattr(value, key), folder) for key in given})
     return value
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _read_values(path: Path) -> dict[str, Any]:
+    """The settings in a TOML file, or those that a recording was made with."""
     if path.suffix.lower() == ".xdf" and path.is_file():
         if stored := read_recorded_settings(path):
             return stored.settings
         raise InputError(f"{path} holds no settings that can be read. Only `feedback` and `run --record` store them.")
     text = read_text(path)
     try:
-        return tomllib.loads(_TOKEN.sub(_mend, text))
+        return tomllib.loads(_TOKEN.sub(_repair_token, text))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         lines = text.rstrip().split("\n")
         found = re.search(r"at line (\d+)", str(error))
-        line = lines[min(int(found[1]), len(lines)) - 1] if found else lines[-1]
+        line_number = min(int(found[1]), len(lines)) if found else len(lines)
+        line = lines[line_number - 1]
         raise InputError(
             f"{path} is not valid TOML: {error}:\n    {printable(line.strip())}\n"
             'Write each setting once, on a line of its own, as in window = 2.5, method = "alcmv" or '
@@ -123,7 +145,7 @@ def _read(path: Path) -> dict[str, Any]:
         ) from error
 
 
-def _mend(token: re.Match[str]) -> str:
+def _repair_token(token: re.Match[str]) -> str:
     """Rewrite what can only mean one thing as TOML."""
     kind = token.lastgroup
     text = token[token.lastgroup or 0]

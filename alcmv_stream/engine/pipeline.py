@@ -1,4 +1,8 @@
-"""Samples in, updates out. No files, sockets or clocks: live and offline runs share this."""
+"""The signal's path from samples to updates. `Pipeline.process_batch` is the place to start reading.
+
+It uses no files, sockets or clocks, so live and offline runs share it. Everything happens at fixed counts of samples,
+so the size of a chunk changes no result.
+"""
 
 import math
 from typing import Any
@@ -8,7 +12,7 @@ import numpy as np
 from alcmv_stream._kernels.filtering import EMG, EOG, SILENT, USABLE
 from alcmv_stream._kernels.jit import single_threaded_blas
 from alcmv_stream._utils import limits
-from alcmv_stream.engine.assembly import OLD_BASELINE, BaselineCollector, assemble_inverse, effective_settings
+from alcmv_stream.engine.assembly import OLD_BASELINE_WARNING, BaselineCollector, assemble_inverse, effective_settings
 from alcmv_stream.engine.backlog import SearchBacklog
 from alcmv_stream.errors import InputError
 from alcmv_stream.forward.leadfield import LeadField
@@ -23,10 +27,13 @@ from alcmv_stream.preprocessing.timing import make_timing
 from alcmv_stream.results import Array, Update
 from alcmv_stream.settings import Settings
 
+_LONG_GAP = 0.25  # of the window; a gap of this length empties it. Chosen, not fitted.
+
 
 class Pipeline:
-    """`baseline` has the head's channels. Without one, `settings.baseline` may give the seconds to collect.
+    """Cleans EEG, slides a covariance over it, and finds its sources.
 
+    `baseline` has the head's channels. Without one, `settings.baseline` may give the seconds to collect.
     `recursion` overrides the choice between Miller's update and recomputing, for tests and benchmarks.
     """
 
@@ -39,28 +46,29 @@ class Pipeline:
         recursion: bool | None = None,
     ) -> None:
         limits.check_head(len(head.channels), head.n_voxels)
+        self._timing = make_timing(len(head.channels), float(sfreq), settings, recursion)
         self.head = head
         self.settings = effective_settings(settings, baseline)
+        self.sfreq = self._timing.sfreq
+        self.cy = self._timing.cy
         self.keep_maps = False
         self.map_every = 1  # while `keep_maps` is set, one update in this many has its `activity`
         self.trusted = True  # while False, no source is significant
-        self.stages: list[Stage] = []
-        self._notes = [] if self.settings is settings else [OLD_BASELINE]
-        self._timing = timing = make_timing(len(head.channels), float(sfreq), settings, recursion)
-        self.sfreq = timing.sfreq
-        self.cy = timing.cy
-        self._raw_seen = self._done = 0  # samples that were given, and cleaned ones that updates have covered
-        self._lost = 0.0
-        self._after_gap = False
-        self._works_ahead = False
         self.primed = False  # the newest update had a covariance
-        self._collector: BaselineCollector | None = None
+        self.stages: list[Stage] = []
+        self._warnings = [] if self.settings is settings else [OLD_BASELINE_WARNING]
+        self._n_input = 0  # samples that were given
+        self._n_covered = 0  # decimated samples that updates have covered
+        self._lost_seconds = 0.0
+        self._after_gap = False
+        self._caller_works_ahead = False
         self._backlog: SearchBacklog | None = None
+        self._collector: BaselineCollector | None = None
         if baseline is None and isinstance(settings.baseline, float):
-            self._collector = BaselineCollector(head.channels, self.sfreq, settings.band, timing.artifact_lead)
+            self._collector = BaselineCollector(head.channels, self._timing, settings.band, settings.baseline)
         with single_threaded_blas():
-            self._cleaner = Cleaner(head, timing, self.settings)
-            self._measure_against(baseline)
+            self._cleaner = Cleaner(head, self._timing, self.settings)
+            self._build_inverse(baseline)
 
     def process(self, samples: Any, times: Any = None) -> list[Update]:
         """The updates that these (n_samples, n_channels) volts complete. Any number of samples will do.
@@ -70,41 +78,88 @@ class Pipeline:
         return self.process_batch(samples, times).updates()
 
     def process_batch(self, samples: Any, times: Any = None) -> UpdateBatch:
-        """The same updates as one array, which is quicker to send or to write."""
-        samples = self._checked(samples, times)
-        signals = self._cleaner.filter_bank
-        first = self._done
-        sheet = self._reporter.empty_batch(self._times(len(samples), times))
-        backlog = self._backlog
-        for verdict_due in self._cleaner.process(samples):  # decimate, filter, and flag artifacts
-            while ready := (signals.n_samples - self._done) // self.cy:
+        """As `process`, but with the updates in one array, which is quicker to send or to write."""
+        volts = self._check_samples(samples, times)
+        batch = self._reporter.empty_batch(self._advance_time(len(volts), times))
+        filtered = self._cleaner.filter_bank
+        map_every = self.map_every if self.keep_maps else 0
+        first_sample = self._n_covered
+
+        # 1. Decimate, re-reference and filter the samples, and flag artifacts.
+        for channels_assessed in self._cleaner.process(volts):
+            while filtered.n_samples >= self._n_covered + self.cy:
+                # 2. When it is due: invert the covariance afresh, learn the noise, and look for a change of source.
                 if self._window.paused:
-                    self._upkeep.run_due_tasks()  # prime the inverse, learn the noise, and notice a change of source
-                if n := self._window.slide(signals.rings, ready):  # the covariance, and Miller's update
-                    start = (self._done - first) // self.cy
-                    map_every = self.keep_maps * self.map_every
-                    if backlog:
-                        backlog.add(sheet.times[start : start + n], map_every, self.trusted)
-                    else:
-                        self._method.locate(n, map_every)  # peaks, orientations (AORI) and weights
-                        self._report(sheet, start, n, map_every)  # time courses, regions, feedback
-                    self._done += n * self.cy
-                    if not self._works_ahead:
-                        self._cleaner.bad_channel_tracker.work()
-            if verdict_due:
-                self._review_electrodes()
-        if backlog:
-            return backlog.take()
-        early = len(self.head.channels) - first  # nothing is said before k samples
-        return sheet.without_first((early - 1) // self.cy) if early > 0 else sheet
+                    self._scheduler.run_due_tasks()
+
+                # 3. Slide the window on, cy samples an update. Miller's update keeps its inverse covariance.
+                n_ready = (filtered.n_samples - self._n_covered) // self.cy
+                n_updates = self._window.slide(filtered.rings, n_ready)
+                if not n_updates:
+                    continue
+                row = (self._n_covered - first_sample) // self.cy
+
+                if self._backlog:  # see `run_ahead`: a second thread takes steps 4 and 5
+                    self._backlog.add(batch.times[row : row + n_updates], map_every, self.trusted)
+                else:
+                    # 4. Scan the brain for peaks, each with its orientation (AORI) and its spatial filter.
+                    self._method.locate(n_updates, map_every)
+
+                    # 5. Report them as sources, with significance, radius and time course.
+                    self.primed = self._reporter.report(batch, row, n_updates, map_every, self.trusted)
+
+                    # 6. Add regions, feedback and decisions.
+                    if self.stages:
+                        self._run_stages(batch, row, n_updates)
+
+                self._n_covered += n_updates * self.cy
+                if not self._caller_works_ahead:
+                    self._cleaner.bad_channel_tracker.step()
+
+            # 7. Twice a second: leave out bad channels, take back those that recovered, and collect the baseline.
+            if channels_assessed:
+                self._update_channels_and_baseline()
+
+        if self._backlog:
+            return self._backlog.take()
+        return self._without_early_updates(batch, first_sample)
+
+    def gap(self, seconds: float) -> None:
+        """Say that signal was lost before the next sample.
+
+        The window drops as much of its oldest signal. A gap of a quarter of the window or more empties it.
+
+        Parameters
+        ----------
+        seconds : float
+            How much was lost. It is added to the default times, unless it is infinite.
+
+        Raises
+        ------
+        InputError
+            If `seconds` is negative or NaN.
+        """
+        if not seconds >= 0:
+            raise InputError(f"A gap lasts 0 seconds or more, but {seconds!r} was given.")
+        self._cleaner.gap()
+        self._after_gap = True
+        if math.isfinite(seconds):
+            self._lost_seconds += seconds
+        n_lost = seconds * self.sfreq
+        if n_lost >= _LONG_GAP * self._timing.window_length:
+            self._window.restart()
+            self.primed = False
+        else:
+            self._window.keep_newest(self._timing.window_length - round(n_lost))
 
     def run_ahead(self) -> None:
         """From now on, let a second thread find the sources, if the settings allow it. That changes no result.
 
-        `sheet` then gives its updates some seconds of signal late, and `catch_up` gives the last ones.
+        `process_batch` then gives its updates some seconds of signal late, and `catch_up` gives the last ones.
         """
-        free = not (self._backlog or self.stages or self._collector) and self._done >= len(self.head.channels)
-        if free and isinstance(self._method, Alcmv):
+        if self._backlog or self.stages or self._collector or self._n_covered < len(self.head.channels):
+            return
+        if isinstance(self._method, Alcmv):
             self._backlog = SearchBacklog(self._window, self._method, self._reporter)
 
     def catch_up(self) -> UpdateBatch:
@@ -115,30 +170,20 @@ class Pipeline:
 
     def work_ahead(self) -> None:
         """Take a step of the periodic work now, while nobody waits. `process` then leaves those steps to this."""
-        self._works_ahead = True
-        self._cleaner.bad_channel_tracker.work()
-
-    def gap(self, seconds: float) -> None:
-        """Say that this much signal was lost before the next sample."""
-        if not seconds >= 0:
-            raise InputError(f"A gap lasts 0 seconds or more, but {seconds!r} was given.")
-        self._cleaner.gap()
-        self._after_gap = True
-        self._lost += seconds if math.isfinite(seconds) else 0.0
-        if 4 * seconds * self.sfreq >= self._timing.window_length:
-            self._window.restart()
-            self.primed = False
-        else:
-            self._window.keep_newest(self._timing.window_length - round(seconds * self.sfreq))
+        self._caller_works_ahead = True
+        self._cleaner.bad_channel_tracker.step()
 
     @property
     def bad_channels(self) -> dict[str, str]:
         """The electrodes that are left out now, each with the reason."""
-        cleaner = self._cleaner
-        states = zip(
-            self.head.channels, cleaner.bad_channel_tracker.reasons.tolist(), cleaner.allowed.tolist(), strict=True
-        )
-        return {name: why if fit else "bad in the baseline" for name, why, fit in states if why != "good" or not fit}
+        states = self._cleaner.bad_channel_tracker.states.tolist()
+        bad = {}
+        for name, state, allowed in zip(self.head.channels, states, self._cleaner.allowed.tolist(), strict=True):
+            if not allowed:
+                bad[name] = "bad in the baseline"
+            elif state != "good":
+                bad[name] = state
+        return bad
 
     @property
     def channels(self) -> tuple[str, ...]:
@@ -153,12 +198,14 @@ class Pipeline:
 
     @property
     def quality_known(self) -> bool:
-        return self._cleaner.bad_channel_tracker.findings is not None
+        """Whether `quality` rests on any signal yet."""
+        return self._cleaner.bad_channel_tracker.last_block is not None
 
     @property
     def amplitudes_uv(self) -> tuple[float, float]:
-        """How much muscle activity there is now, and how much eye activity."""
-        return self._cleaner.filter_bank.amplitudes_uv(self._cleaner.filter_bank.n_samples - 1)
+        """The present RMS of EMG and of EOG, in µV."""
+        filtered = self._cleaner.filter_bank
+        return filtered.amplitudes_uv(filtered.n_samples - 1)
 
     @property
     def span(self) -> float:
@@ -166,111 +213,129 @@ class Pipeline:
         return self._window.count / self.sfreq
 
     def warnings(self) -> list[str]:
-        """Where the noise model has fallen back, and what to do about it."""
-        return self._notes + self._window.noise.warnings()
+        """Say where the noise model has fallen back to a fixed one.
 
-    def _checked(self, samples: Any, times: Any) -> Array:
+        Returns
+        -------
+        list of str
+            One sentence for each cause, with its remedy.
+        """
+        return self._warnings + self._window.noise.warnings()
+
+    def _check_samples(self, samples: Any, times: Any) -> Array:
+        """The samples as contiguous float64, or an InputError."""
         array = np.asarray(samples)
-        k = len(self.head.channels)
-        if array.ndim != 2 or array.shape[1] != k:
-            hint = (
-                "Transpose them." if array.shape[:1] == (k,) and array.ndim == 2 else "Give one column per electrode."
-            )
-            raise InputError(f"Expected samples of shape (n_samples, {k}), but got {array.shape}. {hint}")
+        n_channels = len(self.head.channels)
+        if array.ndim != 2 or array.shape[1] != n_channels:
+            transposed = array.ndim == 2 and len(array) == n_channels
+            hint = "Transpose them." if transposed else "Give one column per electrode."
+            raise InputError(f"Expected samples of shape (n_samples, {n_channels}), but got {array.shape}. {hint}")
         if array.dtype.kind not in "fiu":
             raise InputError(f"Expected samples as real numbers in volts, but got {array.dtype}.")
         if times is not None and len(times) != len(array):
             raise InputError(f"Expected one time for each of {len(array)} samples, but got {len(times)}.")
         return np.ascontiguousarray(array, float)
 
-    def _times(self, n: int, times: Any) -> list[float]:
-        """Count `n` more raw samples. Gives the time of the newest one in each update that they complete."""
+    def _advance_time(self, n_samples: int, times: Any) -> list[float]:
+        """Count more input samples. Returns the time of the newest one in each update that they complete."""
         step = self.cy * self._timing.decimation
-        given = self._raw_seen
-        self._raw_seen += n
-        newest = range(step - 1 - given % step, n, step)
+        n_before = self._n_input
+        self._n_input += n_samples
+        newest = range(step - 1 - n_before % step, n_samples, step)
         if times is None:
-            return [(given + i) / self._timing.raw_sfreq + self._lost for i in newest]
+            return [(n_before + i) / self._timing.raw_sfreq + self._lost_seconds for i in newest]
         return [float(times[i]) for i in newest]
 
-    def _report(self, sheet: UpdateBatch, start: int, n: int, map_every: int) -> None:
-        self.primed = self._reporter.report(sheet, start, n, map_every, self.trusted)
-        for b, update in enumerate(sheet.updates(start + n)[start:] if self.stages else ()):
-            frame = self._frame(b, self._done + b * self.cy)
+    def _without_early_updates(self, batch: UpdateBatch, first_sample: int) -> UpdateBatch:
+        """Drop the updates from before there were as many samples as channels, which a covariance needs."""
+        n_lacking = len(self.head.channels) - first_sample
+        return batch.without_first((n_lacking - 1) // self.cy) if n_lacking > 0 else batch
+
+    def _run_stages(self, batch: UpdateBatch, row: int, n_updates: int) -> None:
+        for index, update in enumerate(batch.updates(row + n_updates)[row:]):
+            frame = self._make_frame(index)
             for stage in self.stages:
                 stage(update, frame)
 
-    def _frame(self, b: int, first: int) -> Frame:
-        signals = self._cleaner.filter_bank
+    def _make_frame(self, index: int) -> Frame:
+        """What the stages may read of an update, by its index among those that the window has just finished."""
+        filtered = self._cleaner.filter_bank
         window = self._window
-        start = first % self._timing.capacity
-        own = slice(start, start + self.cy)
-        step = window.batch.steps[b]
+        first_sample = self._n_covered + index * self.cy
+        first_slot = first_sample % self._timing.capacity
+        slots = slice(first_slot, first_slot + self.cy)
+        step = window.batch.steps[index]
         count = int(step["count"])
-        muscle, eyes = signals.amplitudes_uv(first + self.cy - 1)
+        emg_uv, eog_uv = filtered.amplitudes_uv(first_sample + self.cy - 1)
         after_gap = self._after_gap
         self._after_gap = False
         return Frame(
-            samples=signals.band[own],
-            broadband=signals.broadband[own],
-            guards=signals.rings.signals[EMG : EOG + 1, own],
-            usable=signals.flags[own] == USABLE,
+            samples=filtered.band[slots],
+            broadband=filtered.broadband[slots],
+            guards=filtered.rings.signals[EMG : EOG + 1, slots],
+            usable=filtered.flags[slots] == USABLE,
             after_gap=after_gap,
             silent=bool(step["flag"] == SILENT),
             noise=window.noise,
-            covariance=window.batch.matrices[b, 2] if count else None,
+            covariance=window.batch.matrices[index, 2] if count else None,
             scale=window.unit / max(count - 1, 1),
             count=count,
             baseline=self.baseline,
             good=window.noise.projector.good,
-            muscle_uv=muscle,
-            eyes_uv=eyes,
+            muscle_uv=emg_uv,
+            eyes_uv=eog_uv,
             trusted=self.trusted,
         )
 
-    def _review_electrodes(self) -> None:
-        """After each block: follow a change of electrodes, and finish a baseline."""
+    def _update_channels_and_baseline(self) -> None:
         cleaner = self._cleaner
-        old = self._window
-        reporter = self._reporter
-        before = self._cleaner.good
+        was_good = cleaner.good
         slots = cleaner.update_bad_channels()
+        baseline = None
         if self._collector:
             self._collector.add(cleaner, slots)
-            if baseline := self._collector.finished(self.settings.baseline):
-                self._collector = None
-                with single_threaded_blas():
-                    self._measure_against(baseline)
-                self._window.continue_from(old)
-                self._reporter.continue_from(reporter)
-        if cleaner.good is not before or self._window is not old:
-            self._use_good_electrodes()
-        if (cleaner.good & ~before).any():  # a returning electrode's older samples still hold its fault
-            self._window.keep_newest(
-                round((cleaner.probation - 0.5) * self._timing.quality_block) + self._timing.verdict_delay
-            )
-        if cleaner.unsettled:
+            baseline = self._collector.finished()
+        if baseline:
+            self._collector = None
+            self._rebuild_inverse(baseline)
+        elif cleaner.good is not was_good:
+            self._apply_good_channels()
+        if (cleaner.good & ~was_good).any():  # a returning channel's older samples still hold its fault
+            n_trusted = round((cleaner.probation - 0.5) * self._timing.quality_block) + self._timing.verdict_delay
+            self._window.keep_newest(n_trusted)
+        if cleaner.notch_transient:
             self._window.restart()
             self._window.noise.forget()
 
-    def _use_good_electrodes(self) -> None:
-        window = self._window
+    def _apply_good_channels(self) -> None:
         good = self._cleaner.good.copy()
         with single_threaded_blas(len(good)):
-            window.set_channels(ChannelProjector(window.noise.whitening, good), self._cleaner.filter_bank.band)
+            projector = ChannelProjector(self._window.noise.whitening, good)
+            self._window.set_channels(projector, self._cleaner.filter_bank.band)
         if self._backlog:
             self._backlog.submit()
         self._reporter.set_good_channels(good)
 
-    def _measure_against(self, baseline: Baseline | None) -> None:
+    def _build_inverse(self, baseline: Baseline | None) -> None:
+        """Make the window, the method and the reporter, with activity measured against this baseline."""
         self.baseline = baseline
         cleaner = self._cleaner
-        self._window, self._method, chance = assemble_inverse(
+        self._window, self._method, threshold = assemble_inverse(
             self.head, self._timing, self.settings, cleaner.guards, baseline
         )
-        follows = self._window.noise.learns and not self.settings.fixed_window
-        self._upkeep = RefreshScheduler(self._window, cleaner.filter_bank.rings, follows)
-        self._reporter = SourceReporter(self.head, self._window, self._method, chance)
+        follows_changes = self._window.noise.learns and not self.settings.fixed_window
+        self._scheduler = RefreshScheduler(self._window, cleaner.filter_bank.rings, follows_changes)
+        self._reporter = SourceReporter(self.head, self._window, self._method, threshold)
         if baseline:
             cleaner.restrict_channels(baseline.good)
-            self._use_good_electrodes()
+            self._apply_good_channels()
+
+    def _rebuild_inverse(self, baseline: Baseline | None) -> None:
+        """The same in the middle of a signal. The new window holds the samples that the old one held."""
+        old_window = self._window
+        old_reporter = self._reporter
+        with single_threaded_blas():
+            self._build_inverse(baseline)
+        self._window.continue_from(old_window)
+        self._reporter.continue_from(old_reporter)
+        self._apply_good_channels()

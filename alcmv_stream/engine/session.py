@@ -1,4 +1,4 @@
-"""A recording through the engine, as fast as it goes."""
+"""An engine for one amplifier's header: `Session` for any chunks of samples, and `Playback` for a recording."""
 
 import logging
 import math
@@ -24,74 +24,55 @@ from alcmv_stream.preprocessing.montage_check import MontageCheck, check_montage
 from alcmv_stream.results import Array, Update
 from alcmv_stream.settings import Settings
 
-# JOINED engine.session
-# One amplifier's header, and the engine that fits it.
-
-
 log = logging.getLogger(__name__)
 
-_PREVIEW = 12.0  # seconds, within which nearly every mix-up that can be found is found
+_PREVIEW_S = 12.0  # within this, nearly every mix-up that can be found is found (scripts/validation/montage_check.py)
+_PACKAGE_LOGGER = logging.getLogger("alcmv_stream")
+# The loggers whose warnings are about the recording
+_FILE_LOGGERS = ("alcmv_stream.io.readers", "alcmv_stream.forward.montage", "alcmv_stream.forward.coregistration")
 
 
 class Session:
     """Takes chunks of every channel, in the header's units. Streams and files share it.
 
-    `misfit` is a warning while the samples plainly do not fit the cap, and the engine is then not trusted.
-    `misfits` keeps each such warning that there has been.
+    It picks the EEG channels, scales them to volts, finds dropouts, checks the montage, and runs the `engine`.
+    `montage_warning` is set while the samples plainly do not fit the cap, and the engine is then not trusted.
+    `montage_warnings` keeps each such warning that there has been.
     """
 
     def __init__(self, header: StreamHeader, settings: Settings) -> None:
+        selection = select_channels(header, settings, known_electrodes(settings))
         self.header = header
-        self._settings = settings
-        self.selection = selection = select_channels(header, settings, known_electrodes(settings))
+        self.selection = selection
         self.scaler = VoltageScaler(header, selection, settings)
         log.info("%r: %d electrodes at %g Hz.", header.name, len(selection.names), selection.sfreq)
         for reason in dict.fromkeys(selection.left_out.values()):
             labels = [label for label, why in selection.left_out.items() if why == reason]
             log.info("Left out (%s): %s", reason, format_labels(labels))
-        self.engine = Engine(head_from_settings(selection.names, settings, selection.points), selection.sfreq, settings)
+        head = head_from_settings(selection.names, settings, selection.points)
+        self.engine = Engine(head, selection.sfreq, settings)
         self.dropouts = DropoutDetector(len(selection.names), selection.sfreq)
         self.montage_warning: str | None = None
         self.montage_warnings: list[str] = []
-        self._fit = MontageCheck(self.engine.head, selection.sfreq)
-        self._foreseen: str | None = None
-        self._unchecked: Array | None = None
-        self._until_verdict = self._fit.until_verdict
-        self.n_samples = self._broken = 0  # samples in all, and until the last gap
-        self._step = round(self.engine.cy * selection.sfreq / self.engine.sfreq)
+        self.n_samples = 0
+        self._settings = settings
+        self._last_gap = 0  # the count of samples at the last gap
+        self._update_interval = round(self.engine.cy * selection.sfreq / self.engine.sfreq)  # in input samples
+        self._montage_check = MontageCheck(head, selection.sfreq)
+        self._preview_warning: str | None = None
+        self._unchecked: Array | None = None  # volts that the montage check has yet to get
+        self._until_verdict = self._montage_check.until_verdict
 
     @property
     def samples_until_update(self) -> int:
         """The samples that complete the next update."""
-        return self._step - self.n_samples % self._step
+        return self._update_interval - self.n_samples % self._update_interval
 
     @property
     def past_priming(self) -> bool:
         """There is a covariance, or a whole window has come and given none."""
-        return self.engine.primed or self.n_samples - self._broken > self.engine.settings.window * self.selection.sfreq
-
-    def gap(self, seconds: float) -> None:
-        self.engine.gap(seconds)
-        self._check()
-        self._fit.gap()
-        self._broken = self.n_samples
-
-    def restart(self) -> None:
-        """The amplifier's program was started again, and may now send another unit under the same header."""
-        self.scaler = VoltageScaler(self.header, self.selection, self._settings)
-
-    def preview(self, chunks: Iterable[Chunk]) -> None:
-        """Look ahead at the start of a recording, so that a misfit is known from its first update on."""
-        scale = VoltageScaler(self.header, self.selection, self._settings, quiet=True)
-        parts = []
-        left = round(_PREVIEW * self.selection.sfreq)
-        for samples, _, gap in chunks:
-            parts.append(volts := scale(samples[:left]))
-            volts[~volts.any(axis=1)] = volts[: bool(gap)] = np.nan
-            if (left := left - len(volts)) <= 0:
-                break
-        self._foreseen = check_montage(np.vstack(parts), self.selection.sfreq, self.engine.head) if parts else None
-        self._judge(self._foreseen)
+        window_length = self.engine.settings.window * self.selection.sfreq
+        return self.engine.primed or self.n_samples - self._last_gap > window_length
 
     def process(self, chunk: Chunk) -> UpdateBatch:
         """The updates that this chunk completes."""
@@ -99,57 +80,89 @@ class Session:
         if gap:
             self.gap(gap)
         self.n_samples += len(times)
-        volts = checked = self.scaler(samples)
-        if made_up := self.dropouts.find(volts):
-            checked = volts.copy()
-            # the engine takes a sample of zeros as lost
-            volts[made_up] = 0.0
-            checked[made_up] = np.nan
-        self._check()
-        sheets = []
-        while (n := self._until_verdict) < len(volts):  # so that trust changes at that very sample
-            sheets.append(self.engine.process_batch(volts[:n], times[:n]))
-            self._unchecked = checked[:n]
-            self._check()
-            volts = volts[n:]
-            times = times[n:]
-            checked = checked[n:]
-        self._unchecked, sheet = checked, self.engine.process_batch(volts, times)
-        return concatenate_batches([*sheets, sheet]) if sheets else sheet
+        volts = self.scaler(samples)
+        to_check = volts
+        made_up = self.dropouts.find(volts)
+        if made_up:
+            to_check = volts.copy()
+            to_check[made_up] = np.nan
+            volts[made_up] = 0.0  # the engine takes a sample of zeros as lost
+
+        # The chunk is cut where a verdict on the montage falls, so that trust changes at that very sample.
+        self._check_montage()
+        batches = []
+        while self._until_verdict < len(volts):
+            cut = self._until_verdict
+            batches.append(self.engine.process_batch(volts[:cut], times[:cut]))
+            self._unchecked = to_check[:cut]
+            self._check_montage()
+            volts = volts[cut:]
+            times = times[cut:]
+            to_check = to_check[cut:]
+        batch = self.engine.process_batch(volts, times)
+        self._unchecked = to_check
+        return concatenate_batches([*batches, batch]) if batches else batch
+
+    def gap(self, seconds: float) -> None:
+        """Say that this much signal was lost before the next sample."""
+        self.engine.gap(seconds)
+        self._check_montage()
+        self._montage_check.gap()
+        self._last_gap = self.n_samples
+
+    def restart(self) -> None:
+        """The amplifier's program was started again, and may now send another unit under the same header."""
+        self.scaler = VoltageScaler(self.header, self.selection, self._settings)
+
+    def preview(self, chunks: Iterable[Chunk]) -> None:
+        """Look ahead at the start of a recording, so that a wrong montage is known from its first update on."""
+        scaler = VoltageScaler(self.header, self.selection, self._settings, quiet=True)
+        n_left = round(_PREVIEW_S * self.selection.sfreq)
+        parts = []
+        for samples, _, gap in chunks:
+            volts = scaler(samples[:n_left])
+            volts[~volts.any(axis=1)] = np.nan
+            if gap:  # so that the block with the gap does not count
+                volts[:1] = np.nan
+            parts.append(volts)
+            n_left -= len(volts)
+            if n_left <= 0:
+                break
+        if parts:
+            self._preview_warning = check_montage(np.vstack(parts), self.selection.sfreq, self.engine.head)
+        self._set_montage_warning(self._preview_warning)
 
     def work_ahead(self) -> None:
         """Use a spare moment, so that the next `process` has less to do. It changes no result."""
-        self._check()
-        self._fit.work_ahead()
+        self._check_montage()
+        self._montage_check.work_ahead()
         self.engine.work_ahead()
 
     @property
     def logged_warnings(self) -> list[str]:
         """Those of the `warnings` that were logged when they arose."""
-        return list(filter(None, (self.montage_warning, self.scaler.warning)))
+        return [warning for warning in (self.montage_warning, self.scaler.warning) if warning]
 
     def warnings(self) -> list[str]:
+        """All that is wrong now, as sentences for the user."""
         engine = self.engine
-        resting = isinstance(engine.settings.baseline, float) and engine.baseline is None
-        baseline = "The baseline is being collected: stay at rest." if resting else None
-        return [
-            *self.logged_warnings,
-            *filter(None, (self.dropouts.warning, signal_quality_warning(engine.quality), baseline)),
-            *engine.warnings(),
-        ]
+        warnings = [*self.logged_warnings, self.dropouts.warning, signal_quality_warning(engine.quality)]
+        if isinstance(engine.settings.baseline, float) and engine.baseline is None:
+            warnings.append("The baseline is being collected: stay at rest.")
+        return [warning for warning in warnings if warning] + engine.warnings()
 
-    def _check(self) -> None:
-        """Give the check of the cap the samples that it has not had, which no update needs to wait for."""
+    def _check_montage(self) -> None:
+        """Give the montage check the samples that it has not had. That is put off, since no update needs it."""
         if self._unchecked is None:
             return
-        self._fit.process(self._unchecked)
+        self._montage_check.process(self._unchecked)
         self._unchecked = None
-        self._until_verdict = self._fit.until_verdict
-        if self._fit.judged > _PREVIEW * self.selection.sfreq:
-            self._foreseen = None
-        self._judge(self._foreseen or self._fit.warning)
+        self._until_verdict = self._montage_check.until_verdict
+        if self._montage_check.n_judged > _PREVIEW_S * self.selection.sfreq:
+            self._preview_warning = None
+        self._set_montage_warning(self._preview_warning or self._montage_check.warning)
 
-    def _judge(self, warning: str | None) -> None:
+    def _set_montage_warning(self, warning: str | None) -> None:
         if warning == self.montage_warning:
             return
         self.montage_warning = warning
@@ -161,90 +174,88 @@ class Session:
             log.warning("%s", warning)
 
 
-# JOINED engine.playback
-# A recording through the engine, as fast as it goes.
-
-
-_PACKAGE = logging.getLogger("alcmv_stream")
-
-
-class _Notes(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__(logging.WARNING)
-        self.messages: list[str] = []
-
-    def emit(self, record: logging.LogRecord) -> None:
-        if record.name.startswith(
-            (
-                "alcmv_stream.io.readers",
-                "alcmv_stream.forward.montage",
-                "alcmv_stream.forward.coregistration",
-                "alcmv_stream.forward.positions",
-            )
-        ):
-            self.messages.append(record.getMessage())
-        if not logging.getLogger().handlers and logging.lastResort and _PACKAGE.handlers == [self]:
-            logging.lastResort.handle(record)  # which this handler's presence would otherwise silence
-
-
-@contextmanager
-def _noting_warnings() -> Iterator[list[str]]:
-    """Collect what the readers log of a file, so that the results repeat it."""
-    _PACKAGE.addHandler(notes := _Notes())
-    try:
-        yield notes.messages
-    finally:
-        _PACKAGE.removeHandler(notes)
-
-
 class Playback(Session):
-    """An open recording and the engine that fits it. It plays once. `source` is as for `open_recording`."""
+    """An open recording and the engine that fits it. It plays once, as fast as it goes.
+
+    `source` is as for `open_recording`.
+    """
 
     def __init__(self, source: Path | Recording | Any, settings: Settings) -> None:
-        with _noting_warnings() as self._of_the_file:
+        with _collect_file_warnings() as self._file_warnings:
             self.recording = open_recording(source, settings)
             super().__init__(self.recording.header, settings)
-        self._gaps = self._lost = 0
-        self.in_bad_span = False  # the engine's view of the electrodes rests on samples that were kept from it
+        self.in_bad_span = False  # the quality of the channels now rests on a span that the file marks as bad
+        self._n_gaps = 0
+        self._n_lost = 0
         replay_cues(self.engine, self.recording.markers)
         self.preview(self.recording.chunks())
 
     @property
     def gaps(self) -> int:
-        """So far, counting those that the amplifier's program filled with zeros or repeats."""
-        return self._gaps + self.dropouts.n_gaps
+        """The gaps so far, counting those that the amplifier's program filled with zeros or repeats."""
+        return self._n_gaps + self.dropouts.n_gaps
 
     @property
     def lost(self) -> int:
         """The samples in those gaps."""
-        return self._lost + self.dropouts.n_lost
-
-    @property
-    def logged_warnings(self) -> list[str]:
-        return [*self._of_the_file, *super().logged_warnings]
+        return self._n_lost + self.dropouts.n_lost
 
     @property
     def duration(self) -> float:
         """Seconds of signal in the recording, not counting gaps."""
         return self.recording.n_samples / self.selection.sfreq
 
+    @property
+    def logged_warnings(self) -> list[str]:
+        return [*self._file_warnings, *super().logged_warnings]
+
     def warnings(self) -> list[str]:
-        blameless = signal_quality_warning(self.engine.quality) if self.in_bad_span else None
-        return [warning for warning in super().warnings() if warning != blameless]
+        # A bad span reaches the engine as NaN, which is no fault of the cap.
+        spurious = signal_quality_warning(self.engine.quality) if self.in_bad_span else None
+        return [warning for warning in super().warnings() if warning != spurious]
 
     def batches(self) -> Iterator[tuple[float, UpdateBatch]]:
         """The time reached and the updates made, for each short piece of the recording."""
         size = round(QUALITY_BLOCK_S * self.selection.sfreq)
         for samples, times, gap in self.recording.chunks():
-            self._gaps += gap > 0
-            self._lost += round(gap * self.selection.sfreq)
+            self._n_gaps += gap > 0
+            self._n_lost += round(gap * self.selection.sfreq)
             for start in range(0, len(times), size):
                 piece = Chunk(samples[start : start + size], times[start : start + size], 0.0 if start else gap)
                 t = float(piece.times[-1])
-                begun = bisect_right(self.recording.bad_spans, (t, math.inf))
-                self.in_bad_span = begun > 0 and t < self.recording.bad_spans[begun - 1][1] + 2 * QUALITY_BLOCK_S
+                self.in_bad_span = self._near_bad_span(t)
                 yield t, self.process(piece)
 
     def updates(self) -> Iterator[Update]:
-        for _, sheet in self.batches():
-            yield from sheet.updates()
+        for _, batch in self.batches():
+            yield from batch.updates()
+
+    def _near_bad_span(self, t: float) -> bool:
+        """Whether `t` is in a bad span, or so soon after it that the channels have not been assessed again."""
+        spans = self.recording.bad_spans
+        n_begun = bisect_right(spans, (t, math.inf))
+        return n_begun > 0 and t < spans[n_begun - 1][1] + 2 * QUALITY_BLOCK_S
+
+
+class _FileWarningHandler(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.messages: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.name.startswith(_FILE_LOGGERS):
+            self.messages.append(record.getMessage())
+        # Where logging was not set up, Python prints warnings only as long as there is no handler at all.
+        if not logging.getLogger().handlers and logging.lastResort and _PACKAGE_LOGGER.handlers == [self]:
+            logging.lastResort.handle(record)
+
+
+@contextmanager
+def _collect_file_warnings() -> Iterator[list[str]]:
+    """Collect what the readers log about a file, so that the results can repeat it."""
+    handler = _FileWarningHandler()
+    _PACKAGE_LOGGER.addHandler(handler)
+    try:
+        yield handler.messages
+    finally:
+        _PACKAGE_LOGGER.removeHandler(handler)

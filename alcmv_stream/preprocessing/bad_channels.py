@@ -1,4 +1,8 @@
-"""Which electrodes are in use: dropping the bad ones, and taking them back."""
+"""Bad channels: assessing each on a short block of raw signal, dropping the bad ones, and taking them back.
+
+A channel's own noise is what its most similar channels cannot explain, in a regression whose weights sum to one.
+Brain activity, however strong or focal, shows at several electrodes, and the reference cancels.
+"""
 
 import functools
 import statistics
@@ -13,169 +17,61 @@ from alcmv_stream._kernels.jit import direct, single_threaded_blas
 from alcmv_stream.preprocessing.filters import LINE_FREQS
 from alcmv_stream.results import Array
 
-# JOINED clean.quality
-# Judging each electrode on a short piece of raw signal.
-#
-# An electrode's own noise is what its most similar fellows cannot explain, in a regression whose weights sum
-# to one. Brain activity, however strong or focal, shows at several electrodes, and the reference cancels.
-
-
-_FELLOWS = 8
-_COMPARE = direct(regress_on_similar_channels)
-# In power, against the median electrode's own noise
+# Tuned constants, all chosen, not fitted.
+QUALITY_BLOCK_S = 0.5  # between verdicts
+_N_SIMILAR = 8  # channels that each one is regressed on
+_DRIFT_HZ = 2.0  # slower activity is fitted and removed
+_MIN_SAMPLES = 8  # that a block is assessed on
+_MIN_CHANNELS = 4  # that can be compared with each other
+# Ratios of powers, against the median channel's residual
 _NOISY = 36.0
 _FLAT = 0.02
 _DUPLICATE = 0.01
-_ROUNDING = 1e-10  # of the median power: differences below it are no signal
+# Ratios of powers, against the median channel's signal
+_NOISY_OVER_SIGNAL = 2.25  # a noisy channel's residual must also pass this
+_ROUNDING = 1e-10  # differences below it are no signal
+_RAILED_SHARE = 0.2  # of the time, a railed channel is stuck at the edge of its range
+_RAILED_EDGE = 0.35  # of that range from its middle, the edge begins
+_MIN_RAIL_VOLTS = 1e-3  # a constant channel is railed, and not flat, only beyond this
+_STRIKES = 3  # blocks in a row before noise counts as the channel's, and not as a passing artifact
+# A flat channel is the reference if the others predict less power there than both of these:
+_REFERENCE_OVER_AVERAGE = 3.0  # times the power of their average
+_REFERENCE_OVER_QUIETEST = 1.2  # times the power of the quietest of them
+_KRIGING_NOISE = 0.03  # sensor noise in that prediction, as a share of the brain's power
+# A whole cap's signal is electrical noise above these.
+_MAX_EEG_UV = 300.0
+_MAX_LINE_OVER_EEG = 30.0  # a ratio of amplitudes
+
+_regress = direct(regress_on_similar_channels)
 
 
 class ChannelQuality(NamedTuple):
+    """One channel's state and levels, as they are shown to users."""
+
     state: str  # good, flat, railed, duplicate, noisy or missing
-    rms_uv: float  # above about 3 Hz, without mains
+    rms_uv: float  # above about 3 Hz, without line noise
     mains_uv: float
 
 
 class BlockQuality(NamedTuple):
-    """One entry per electrode."""
+    """What one block of samples says. The arrays have one entry for each channel."""
 
     states: Array  # of str
-    lost: Array  # the share of its samples that are missing
-    power: Array  # V², against the median electrode
-    mains: Array  # V²
-    covariance: Array  # (k, k), as recorded, without drift and mains
+    missing_share: Array  # of its samples
+    power: Array  # V², referenced to the median channel
+    line_power: Array  # V², likewise
+    cov: Array  # (n_channels, n_channels), as recorded, without drift and line noise
 
     def qualities(self) -> list[ChannelQuality]:
-        columns = (
-            self.states.tolist(),
-            (1e6 * np.sqrt(self.power)).tolist(),
-            (1e6 * np.sqrt(self.mains)).tolist(),
-        )
-        return [ChannelQuality(*row) for row in zip(*columns, strict=True)]
-
-
-@functools.lru_cache(maxsize=8)
-def _nuisance(n: int, sfreq: float) -> tuple[Array, int]:
-    """Orthonormal rows that span drift and then mains of wavering strength, and how many are drift."""
-    ramp = np.linspace(-1, 1, n)
-    t = np.arange(n) / sfreq
-    drift = [np.cos(np.pi * i * (ramp + 1) / 2) for i in range(1, min(round(4 * n / sfreq), n // 4))]
-    drift = [np.ones(n), ramp, ramp**2, *drift]
-    tones = [f for mains in LINE_FREQS for f in (mains, 2 * mains) if f < 0.49 * sfreq and n >= 40]
-    waves = [wave(2 * np.pi * f * t) * shape for f in tones for wave in (np.sin, np.cos) for shape in (1, ramp)]
-    return np.ascontiguousarray(np.linalg.qr(np.array(drift + waves).T)[0].T), len(drift)
-
-
-def fast_median(x: Array) -> Array:
-    """Along the last axis. Several times quicker than np.median on small arrays."""
-    ordered = np.sort(x)
-    n = x.shape[-1]
-    return (ordered[..., n // 2] + ordered[..., (n - 1) // 2]) / 2
-
-
-class BlockAssessment:
-    """What (n_samples, k) raw volts say of each electrode, in steps so short that none delays an update.
-
-    Half a second is enough.
-    """
-
-    def __init__(self, samples: Array, sfreq: float) -> None:
-        k = samples.shape[1]
-        self._samples = samples
-        self._sfreq = sfreq
-        self._found = BlockQuality(np.full(k, "good", "U9"), np.zeros(k), np.zeros(k), np.zeros(k), np.zeros((k, k)))
-        self.steps = [self._detrend, self._measure, self._compare, self._find_railed]
-
-    def step(self) -> None:
-        with single_threaded_blas(len(self._found.states)):
-            self.steps.pop(0)()
-
-    def findings(self) -> BlockQuality:
-        while self.steps:
-            self.step()
-        return self._found
-
-    def _detrend(self) -> None:
-        samples = self._samples
-        (states, lost, _, _, covariance) = self._found
-        if not (np.abs(samples).max(initial=0) < MAX_MAGNITUDE and samples.any(axis=1).all() and len(samples) >= 8):
-            if not self._patch():
-                return
-            samples = self._samples
-        self._x = samples - samples[0]
-        basis, n_drift = _nuisance(len(samples), self._sfreq)
-        fit = basis @ self._x
-        rest = self._x - basis.T @ fit
-        self._parts = np.concatenate([rest, fit[n_drift:]])  # the second is the hum
-        np.multiply(rest.T @ rest, 1 / len(samples), out=covariance)
-        self._live = live = (covariance.diagonal() > (1e-13 * samples[0]) ** 2) & (lost < 0.5)
-        self._some = slice(None) if (n_live := np.count_nonzero(live)) == len(live) else live
-        if n_live < len(live):
-            states[~live] = "flat"
-        if n_live < 4:
-            self.steps = [self._find_railed]
-
-    def _patch(self) -> bool:
-        """Put each electrode's mean in place of what is missing. False if too little is there to judge by."""
-        samples = self._samples
-        known = np.abs(self._samples) < MAX_MAGNITUDE
-        rows = np.asarray(known.any(axis=1) & samples.any(axis=1))  # a lost sample is no electrode's fault
-        if np.count_nonzero(rows) < max(len(samples) / 2, 8):
-            self._found.states[:] = "flat" if known.all() else "missing"
-            self.steps = []
-            return False
-        self._found.lost[:] = 1 - known[rows].mean(axis=0)
-        known &= rows[:, None]
-        kept = np.where(known, samples, 0.0)
-        self._samples = np.where(known, samples, kept.sum(axis=0) / np.maximum(known.sum(axis=0), 1))
-        return True
-
-    def _measure(self) -> None:
-        own = self._parts[:, self._some]
-        n = len(self._samples)
-        own -= fast_median(own)[:, None]
-        for out, part in ((self._found.power, own[:n]), (self._found.mains, own[n:])):
-            out[self._some] = np.einsum("nk,nk->k", part, part) / n
-
-    def _compare(self) -> None:
-        covariance = np.ascontiguousarray(self._found.covariance[self._some][:, self._some])
-        size = min(_FELLOWS + 1, k := len(covariance))
-        powers = np.empty((5, k))
-        _COMPARE(covariance, np.empty(size, np.int64), np.empty((size, size)), powers)
-        powers[-1] = self._found.power[self._some]
-        own, nearest, level, unshared, _ = powers
-        usual, _, middle, _, typical = fast_median(powers).tolist()
-        rounding = _ROUNDING * max(typical, 1e-4 * middle)
-        states = self._found.states[self._some]
-        states[own > max(_NOISY * usual, 2.25 * typical)] = "noisy"
-        states[nearest <= max(_DUPLICATE * usual, rounding)] = "duplicate"
-        # An electrode that died before the recording was average-referenced equals the average.
-        states[np.minimum(level, unshared / 3) < _FLAT * usual] = "flat"
-        self._found.states[self._some] = states
-
-    def _find_railed(self) -> None:
-        self._found.states[_railed(self._samples, self._x, self._live)] = "railed"
-        self._found.states[self._found.lost > 0] = "missing"
-
-
-def _railed(samples: Array, x: Array, live: Array) -> Array:
-    """Stuck at the edge of its own range for a fifth of the time, or stuck far beyond every other's."""
-    stuck = x[1:] == x[:-1]
-    if live.all() and (np.ones(len(stuck)) @ stuck).max() < 0.2 * len(stuck):
-        return ~live
-    offset = np.abs(samples[0])
-    railed = ~live & (offset > max(offset[live].max(initial=0), 1e-3) if live.any() else False)
-    stuck &= ~stuck[:, live].all(axis=1, keepdims=True)
-    for c in np.flatnonzero(live & (stuck.mean(axis=0) >= 0.2)):
-        low = x[:, c].min()
-        high = x[:, c].max()
-        at_edge = np.abs(x[1:, c] - (low + high) / 2) > 0.35 * (high - low)
-        railed[c] = (stuck[:, c] & at_edge).mean() >= 0.2
-    return railed
+        rms_uv = 1e6 * np.sqrt(self.power)
+        line_uv = 1e6 * np.sqrt(self.line_power)
+        rows = zip(self.states.tolist(), rms_uv.tolist(), line_uv.tolist(), strict=True)
+        return [ChannelQuality(*row) for row in rows]
 
 
 def assess_channels(samples: Array, sfreq: float) -> list[ChannelQuality]:
-    """The quality of each electrode in (n_samples, k) raw volts."""
-    return BlockAssessment(np.asarray(samples, float), sfreq).findings().qualities()
+    """The quality of each channel in (n_samples, n_channels) raw volts. Half a second is enough."""
+    return BlockAssessment(np.asarray(samples, float), sfreq).finish().qualities()
 
 
 def signal_quality_warning(qualities: Sequence[ChannelQuality]) -> str | None:
@@ -185,103 +81,252 @@ def signal_quality_warning(qualities: Sequence[ChannelQuality]) -> str | None:
         return f"Only {len(good)} of {len(qualities)} electrodes give a usable signal. Check the cap and its cable."
     if not good:
         return None
-    rms, mains = map(statistics.median, list(zip(*good, strict=True))[1:])
-    if rms > 300 or mains > max(30 * rms, 300):
+    rms_uv = statistics.median(quality.rms_uv for quality in good)
+    line_uv = statistics.median(quality.mains_uv for quality in good)
+    if rms_uv > _MAX_EEG_UV or line_uv > max(_MAX_LINE_OVER_EEG * rms_uv, _MAX_EEG_UV):
         return (
-            f"The signal looks like electrical noise, not EEG: {rms:,.0f} µV with {mains:,.0f} µV of mains, where "
+            f"The signal looks like electrical noise, not EEG: {rms_uv:,.0f} µV with {line_uv:,.0f} µV of mains, where "
             "EEG has 5 to 50 µV. Check the reference and ground electrodes, and --unit."
         )
     return None
 
 
-# JOINED clean.health
-# Which electrodes are in use: dropping the bad ones, and taking them back.
+def fast_median(values: Array) -> Array:
+    """The median along the last axis. Several times quicker than np.median on small arrays."""
+    ordered = np.sort(values)
+    n = values.shape[-1]
+    return (ordered[..., n // 2] + ordered[..., (n - 1) // 2]) / 2
 
 
-QUALITY_BLOCK_S = 0.5  # seconds between verdicts
-_STRIKES = 3  # blocks in a row before noise counts as the electrode's, and not as a passing artifact
+class BlockAssessment:
+    """The assessment of (n_samples, n_channels) raw volts, in steps so short that none delays an update."""
+
+    def __init__(self, samples: Array, sfreq: float) -> None:
+        n_channels = samples.shape[1]
+        self._samples = samples
+        self._sfreq = sfreq
+        self._quality = BlockQuality(
+            states=np.full(n_channels, "good", "U9"),
+            missing_share=np.zeros(n_channels),
+            power=np.zeros(n_channels),
+            line_power=np.zeros(n_channels),
+            cov=np.zeros((n_channels, n_channels)),
+        )
+        self._steps = [self._detrend, self._measure_powers, self._compare_channels, self._find_railed]
+
+    def step(self) -> None:
+        """Take the next step, if one is left."""
+        if self._steps:
+            with single_threaded_blas(len(self._quality.states)):
+                self._steps.pop(0)()
+
+    def finish(self) -> BlockQuality:
+        while self._steps:
+            self.step()
+        return self._quality
+
+    def _detrend(self) -> None:
+        """Remove drift and line noise, take the covariance, and find the channels that do not move at all."""
+        if not _is_complete(self._samples) and not self._impute_missing():
+            return
+        samples = self._samples
+        quality = self._quality
+        self._offset_free = samples - samples[0]
+        basis, n_drift = _nuisance_basis(len(samples), self._sfreq)
+        coefficients = basis @ self._offset_free
+        residual = self._offset_free - basis.T @ coefficients
+        self._residual_and_line = np.concatenate([residual, coefficients[n_drift:]])
+        np.multiply(residual.T @ residual, 1 / len(samples), out=quality.cov)
+
+        above_rounding = quality.cov.diagonal() > (1e-13 * samples[0]) ** 2
+        self._live = above_rounding & (quality.missing_share < 0.5)
+        n_live = np.count_nonzero(self._live)
+        self._picks: Array | slice = slice(None)  # a slice copies nothing
+        if n_live < len(self._live):
+            self._picks = self._live
+            quality.states[~self._live] = "flat"
+        if n_live < _MIN_CHANNELS:
+            self._steps = [self._find_railed]
+
+    def _impute_missing(self) -> bool:
+        """Put each channel's mean in place of what is missing. False if too little is there to judge by."""
+        samples = self._samples
+        known = np.abs(samples) < MAX_MAGNITUDE
+        received = np.asarray(known.any(axis=1) & samples.any(axis=1))  # a lost sample is no channel's fault
+        if np.count_nonzero(received) < max(len(samples) / 2, _MIN_SAMPLES):
+            self._quality.states[:] = "flat" if known.all() else "missing"
+            self._steps = []
+            return False
+        self._quality.missing_share[:] = 1 - known[received].mean(axis=0)
+        known &= received[:, None]
+        means = np.where(known, samples, 0.0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
+        self._samples = np.where(known, samples, means)
+        return True
+
+    def _measure_powers(self) -> None:
+        n_samples = len(self._samples)
+        referenced = self._residual_and_line[:, self._picks]
+        referenced -= fast_median(referenced)[:, None]
+        residual = referenced[:n_samples]
+        line = referenced[n_samples:]
+        self._quality.power[self._picks] = np.einsum("nk,nk->k", residual, residual) / n_samples
+        self._quality.line_power[self._picks] = np.einsum("nk,nk->k", line, line) / n_samples
+
+    def _compare_channels(self) -> None:
+        """Find the noisy, duplicated and nearly flat channels."""
+        cov = np.ascontiguousarray(self._quality.cov[self._picks][:, self._picks])
+        work_size = min(_N_SIMILAR + 1, len(cov))
+        powers = np.empty((5, len(cov)))
+        _regress(cov, np.empty(work_size, np.int64), np.empty((work_size, work_size)), powers)
+        powers[-1] = self._quality.power[self._picks]
+        residual, to_nearest, total, to_average, _ = powers
+        median_residual, _, median_total, _, median_signal = fast_median(powers).tolist()
+        rounding = _ROUNDING * max(median_signal, 1e-4 * median_total)
+
+        states = self._quality.states[self._picks]
+        states[residual > max(_NOISY * median_residual, _NOISY_OVER_SIGNAL * median_signal)] = "noisy"
+        states[to_nearest <= max(_DUPLICATE * median_residual, rounding)] = "duplicate"
+        # A channel that died before the recording was average-referenced equals the average.
+        states[np.minimum(total, to_average / 3) < _FLAT * median_residual] = "flat"
+        self._quality.states[self._picks] = states
+
+    def _find_railed(self) -> None:
+        states = self._quality.states
+        states[_railed_channels(self._samples[0], self._offset_free, self._live)] = "railed"
+        states[self._quality.missing_share > 0] = "missing"
+
+
+def _is_complete(samples: Array) -> bool:
+    """Whether a block is long enough, and has no missing value and no sample of zeros."""
+    finite = np.abs(samples).max(initial=0) < MAX_MAGNITUDE
+    return bool(finite and samples.any(axis=1).all() and len(samples) >= _MIN_SAMPLES)
+
+
+@functools.lru_cache(maxsize=8)
+def _nuisance_basis(n_samples: int, sfreq: float) -> tuple[Array, int]:
+    """Orthonormal rows that span drift and then line noise of changing amplitude, and how many of them are drift."""
+    ramp = np.linspace(-1, 1, n_samples)
+    times = np.arange(n_samples) / sfreq
+    n_cosines = min(round(2 * _DRIFT_HZ * n_samples / sfreq), n_samples // 4)
+    cosines = [np.cos(np.pi * i * (ramp + 1) / 2) for i in range(1, n_cosines)]
+    drift = [np.ones(n_samples), ramp, ramp**2, *cosines]
+    harmonics = [freq for line in LINE_FREQS for freq in (line, 2 * line) if freq < 0.49 * sfreq]
+    if n_samples < 40:  # their 16 rows would fit much of the signal itself
+        harmonics = []
+    waves = [wave(2 * np.pi * freq * times) for freq in harmonics for wave in (np.sin, np.cos)]
+    line_noise = [wave * envelope for wave in waves for envelope in (1, ramp)]
+    basis = np.linalg.qr(np.array(drift + line_noise).T)[0].T
+    return np.ascontiguousarray(basis), len(drift)
+
+
+def _railed_channels(offsets: Array, offset_free: Array, live: Array) -> Array:
+    """A mask of the channels that often stick at the edge of their own range, or stay beyond every other's offset."""
+    stuck = offset_free[1:] == offset_free[:-1]
+    n_stuck = np.ones(len(stuck)) @ stuck  # quicker than a sum
+    if live.all() and n_stuck.max() < _RAILED_SHARE * len(stuck):
+        return ~live
+    railed = np.zeros(len(live), bool)
+    if live.any():
+        distance = np.abs(offsets)
+        railed = ~live & (distance > max(distance[live].max(), _MIN_RAIL_VOLTS))
+    stuck &= ~stuck[:, live].all(axis=1, keepdims=True)  # a repeated sample is no channel's fault
+    for c in np.flatnonzero(live & (stuck.mean(axis=0) >= _RAILED_SHARE)):
+        low = offset_free[:, c].min()
+        high = offset_free[:, c].max()
+        at_edge = np.abs(offset_free[1:, c] - (low + high) / 2) > _RAILED_EDGE * (high - low)
+        railed[c] = (stuck[:, c] & at_edge).mean() >= _RAILED_SHARE
+    return railed
 
 
 class BadChannelTracker:
-    """`spatial` is the covariance (k, k) that EEG is expected to have. A dropped electrode is taken back after
-    `probation` good blocks in a row."""
+    """Drops bad channels, and takes one back after `probation` good blocks in a row.
 
-    def __init__(self, spatial: Array, sfreq: float, probation: int) -> None:
-        k = len(spatial)
-        self.reasons = np.full(k, "good", "U9")
-        self.findings: BlockQuality | None = None
-        self._spatial = spatial
+    `brain_cov` is the covariance (n_channels, n_channels) that EEG is expected to have.
+    """
+
+    def __init__(self, brain_cov: Array, sfreq: float, probation: int) -> None:
+        n_channels = len(brain_cov)
+        self.states = np.full(n_channels, "good", "U9")  # why each channel is left out, or "good"
+        self.last_block: BlockQuality | None = None
+        self.changed = False  # whether the last verdict may have changed `good`
+        self._brain_cov = brain_cov
         self._sfreq = sfreq
         self._probation = probation
-        self._examination: BlockAssessment | None = None
-        self.changed = False  # whether the last verdict may have changed `good`
-        self._blocks = 0
-        self._troubled = False  # some electrode is out, or was at fault in the last block
-        self._strikes = np.zeros(k, int)
-        self._well = np.zeros(k, int)
-        self._always_flat = np.ones(k, bool)
-        self._evidence = np.zeros(3)
+        self._assessment: BlockAssessment | None = None
+        self._n_blocks = 0
+        self._any_trouble = False  # some channel is left out, or was at fault in the last block
+        self._bad_streak = np.zeros(n_channels, int)
+        self._good_streak = np.zeros(n_channels, int)
+        self._always_flat = np.ones(n_channels, bool)
+        self._reference_evidence = np.zeros(3)  # see `_find_reference`
 
     @property
     def good(self) -> Array:
-        return self.reasons == "good"
+        return self.states == "good"
 
     def qualities(self) -> list[ChannelQuality]:
-        """The newest measurements, with the state that each electrode is held to be in."""
-        if self.findings is None:
-            return [ChannelQuality("good", 0.0, 0.0)] * len(self.reasons)
-        dead = not self.findings.power.any()
-        return (self.findings if dead else self.findings._replace(states=self.reasons)).qualities()
+        """The newest levels, with the state that each channel is held to be in."""
+        if self.last_block is None:
+            return [ChannelQuality("good", 0.0, 0.0)] * len(self.states)
+        if not self.last_block.power.any():  # dead input
+            return self.last_block.qualities()
+        return self.last_block._replace(states=self.states).qualities()
 
     def begin(self, block: Array) -> None:
         """Start on the next block of raw samples."""
-        self._examination = BlockAssessment(block, self._sfreq)
+        self._assessment = BlockAssessment(block, self._sfreq)
 
-    def work(self) -> None:
+    def step(self) -> None:
         """Take one short step, if a block is waiting for its verdict."""
-        if self._examination and self._examination.steps:
-            self._examination.step()
+        if self._assessment:
+            self._assessment.step()
 
     def conclude(self) -> BlockQuality:
-        assert self._examination is not None
-        self.findings = self._examination.findings()
-        self._examination = None
+        """Finish the assessment of that block, and update `states`."""
+        assert self._assessment is not None
+        self.last_block = self._assessment.finish()
+        self._assessment = None
         self.changed = False
-        if self.findings.covariance.any():  # dead input says nothing of single electrodes
-            self._drop_and_take_back(self.findings)
-        return self.findings
+        if self.last_block.cov.any():  # dead input says nothing of single channels
+            self._update_states(self.last_block)
+        return self.last_block
 
-    def _drop_and_take_back(self, found: BlockQuality) -> None:
-        self._blocks += 1
-        if not self._troubled and (found.states == "good").all():
+    def _update_states(self, block: BlockQuality) -> None:
+        self._n_blocks += 1
+        if not self._any_trouble and (block.states == "good").all():
             self._always_flat[:] = False
             return
-        states = found.states.copy()
-        self._always_flat &= (states == "flat") & (found.power == 0)
+        states = block.states.copy()
+        self._always_flat &= (states == "flat") & (block.power == 0)
         if self._always_flat.any():
-            states[self._reference(found)] = "good"
-        fine = states == "good"
-        self._strikes = np.where(fine, 0, self._strikes + 1)
-        self._well = np.where(fine, self._well + 1, 0)
-        passing = (states == "noisy") | ((states == "missing") & (found.lost < 0.5))
-        drop = ~fine & (~passing | (self._strikes >= min(_STRIKES, self._blocks)))
-        self.reasons[drop] = states[drop]
-        self.reasons[self._well >= self._probation] = "good"
-        self.changed, self._troubled = True, not (fine.all() and self.good.all())
+            states[self._find_reference(block)] = "good"
+        good = states == "good"
+        self._bad_streak = np.where(good, 0, self._bad_streak + 1)
+        self._good_streak = np.where(good, self._good_streak + 1, 0)
+        may_pass = (states == "noisy") | ((states == "missing") & (block.missing_share < 0.5))
+        has_lasted = self._bad_streak >= min(_STRIKES, self._n_blocks)
+        drop = ~good & (~may_pass | has_lasted)
+        self.states[drop] = states[drop]
+        self.states[self._good_streak >= self._probation] = "good"
+        self.changed = True
+        self._any_trouble = not (good.all() and self.good.all())
 
-    def _reference(self, found: BlockQuality) -> list[int]:
-        """The electrode, if any, that is flat because the recording is referenced to it.
+    def _find_reference(self, block: BlockQuality) -> list[int]:
+        """The channel, if any, that is flat because the recording is referenced to it.
 
-        The others then predict next to nothing at its place. At a dead electrode's they predict a signal.
+        The others then predict next to nothing at its place. At a dead electrode's place they predict a signal.
         """
-        others = np.flatnonzero(found.states == "good")
-        if self._always_flat.sum() > 1 or len(others) < 4:
+        others = np.flatnonzero(block.states == "good")
+        if self._always_flat.sum() > 1 or len(others) < _MIN_CHANNELS:
             return []
         flat = int(np.argmax(self._always_flat))
-        expected = self._spatial[np.ix_(others, others)] + 0.03 * np.eye(len(others))
-        plain, uniform = np.linalg.solve(expected, np.c_[self._spatial[others, flat], np.ones(len(others))]).T
-        weights = plain + uniform * (1 - plain.sum()) / uniform.sum()  # kriging: they sum to one
-        seen = found.covariance[np.ix_(others, others)]
-        self._evidence += np.array([weights @ seen @ weights, seen.mean(), seen.diagonal().min()]) / np.trace(seen)
-        predicted, average, quietest = self._evidence
-        return [flat] if predicted < min(3 * average, 1.2 * quietest) else []
+        # Ordinary kriging: the best linear prediction whose weights sum to one
+        expected = self._brain_cov[np.ix_(others, others)] + _KRIGING_NOISE * np.eye(len(others))
+        targets = np.c_[self._brain_cov[others, flat], np.ones(len(others))]
+        unconstrained, uniform = np.linalg.solve(expected, targets).T
+        weights = unconstrained + uniform * (1 - unconstrained.sum()) / uniform.sum()
+
+        cov = block.cov[np.ix_(others, others)]
+        self._reference_evidence += np.array([weights @ cov @ weights, cov.mean(), cov.diagonal().min()]) / cov.trace()
+        predicted, average, quietest = self._reference_evidence
+        return [flat] if predicted < min(_REFERENCE_OVER_AVERAGE * average, _REFERENCE_OVER_QUIETEST * quietest) else []

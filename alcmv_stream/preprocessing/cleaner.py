@@ -1,11 +1,10 @@
-"""From raw volts to filtered samples and a set of good electrodes."""
+"""From raw volts to filtered, flagged samples and a set of good channels."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from alcmv_stream._kernels import filtering
-from alcmv_stream._kernels.filtering import SILENT
 from alcmv_stream._kernels.jit import direct, record, records
 from alcmv_stream._utils import limits
 from alcmv_stream.forward.leadfield import LeadField
@@ -16,191 +15,222 @@ from alcmv_stream.preprocessing.timing import Timing
 from alcmv_stream.results import Array
 from alcmv_stream.settings import Settings
 
-# JOINED clean.signals
-# The filters: from raw samples to rings of filtered ones, each with a verdict.
+# Tuned constants, all chosen, not fitted. The limits are the multiples of its usual power from which activity is
+# rejected. Each pair holds the limit without a guard band, and the limit with one, when the noise model corrects more.
+_EMG_LIMIT = (12.0, 200.0)  # at any one channel
+_MEAN_EMG_LIMIT = (5.0, 40.0)  # over all channels
+_FRONTAL_EOG_LIMIT = (25.0, 2500.0)
+_OTHER_EOG_LIMIT = (100.0, 400.0)
+_ARTIFACT_HOLD_S = 0.1  # rejected after an artifact, on top of the band-pass's ringing
+_MAX_RINGING_S = 0.3
+_REPAIR_HOLD_S = 0.05  # flagged after a jump or a missing value
+_MAX_DEAD_S = 0.1  # input that is dead for longer is silent, and not repaired
+_MAX_FLAGGED_S = 1.5  # after this much rejection, the level counts as the new usual one
+# A frontal channel's direction from the centre of the brain, as components of a unit vector
+_FRONTAL_MIN_FORWARD = 0.6
+_FRONTAL_MAX_UPWARD = 0.55
 
 
-# The multiples of its usual power from which activity is kept out: where no guard band corrects it, and where one does.
-_MUSCLE = (12.0, 200.0)
-_MUSCLE_EVERYWHERE = (5.0, 40.0)
-_SLOW_NEAR_EYES = (25.0, 2500.0)
-_SLOW_ELSEWHERE = (100.0, 400.0)
+def frontal_channels(head: LeadField) -> Array:
+    """A mask of the electrodes on the forehead and the temples, where EOG is largest."""
+    outward = head.electrodes_mm - head.positions_mm.mean(axis=0)
+    _, forward, upward = (outward / np.linalg.norm(outward, axis=1, keepdims=True)).T
+    return (forward > _FRONTAL_MIN_FORWARD) & (upward < _FRONTAL_MAX_UPWARD)
 
 
 class FilterBank:
-    """`frontal` marks the electrodes near the eyes. Sample i goes to slot i modulo the capacity."""
+    """Filters raw samples into ring buffers, and flags each. Sample i goes to slot i modulo the capacity.
+
+    `frontal` is a mask of the channels near the eyes. Without `reject`, only missing and dead input is flagged.
+    """
 
     def __init__(
         self, frontal: Array, timing: Timing, band: tuple[float, float], reject: bool, guards: GuardBands
     ) -> None:
-        k = len(frontal)
+        n_channels = len(frontal)
         sfreq = timing.sfreq
-        capacity = timing.capacity
-        self.raw = np.zeros((timing.quality_block, k))  # the present block, as it came
-        self.rings = filtering.SignalRings(
-            np.zeros((4, capacity, k)), np.zeros(capacity, np.uint8), np.zeros((capacity, 2))
-        )
-        self.flags = self.rings.flags
         self.n_samples = 0
+        self.raw = np.zeros((timing.quality_block, n_channels))  # the present block, unfiltered
+        self.flags = np.zeros(timing.capacity, np.uint8)
+        self.rings = filtering.SignalRings(
+            signals=np.zeros((4, timing.capacity, n_channels)),
+            flags=self.flags,
+            activity=np.zeros((timing.capacity, 2)),
+        )
         self._frontal = frontal
-        self._clean = direct(filtering.clean_samples)
-        muscle = guards.emg is not None
-        eyes = guards.eog is not None
+        self._clean_samples = direct(filtering.clean_samples)
         stages = [
             filters.notches(sfreq),
             filters.band_pass_of_differences(band, sfreq),
-            filters.muscle_monitor(sfreq) if guards.emg is None else guards.emg,
-            filters.blink_monitor(sfreq) if guards.eog is None else guards.eog,
+            filters.emg_monitor(sfreq) if guards.emg is None else guards.emg,
+            filters.eog_monitor(sfreq) if guards.eog is None else guards.eog,
         ]
-        counters = record(
-            reject=reject,
-            muscle=_MUSCLE[muscle],
-            muscle_everywhere=_MUSCLE_EVERYWHERE[muscle],
-            # The others count samples.
-            second=round(sfreq),
-            hold=round(sfreq * (0.1 + min(filters.ring_time(band, sfreq), 0.3))),  # kept out after an artifact
-            learnt=0,  # that the usual levels rest on
-            dead=0,  # in a row
-            repairing=0,  # still to be flagged after a jump
-            holding=0,  # still to be flagged after an artifact
-            locked=0,  # by which the flagged ones outnumber the others of late
-        )
-        channels = records(
-            k, last=float, step=float, slow_limit=float, eye_weight=float, good=bool, known=bool, jumped=bool
-        )
-        channels["slow_limit"] = np.where(frontal, _SLOW_NEAR_EYES[eyes], _SLOW_ELSEWHERE[eyes])
-        self._filters = filtering.FilterState(
-            counters=counters,
-            channels=channels,
-            monitors=records((4, k), now=float, recent=float, usual=float),
-            sections=np.vstack(stages),
+        sections = np.vstack(stages)
+        self._state = filtering.FilterState(
+            counters=_make_counters(sfreq, band, reject, emg_guarded=guards.emg is not None),
+            channels=_make_channel_records(frontal, eog_guarded=guards.eog is not None),
+            monitors=records((4, n_channels), present=float, recent=float, usual=float),
+            sections=sections,
             starts=np.cumsum([0, *map(len, stages)]),
-            memory=np.zeros((sum(map(len, stages)), 2, k)),
-            difference=np.zeros(k),
+            delays=np.zeros((len(sections), 2, n_channels)),
+            difference=np.zeros(n_channels),
             raw=self.raw,
         )
-        self.set_good_channels(np.ones(k, bool))
+        self.set_good_channels(np.ones(n_channels, bool))
         self.gap()
 
     @property
     def band(self) -> Array:
+        """The ring (capacity, n_channels) of band-passed samples."""
         return self.rings.signals[filtering.BAND]
 
     @property
     def broadband(self) -> Array:
+        """The ring of the same samples before the band-pass: without offsets, spikes or line noise."""
         return self.rings.signals[filtering.BROADBAND]
 
     def process(self, samples: Array, start: int, n: int) -> None:
-        """Clean the next `n` samples, which begin at `start` of (any, n_channels) contiguous float64."""
-        self._clean(self._filters, samples, start, n, self.n_samples, self.rings)
+        """Clean the next `n` samples, which begin at row `start` of contiguous float64 (any, n_channels)."""
+        self._clean_samples(self._state, samples, start, n, self.n_samples, self.rings)
         self.n_samples += n
 
     def amplitudes_uv(self, sample: int) -> tuple[float, float]:
-        """At that sample: of muscle over all electrodes, and of slow activity near the eyes."""
-        muscle, eyes = self.rings.activity[sample % len(self.flags)].tolist()
-        return 1e6 * muscle**0.5, 1e6 * eyes**0.5
+        """The RMS at that sample: of EMG over all channels, and of EOG over the frontal ones."""
+        emg_power, eog_power = self.rings.activity[sample % len(self.flags)].tolist()
+        return 1e6 * emg_power**0.5, 1e6 * eog_power**0.5
 
     def slots(self, end: int, n: int) -> Array:
-        """Of the `n` samples before sample `end`, oldest first."""
+        """The ring's slots of the `n` samples before sample `end`, oldest first."""
         return np.arange(end - n, end) % len(self.flags)
 
     def set_good_channels(self, good: Array) -> None:
-        """Let only these electrodes count, for the reference and for the verdicts."""
-        watching = good & self._frontal if (good & self._frontal).any() else good
-        self._filters.channels["good"] = good
-        self._filters.channels["eye_weight"] = watching / watching.sum()
+        """Let only these channels count, for the reference and for the flags."""
+        good_frontal = good & self._frontal
+        eog_channels = good_frontal if good_frontal.any() else good
+        self._state.channels["good"] = good
+        self._state.channels["eog_weight"] = eog_channels / eog_channels.sum()
 
     def gap(self) -> None:
         """The next sample does not follow from the last: join them without a step."""
-        self._filters.channels["last"] = np.nan
+        self._state.channels["last_value"] = np.nan
 
-    def relearn(self) -> None:
+    def reset_levels(self) -> None:
         """Forget the usual levels of the signal."""
-        self._filters.counters["learnt"] = 0
+        self._state.counters["n_learnt"] = 0
 
 
-# JOINED clean.cleaner
-# From raw volts to filtered samples and a set of good electrodes.
+def _make_counters(sfreq: float, band: tuple[float, float], reject: bool, emg_guarded: bool) -> Array:
+    """The record of what `filtering.clean_samples` keeps for all channels together."""
+    second = round(sfreq)
+    ringing_s = min(filters.ring_time(band, sfreq), _MAX_RINGING_S)
+    return record(
+        reject=reject,
+        emg_limit=_EMG_LIMIT[emg_guarded],
+        mean_emg_limit=_MEAN_EMG_LIMIT[emg_guarded],
+        # The others count samples.
+        sfreq=second,
+        artifact_hold=round(sfreq * (_ARTIFACT_HOLD_S + ringing_s)),
+        repair_hold=int(_REPAIR_HOLD_S * second) + 1,
+        max_dead=int(_MAX_DEAD_S * second),
+        max_flagged_excess=int(_MAX_FLAGGED_S * second),
+        n_learnt=0,  # that the usual levels rest on
+        n_dead=0,  # in a row
+        repair_left=0,  # still to be flagged after a jump
+        artifact_left=0,  # still to be flagged after an artifact
+        flagged_excess=0,  # by which the flagged ones have lately outnumbered the others
+    )
 
 
-def frontal_channels(head: LeadField) -> Array:
-    """Which electrodes lie on the forehead or the temples."""
-    outward = head.electrodes_mm - head.positions_mm.mean(axis=0)
-    _, forward, upward = (outward / np.linalg.norm(outward, axis=1, keepdims=True)).T
-    return (forward > 0.6) & (upward < 0.55)
+def _make_channel_records(frontal: Array, eog_guarded: bool) -> Array:
+    """The records of what `filtering.clean_samples` keeps for each channel."""
+    channels = records(
+        len(frontal),
+        last_value=float,
+        last_step=float,  # the last first difference, re-referenced
+        eog_limit=float,
+        eog_weight=float,  # in the reported level of EOG
+        good=bool,
+        known=bool,  # it is good, and its present difference is a number
+        jumped=bool,
+    )
+    channels["eog_limit"] = np.where(frontal, _FRONTAL_EOG_LIMIT[eog_guarded], _OTHER_EOG_LIMIT[eog_guarded])
+    return channels
 
 
 class Cleaner:
-    """Everything happens at fixed counts of samples, so that no result depends on the size of a chunk.
+    """Decimates and filters samples, and keeps the set of good channels.
 
-    The electrodes are judged a block at a time. The verdict falls a few updates after the block's end, so that
-    the work can be spread over those updates.
+    Everything happens at fixed counts of samples, so that no result depends on the size of a chunk. The channels are
+    assessed a block at a time. The verdict takes effect a few updates after the block's end, so that the work can be
+    spread over those updates.
     """
 
     def __init__(self, head: LeadField, timing: Timing, settings: Settings) -> None:
-        k = len(head.channels)
-        self._timing = timing
         self.guards = design_guard_bands(settings.band, timing.sfreq) if settings.noise == "adaptive" else GuardBands()
         self.filter_bank = FilterBank(frontal_channels(head), timing, settings.band, settings.reject, self.guards)
-        # Long enough to trust an electrode again; short enough that it is back one window after its fault.
+        # In blocks: long enough to trust a channel again, and short enough that it is back one window after its fault.
         self.probation = max(timing.window_length // timing.quality_block - 2, 2)
         self.bad_channel_tracker = BadChannelTracker(head.brain_covariance, timing.sfreq, self.probation)
-        self.allowed = np.ones(k, bool)  # False for electrodes that the baseline lacks
+        self.allowed = np.ones(len(head.channels), bool)  # False for channels that the baseline lacks
         self.good = self.allowed.copy()  # replaced, never changed in place
-        self.unsettled = False  # the judged block held the mains notches' start-up
-        self._decimator = (
-            Decimator(timing.raw_sfreq, timing.decimation, settings.band[1]) if timing.decimation > 1 else None
-        )
-        self._verdict_due = timing.quality_block
-        self._enough = True
+        self.notch_transient = False  # the block that was last assessed held the start-up of the notches
+        self._timing = timing
+        self._decimator: Decimator | None = None
+        if timing.decimation > 1:
+            self._decimator = Decimator(timing.raw_sfreq, timing.decimation, settings.band[1])
+        self._verdict_due = timing.quality_block  # the count of samples at which the next verdict takes effect
+        self._enough_channels = True
         self._after_gap = False
 
     def process(self, samples: Array) -> Iterator[bool]:
-        """Clean contiguous float64 samples a piece at a time. After each, yield whether `judge_electrodes` is due."""
+        """Clean contiguous float64 (n_samples, n_channels) volts into the filter bank's rings, a piece at a time.
+
+        After each piece it yields whether `update_bad_channels` is due. The caller must read the rings before the next.
+        """
         if self._decimator:
             if self._after_gap and len(samples):
                 self._decimator.gap(samples[0])
                 self._after_gap = False
             samples = np.ascontiguousarray(self._decimator(samples))
-        signals = self.filter_bank
+        bank = self.filter_bank
         block = self._timing.quality_block
         start = 0
-        n = len(samples)
-        while start < n:
-            filled = signals.n_samples % block
-            size = min(block - filled, self._verdict_due - signals.n_samples, n - start)
-            signals.process(samples, start, size)
-            if not self._enough:
-                signals.flags[signals.slots(signals.n_samples, size)] = SILENT
+        while start < len(samples):
+            left_in_block = block - bank.n_samples % block
+            size = min(left_in_block, self._verdict_due - bank.n_samples, len(samples) - start)
+            bank.process(samples, start, size)
+            if not self._enough_channels:
+                bank.flags[bank.slots(bank.n_samples, size)] = filtering.SILENT
             start += size
-            if filled + size == block:
-                self.bad_channel_tracker.begin(signals.raw.copy())
-            yield signals.n_samples == self._verdict_due
+            if size == left_in_block:
+                self.bad_channel_tracker.begin(bank.raw.copy())
+            yield bank.n_samples == self._verdict_due
 
     def update_bad_channels(self) -> Array:
-        """Set `good` from the last whole block. Returns that block's slots."""
-        signals = self.filter_bank
-        block = self._timing.quality_block
-        first = self.bad_channel_tracker.findings is None or not self.bad_channel_tracker.findings.power.any()
-        found = self.bad_channel_tracker.conclude()
-        self.unsettled = first and found.mains.sum() > found.power.sum()
-        if self.unsettled:
-            signals.relearn()
-        if self.bad_channel_tracker.changed:
+        """Set `good` from the last whole block. Returns that block's slots in the rings."""
+        tracker = self.bad_channel_tracker
+        first_signal = tracker.last_block is None or not tracker.last_block.power.any()
+        quality = tracker.conclude()
+        self.notch_transient = first_signal and quality.line_power.sum() > quality.power.sum()
+        if self.notch_transient:
+            self.filter_bank.reset_levels()
+        if tracker.changed:
             self.restrict_channels(self.allowed)
-        end = signals.n_samples // block * block
-        self._verdict_due = end + block + self._timing.verdict_delay
-        return signals.slots(end, block)
+        block = self._timing.quality_block
+        block_end = self.filter_bank.n_samples // block * block
+        self._verdict_due = block_end + block + self._timing.verdict_delay
+        return self.filter_bank.slots(block_end, block)
 
     def restrict_channels(self, allowed: Array) -> None:
-        """Use no other electrodes. With too few, `good` stays as it was, and every sample counts as silent."""
+        """Use no other channels. With too few, `good` stays as it was, and every sample counts as silent."""
         self.allowed = allowed
         good = self.bad_channel_tracker.good & allowed
-        self._enough = int(good.sum()) >= limits.MIN_GOOD_ELECTRODES
-        if self._enough and (good != self.good).any():
+        self._enough_channels = int(good.sum()) >= limits.MIN_GOOD_ELECTRODES
+        if self._enough_channels and (good != self.good).any():
             self.good = good
             self.filter_bank.set_good_channels(good)
 
     def gap(self) -> None:
+        """Signal was lost before the next sample."""
         self.filter_bank.gap()
         self._after_gap = True

@@ -1,4 +1,4 @@
-"""The simulated person beside the real ones."""
+"""Known effects in real recordings, and the simulated person beside the real ones."""
 
 from pathlib import Path
 from typing import Any
@@ -20,11 +20,12 @@ from validation.mne_methods import band_passed
 from validation.people import DEFAULT_AMPLIFIER, GROUPS, RUN_SECONDS, read_run, run_paths
 from validation.trials import template_head
 
-# JOINED validation.real
-# Real recordings: eyes-closed alpha, moving a fist, and visual responses in a person's own head.
-
-
-HANDS = ["left=-38,-22,56,20", "right=38,-22,56,20"]
+HAND_AREAS = ["left=-38,-22,56,20", "right=38,-22,56,20"]
+POSTERIOR_Y_MM = -55  # a source behind this is at the back of the head
+SETTLING_S = 1.5  # after a cue, before a region's power counts
+SFREQ = 160  # of the PhysioNet recordings
+BANDS = ((0.5, 4.0), (4.0, 8.0), (8.0, 13.0), (13.0, 35.0), (35.0, 55.0))
+SITES = {"Forehead": ("Fp1", "Fp2"), "Temples": ("T7", "T8"), "Top": ("C3", "Cz", "C4"), "Back": ("O1", "O2")}
 
 
 def subjects_with_run(data: Path, run: int) -> list[str]:
@@ -37,19 +38,21 @@ def posterior_alpha_share(data: Path, person: str, baseline: bool, **given: Any)
     playback = Playback(
         data / "eegmmidb" / f"{person}R02.edf", Settings(band=(8, 13), pick=CAP_24, baseline=rest, **given)
     )
-    return float(np.mean([u.sources[0].mni_mm[1] < -55 for u in playback.updates() if u.warm and u.sources]))
+    return float(np.mean([u.sources[0].mni_mm[1] < POSTERIOR_Y_MM for u in playback.updates() if u.warm and u.sources]))
 
 
 def fist_power_changes(data: Path, person: str) -> Array:
     """The change of power against rest, in dB: (left, right) fist by (left, right) hand area."""
     changes: dict[str, list[Array]] = {"T1": [], "T2": []}
     for run in (3, 7, 11):
-        settings = Settings.model_validate({"band": (8, 30), "pick": CAP_24, "regions": HANDS, "cy": 8})
+        settings = Settings.model_validate({"band": (8, 30), "pick": CAP_24, "regions": HAND_AREAS, "cy": 8})
         playback = Playback(data / "eegmmidb" / f"{person}R{run:02d}.edf", settings)
-        rows = np.array([[u.t, *(r.power for r in u.regions or ())] for u in playback.updates() if u.warm])
+        updates = [update for update in playback.updates() if update.warm]
+        times = np.array([update.t for update in updates])
+        power_db = 10 * np.log10([[region.power for region in update.regions or ()] for update in updates])
         levels: dict[str, list[Array]] = {"T0": [], "T1": [], "T2": []}
         for t, label, duration in playback.recording.markers:
-            levels[label] += list(10 * np.log10(rows[(rows[:, 0] > t + 1.5) & (rows[:, 0] < t + duration), 1:]))
+            levels[label] += list(power_db[(times > t + SETTLING_S) & (times < t + duration)])
         for label in changes:
             changes[label].append(np.mean(levels[label], axis=0) - np.mean(levels["T0"], axis=0))
     return np.mean(list(changes.values()), axis=1)
@@ -86,49 +89,41 @@ def visual_response_peak(data: Path, head: HeadModel, side: str, method: str) ->
 
 
 def measure_real(data: Path) -> dict[str, str]:
-    closed = subjects_with_run(data, 2)
+    """Real recordings: eyes-closed alpha, moving a fist, and visual responses in a person's own head."""
+    return {"alpha": _alpha_table(data), "fists": _fists_table(data), "visual": _visual_table(data)}
+
+
+def _alpha_table(data: Path) -> str:
+    people = subjects_with_run(data, 2)
     rows = []
-    conditions: dict[str, dict[str, Any]] = {f"`{method}`": {"method": method, "cy": 40} for method in METHODS}
-    for name, settings in conditions.items():
-        shares = [
-            [posterior_alpha_share(data, person, baseline, **settings) for person in closed]
-            for baseline in (False, True)
-        ]
-        rows.append([name, *(f"{percent(np.mean(s))} ({', '.join(f'{100 * x:.0f}' for x in s)})" for s in shares)])
-    moved = {person: fist_power_changes(data, person) for person in subjects_with_run(data, 3)}
-    own = HeadModel.from_forward(own_forward(data))
-    return {
-        "alpha": table([f"Mean ({', '.join(closed)})", "Alone", "Against eyes open"], rows),
-        "fists": table(
-            ["Person", "Opposite hand area", "Same side's", "Left fist: opposite minus same", "Right fist"],
-            [
-                [person, *(f"{x:+.1f} dB" for x in ((b + c) / 2, (a + d) / 2, b - a, c - d))]
-                for person, ((a, b), (c, d)) in moved.items()
-            ],
-        ),
-        "visual": table(
-            ["Method", "Left visual field", "Right visual field"],
-            [
-                [
-                    f"`{method}`",
-                    *(
-                        ", ".join(str(round(mm)) for mm in visual_response_peak(data, own, side, method))
-                        for side in ("Left", "Right")
-                    ),
-                ]
-                for method in METHODS
-            ],
-        ),
-    }
+    for method in METHODS:
+        row = [f"`{method}`"]
+        for baseline in (False, True):
+            shares = [posterior_alpha_share(data, person, baseline, method=method, cy=40) for person in people]
+            by_person = ", ".join(f"{100 * share:.0f}" for share in shares)
+            row.append(f"{percent(np.mean(shares))} ({by_person})")
+        rows.append(row)
+    return table([f"Mean ({', '.join(people)})", "Alone", "Against eyes open"], rows)
 
 
-# JOINED validation.realism
-# The simulated person beside the real ones.
+def _fists_table(data: Path) -> str:
+    rows = []
+    for person in subjects_with_run(data, 3):
+        changes = fist_power_changes(data, person)
+        ipsilateral = changes.diagonal()
+        contralateral = changes[:, ::-1].diagonal()
+        figures = (contralateral.mean(), ipsilateral.mean(), *(contralateral - ipsilateral))
+        rows.append([person, *(f"{figure:+.1f} dB" for figure in figures)])
+    return table(["Person", "Opposite hand area", "Same side's", "Left fist: opposite minus same", "Right fist"], rows)
 
 
-SFREQ = 160
-BANDS = ((0.5, 4.0), (4.0, 8.0), (8.0, 13.0), (13.0, 35.0), (35.0, 55.0))
-SITES = {"Forehead": ("Fp1", "Fp2"), "Temples": ("T7", "T8"), "Top": ("C3", "Cz", "C4"), "Back": ("O1", "O2")}
+def _visual_table(data: Path) -> str:
+    head = HeadModel.from_forward(own_forward(data))
+    rows = []
+    for method in METHODS:
+        peaks = [visual_response_peak(data, head, side, method) for side in ("Left", "Right")]
+        rows.append([f"`{method}`", *(", ".join(str(round(mm)) for mm in peak) for peak in peaks)])
+    return table(["Method", "Left visual field", "Right visual field"], rows)
 
 
 def band_amplitudes(samples: Array) -> Array:
@@ -139,7 +134,7 @@ def band_amplitudes(samples: Array) -> Array:
 
 
 def blink_statistics(samples: Array) -> tuple[float, float]:
-    """How many there are in a minute, and their median µV at the forehead."""
+    """How many blinks there are in a minute, and their median µV at the forehead."""
     forehead = 1e6 * (samples[:, :2].mean(axis=1) - samples.mean(axis=1))
     smooth = signal.sosfiltfilt(signal.butter(2, (0.5, 8), "bandpass", fs=SFREQ, output="sos"), forehead)
     heights = signal.find_peaks(smooth, height=50, prominence=80, distance=SFREQ // 4)[1]["peak_heights"]
@@ -148,21 +143,22 @@ def blink_statistics(samples: Array) -> tuple[float, float]:
 
 def real_and_simulated(data: Path) -> tuple[list[Array], list[Array]]:
     real = [read_run(path, DEFAULT_AMPLIFIER).samples for group in GROUPS for path in run_paths(data, group, 4)]
-    return real, [
-        SimulatedPerson(mismatched_sphere_head(template_head(), i), SFREQ, i).background(RUN_SECONDS * SFREQ)
-        for i in range(len(real))
-    ]
+    heads = [mismatched_sphere_head(template_head(), seed) for seed in range(len(real))]
+    simulated = [SimulatedPerson(head, SFREQ, seed).background(RUN_SECONDS * SFREQ) for seed, head in enumerate(heads)]
+    return real, simulated
 
 
 def measure_realism(data: Path) -> dict[str, str]:
-    people = real_and_simulated(data)
-    real, made = (np.median(list(map(band_amplitudes, group)), axis=0) for group in people)
-    rows = [
-        [site, *(f"{a:.1f} / {b:.1f}" for a, b in zip(real[i], made[i], strict=True))] for i, site in enumerate(SITES)
-    ]
-    rate, height = np.array([np.median(list(map(blink_statistics, group)), axis=0) for group in people]).T
-    return {
-        "realism": table(["µV, real / simulated", *(f"{low:g} to {high:g} Hz" for low, high in BANDS)], rows)
-        + f"\n\nThe real people blink {rate[0]:.0f} times a minute, by {height[0]:.0f} µV, and the simulated ones "
+    """The simulated person beside the real ones."""
+    groups = real_and_simulated(data)
+    real, simulated = (np.median(list(map(band_amplitudes, group)), axis=0) for group in groups)
+    rows = []
+    for i, site in enumerate(SITES):
+        rows.append([site, *(f"{a:.1f} / {b:.1f}" for a, b in zip(real[i], simulated[i], strict=True))])
+    amplitudes = table(["µV, real / simulated", *(f"{low:g} to {high:g} Hz" for low, high in BANDS)], rows)
+    rate, height = np.array([np.median(list(map(blink_statistics, group)), axis=0) for group in groups]).T
+    blinks = (
+        f"The real people blink {rate[0]:.0f} times a minute, by {height[0]:.0f} µV, and the simulated ones "
         f"{rate[1]:.0f} times, by {height[1]:.0f} µV."
-    }
+    )
+    return {"realism": f"{amplitudes}\n\n{blinks}"}

@@ -8,8 +8,8 @@ from alcmv_stream.simulation.artifacts import FaultSimulator
 from alcmv_stream.simulation.eeg import EegSimulator, simulate_sources
 from tests.support.signals import BACK, HAND, assert_finite, course, miss, run, voxel_at
 
-PASSING = ["nan", "infinity", "huge", "lost", "zeros", "spike", "muscle"]
-BODILY = [("blink", "blend"), ("muscle", "blend")]  # a fixed noise model corrects neither
+TRANSIENT_FAULTS = ["nan", "infinity", "huge", "lost", "zeros", "spike", "muscle"]
+PHYSIOLOGICAL = [("blink", "blend"), ("muscle", "blend")]  # a fixed noise model corrects neither
 
 
 @pytest.fixture(scope="module")
@@ -24,7 +24,8 @@ def between(updates, start, stop=np.inf):
 
 
 def assert_as_clean(updates, clean_updates, start, same_voxel=0.9, correlation=0.999):
-    ours, theirs = between(updates, start), between(clean_updates, start)
+    ours = between(updates, start)
+    theirs = between(clean_updates, start)
     assert all(update.warm and not update.artifact for update in ours)
     apart = [miss(a, b.sources[0].mni_mm) for a, b in zip(ours, theirs, strict=True)]
     assert max(apart) < 9
@@ -39,9 +40,10 @@ def test_clean_signal_has_no_artifact_and_no_bad_electrode(head, clean):
 
 
 @pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize(("kind", "noise"), [*((kind, "adaptive") for kind in PASSING), *BODILY])
+@pytest.mark.parametrize(("kind", "noise"), [*((kind, "adaptive") for kind in TRANSIENT_FAULTS), *PHYSIOLOGICAL])
 def test_an_artifact_is_flagged_moves_nothing_and_is_forgotten(head, clean, kind, noise, seed):
-    samples, (fault, seconds) = clean[0].copy(), FaultSimulator(head, 250, seed).transient[kind]
+    samples = clean[0].copy()
+    fault, seconds = FaultSimulator(head, 250, seed).transient[kind]
     start = 1500 + 61 * seed
     fault(samples[start : start + round(250 * seconds)])
     updates = run(head, samples, regions=["precentral-lh"], noise=noise)
@@ -57,7 +59,8 @@ def test_an_artifact_is_flagged_moves_nothing_and_is_forgotten(head, clean, kind
 @pytest.mark.parametrize("channel", [4, 9, 17])
 @pytest.mark.parametrize("kind", ["flat", "railed", "missing", "duplicate", "noisy"])
 def test_a_bad_electrode_is_dropped_and_taken_back(head, clean, kind, channel):
-    samples, engine = clean[0].copy(), Engine(head, 250)
+    samples = clean[0].copy()
+    engine = Engine(head, 250)
     FaultSimulator(head, 250).persistent[kind](samples[1030:2530], channel)
     during = engine.process(samples[:2500])
     assert engine.bad_channels[head.channels[channel]] == kind
@@ -73,14 +76,16 @@ def test_a_bad_electrode_is_dropped_and_taken_back(head, clean, kind, channel):
 
 def test_an_average_reference_with_a_flat_and_a_duplicated_channel(head, clean):
     samples = clean[0].copy()
-    samples[:, 13], samples[:, 9] = 0, samples[:, 7]
+    samples[:, 13] = 0
+    samples[:, 9] = samples[:, 7]
     updates = run(head, samples - samples.mean(axis=1, keepdims=True))
     assert np.median([miss(update, HAND) for update in between(updates, 4)]) <= 7.1
 
 
 @pytest.mark.parametrize("reference", ["Cz", "T9", "AFz"])
 def test_the_reference_electrode_is_flat_but_good(head, clean, reference):
-    engine, samples = Engine(head, 250), clean[0]
+    engine = Engine(head, 250)
+    samples = clean[0]
     updates = engine.process(samples - samples[:, [head.channels.index(reference)]])
     assert engine.bad_channels == {}
     assert_as_clean(updates, clean[1], 2.1)
@@ -104,7 +109,8 @@ def test_an_offset_causes_no_transient(head, clean, offset):
 @pytest.mark.parametrize("gain", [4, 10])
 def test_closing_the_eyes_is_signal(head, gain):
     simulator = EegSimulator(head, 250, 2)
-    samples, pattern = simulator.background(3000), simulator.dipole(voxel_at(head, BACK))
+    samples = simulator.background(3000)
+    pattern = simulator.dipole(voxel_at(head, BACK))
     samples[1250:] += np.outer(simulator.rhythm(1750, (9, 11)), gain * 1e-5 * pattern / pattern.std())
     later = between(run(head, samples), 7.5)
     assert all(update.warm and miss(update, BACK) < 10 for update in later)
@@ -130,7 +136,8 @@ def test_dead_input_gives_no_sources(head, clean, value, method):
 
 
 def test_a_long_gap_empties_the_window(head, clean):
-    engine, other = Engine(head, 250), simulate_sources(head, [voxel_at(head, BACK)], 3, snr=1.5).samples
+    engine = Engine(head, 250)
+    other = simulate_sources(head, [voxel_at(head, BACK)], 3, snr=1.5).samples
     engine.process(clean[0][:1000])
     engine.gap(5.0)
     after = engine.process(other)
@@ -140,7 +147,8 @@ def test_a_long_gap_empties_the_window(head, clean):
 
 
 def test_without_rejection_nothing_but_missing_values_is_kept_out(head, clean):
-    samples, faults = clean[0].copy(), FaultSimulator(head, 250)
+    samples = clean[0].copy()
+    faults = FaultSimulator(head, 250)
     faults.transient["blink"][0](samples[1000:1075])
     samples[2000, 3] = np.nan
     updates = Engine(head, 250, Settings(reject=False)).process(samples)

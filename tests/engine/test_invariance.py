@@ -17,10 +17,8 @@ from tests.support.signals import BACK, HAND, assert_same, miss, run, voxel_at
 @pytest.fixture(scope="module")
 def samples(head):
     """With a blink and a flat electrode, so that every path is taken."""
-    made, faults = (
-        simulate_sources(head, [voxel_at(head, HAND), voxel_at(head, BACK)], 5).samples,
-        FaultSimulator(head, 250),
-    )
+    made = simulate_sources(head, [voxel_at(head, HAND), voxel_at(head, BACK)], 5).samples
+    faults = FaultSimulator(head, 250)
     faults.transient["blink"][0](made[600:675])
     faults.persistent["flat"](made[800:], 3)
     return made
@@ -41,7 +39,8 @@ def test_chunk_sizes(head, samples, cuts, cy, sfreq):
 def test_one_sample_at_a_time(head, samples, method):
     given = {"method": method, "regions": ["precentral-lh"], "baseline": 2}
     engine = Engine(head, 250, Settings(**given))
-    singly, whole = [u for sample in samples for u in engine.process(sample[None])], run(head, samples, **given)
+    singly = [u for sample in samples for u in engine.process(sample[None])]
+    whole = run(head, samples, **given)
     assert_same(singly, whole, 1e-9)
     np.testing.assert_allclose(*([u.regions[0].moment_nam for u in each] for each in (singly, whole)), atol=1e-9)
 

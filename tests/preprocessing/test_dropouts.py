@@ -25,12 +25,13 @@ def filled(samples, start, stop, packet):
 
 @given(st.sampled_from([0, 1, 2, 10, 125]), st.integers(1, 400), st.lists(st.integers(0, 1000), max_size=8))
 def test_exactly_the_filled_samples_are_found(packet, length, cuts):
-    filler, found = DropoutDetector(8, 250.0), []
+    detector = DropoutDetector(8, 250.0)
+    found = []
     for rows in np.split(np.arange(1000), sorted(cuts)):
-        found += rows[filler.find(filled(EEG, 300, 300 + length, packet)[rows])].tolist()
+        found += rows[detector.find(filled(EEG, 300, 300 + length, packet)[rows])].tolist()
     assert found == list(range(300, 300 + length))
-    assert (filler.n_gaps, filler.n_lost) == (1, length)
-    assert "count as gaps" in filler.warning
+    assert (detector.n_gaps, detector.n_lost) == (1, length)
+    assert "count as gaps" in detector.warning
 
 
 @pytest.mark.parametrize(
@@ -44,14 +45,14 @@ def test_exactly_the_filled_samples_are_found(packet, length, cuts):
     ids=["eeg", "marked bad", "a pure tone", "a coarse converter"],
 )
 def test_samples_that_are_equal_by_nature_are_kept(samples):
-    filler = DropoutDetector(8, 250.0)
-    assert (filler.find(samples), filler.n_gaps, filler.warning) == ([], 0, None)
+    detector = DropoutDetector(8, 250.0)
+    assert (detector.find(samples), detector.n_gaps, detector.warning) == ([], 0, None)
 
 
 def test_zeros_before_and_after_a_recording_are_no_gap():
-    filler = DropoutDetector(8, 250.0)
-    assert len(filler.find(np.pad(EEG, ((300, 300), (0, 0))))) == 600
-    assert (filler.n_gaps, filler.warning) == (0, None)
+    detector = DropoutDetector(8, 250.0)
+    assert len(detector.find(np.pad(EEG, ((300, 300), (0, 0))))) == 600
+    assert (detector.n_gaps, detector.warning) == (0, None)
 
 
 @pytest.mark.parametrize("packet", [0, 25])

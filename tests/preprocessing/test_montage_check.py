@@ -1,4 +1,4 @@
-"""Samples that do not fit the cap are named, and samples that do are left in peace."""
+"""Samples that do not fit the cap are named, and samples that do raise no alarm."""
 
 import numpy as np
 import pytest
@@ -8,14 +8,19 @@ from hypothesis import strategies as st
 from alcmv_stream import HeadModel, Settings
 from alcmv_stream.engine.session import Playback, Session
 from alcmv_stream.io.stream import Chunk, StreamHeader
-from alcmv_stream.preprocessing.montage_check import MontageCheck, check_montage, levelled, likeness
+from alcmv_stream.preprocessing.montage_check import (
+    MontageCheck,
+    check_montage,
+    normalize_covariances,
+    partial_correlations,
+)
 from alcmv_stream.simulation.eeg import simulate_sources
 from tests.support.data import CAP_24, DATA, recording
 from tests.support.recordings import write_edf
 from tests.support.signals import HAND, voxel_at
 from validation.montage_check import read_volts, transposed, verdicts
 
-ALWAYS = {"regions": ["precentral-lh"], "feedback": {"protocol": "threshold", "threshold": 1e-6}}
+ALWAYS_REWARDED = {"regions": ["precentral-lh"], "feedback": {"protocol": "threshold", "threshold": 1e-6}}
 
 
 def swapped(samples, one, other, names=CAP_24):
@@ -23,7 +28,7 @@ def swapped(samples, one, other, names=CAP_24):
     return samples[:, order]
 
 
-GROSS = {
+MIXUPS = {
     "reverse order": lambda x: x[:, ::-1],
     "shifted by 1 channel": lambda x: np.roll(x, 1, axis=1),
     "shifted by 2 channels": lambda x: np.roll(x, -2, axis=1),
@@ -33,7 +38,7 @@ GROSS = {
 }
 
 
-def real(name, **chosen):
+def real_eeg(name, **chosen):
     return read_volts(recording(name), Settings(**chosen))
 
 
@@ -50,21 +55,25 @@ def samples(head):
     return simulate_sources(head, [voxel_at(head, HAND)], 20, snr=3).samples
 
 
-def test_likeness_is_the_partial_correlation_whatever_the_reference():
+def test_partial_correlations_are_right_whatever_the_reference():
     mixed = np.random.default_rng(0).standard_normal((40, 9))
-    covariance, against_one = mixed.T @ mixed, (mixed - mixed[:, :1]).T @ (mixed - mixed[:, :1])
-    (whole,), _ = levelled(covariance[None])
-    np.testing.assert_allclose(likeness(levelled(against_one[None])[0][0]), likeness(whole), atol=1e-9)
+    covariance = mixed.T @ mixed
+    against_one = (mixed - mixed[:, :1]).T @ (mixed - mixed[:, :1])
+    (whole,), _ = normalize_covariances(covariance[None])
+    np.testing.assert_allclose(
+        partial_correlations(normalize_covariances(against_one[None])[0][0]), partial_correlations(whole), atol=1e-9
+    )
+    off = ~np.eye(9, dtype=bool)
     centring = np.eye(9) - 1 / 9
     inverse = np.linalg.pinv(whole + 1.6 * centring, hermitian=True)
-    partial = (-inverse / np.sqrt(np.outer(inverse.diagonal(), inverse.diagonal())))[off := ~np.eye(9, dtype=bool)]
-    np.testing.assert_allclose(likeness(whole)[off], partial - partial.mean(), atol=1e-9)
+    partial = (-inverse / np.sqrt(np.outer(inverse.diagonal(), inverse.diagonal())))[off]
+    np.testing.assert_allclose(partial_correlations(whole)[off], partial - partial.mean(), atol=1e-9)
 
 
-@pytest.mark.parametrize("words", GROSS)
+@pytest.mark.parametrize("words", MIXUPS)
 def test_a_gross_mixup_is_named_before_the_window_is_full(samples, words):
-    session = session_for(**ALWAYS)
-    updates = session.process(Chunk(GROSS[words](samples[:1000]), np.arange(1000) / 250)).updates()
+    session = session_for(**ALWAYS_REWARDED)
+    updates = session.process(Chunk(MIXUPS[words](samples[:1000]), np.arange(1000) / 250)).updates()
     late = [update for update in updates if update.t > 1.9]
     assert words in session.montage_warning
     assert session.montage_warning in session.warnings()
@@ -74,7 +83,8 @@ def test_a_gross_mixup_is_named_before_the_window_is_full(samples, words):
 
 
 def test_trust_returns_when_the_leads_are_put_right(samples):
-    session, times = session_for(**ALWAYS), np.arange(len(samples)) / 250
+    session = session_for(**ALWAYS_REWARDED)
+    times = np.arange(len(samples)) / 250
     session.process(Chunk(swapped(samples, "F3", "O2")[:1500], times[:1500]))
     assert "leads of F3 and O2 seem to be swapped" in session.montage_warning
     last = session.process(Chunk(samples[1500:], times[1500:])).updates()[-1]
@@ -91,14 +101,18 @@ def test_a_file_is_distrusted_from_its_first_update(samples, tmp_path, caplog):
 @settings(max_examples=10)
 @given(st.lists(st.integers(0, 1200), max_size=20), st.sampled_from([1, 8]), st.integers(0, 3))
 def test_neither_chunks_nor_spare_time_change_a_verdict(head, samples, cuts, factor, spare):
-    volts, sfreq = np.repeat(samples[:1200, ::-1], factor, axis=0), 250.0 * factor
+    volts = np.repeat(samples[:1200, ::-1], factor, axis=0)
+    sfreq = 250.0 * factor
     first = next(seconds for seconds, warning in verdicts(volts, sfreq, head) if warning)
-    fit, done, due = MontageCheck(head, sfreq), 0, round(first * sfreq)
+    check = MontageCheck(head, sfreq)
+    done = 0
+    due = round(first * sfreq)
     for part in np.split(volts, sorted([due - 1, due, *(cut * factor + cut % factor for cut in cuts)])):
-        fit.process(part)
+        check.process(part)
         for _ in range(spare):
-            fit.work_ahead()
-        assert bool(fit.warning) == ((done := done + len(part)) >= due)
+            check.work_ahead()
+        done += len(part)
+        assert bool(check.warning) == (done >= due)
 
 
 @pytest.mark.parametrize("sources", [0, 1, 2, 4])
@@ -124,9 +138,9 @@ def test_bad_electrodes_neither_raise_an_alarm_nor_hide_one(head, samples, value
 
 @pytest.mark.parametrize("pick", [None, CAP_24], ids=["64", "24"])
 def test_mixups_of_real_eeg_are_named(pick):
-    volts, sfreq, head = real("eegmmidb_more/S017R04.edf", pick=pick)
-    for words, spoil in GROSS.items():
-        assert words in check_montage(spoil(volts[: round(12 * sfreq)]), sfreq, head)
+    volts, sfreq, head = real_eeg("eegmmidb_more/S017R04.edf", pick=pick)
+    for words, mix_up in MIXUPS.items():
+        assert words in check_montage(mix_up(volts[: round(12 * sfreq)]), sfreq, head)
     assert "C3 and O2" in check_montage(swapped(volts[: round(12 * sfreq)], "C3", "O2", head.channels), sfreq, head)
 
 
@@ -149,7 +163,7 @@ def test_mixups_of_real_eeg_are_named(pick):
     ],
 )
 def test_real_eeg_raises_no_alarm(name, chosen):
-    assert not alarms(*real(name, **chosen))
+    assert not alarms(*real_eeg(name, **chosen))
 
 
 @pytest.mark.slow
@@ -157,7 +171,7 @@ def test_no_person_raises_an_alarm():
     recording("eegmmidb_more")
     for path in sorted(DATA.glob("eegmmidb*/*R0[23].edf")):
         for pick in (None, CAP_24):
-            assert not alarms(*real(path.relative_to(DATA), pick=pick)), path.name
+            assert not alarms(*real_eeg(path.relative_to(DATA), pick=pick)), path.name
 
 
 @pytest.mark.slow
@@ -167,7 +181,8 @@ def test_a_real_head_under_its_own_cap_raises_no_alarm():
     noise = mne.read_cov(recording("own_head/sample_audvis-cov.fif"), verbose="error")
     info = mne.io.read_info(recording("own_head/sample-ave.fif.gz"), verbose="error")
     info = mne.pick_info(info, mne.pick_types(info, meg=False, eeg=True))
-    rows, head = [noise.ch_names.index(name) for name in info.ch_names], HeadModel.template(info)
+    rows = [noise.ch_names.index(name) for name in info.ch_names]
+    head = HeadModel.template(info)
     volts = np.random.default_rng(0).multivariate_normal(np.zeros(len(rows)), noise.data[np.ix_(rows, rows)], 5000)
     assert not alarms(volts, 250.0, head)
     assert alarms(np.roll(volts, 1, axis=1), 250.0, head)
