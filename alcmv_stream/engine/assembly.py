@@ -9,7 +9,7 @@ from alcmv_stream._utils import limits
 from alcmv_stream.forward.leadfield import LeadField
 from alcmv_stream.inverse.adaptive_noise import AdaptiveNoiseModel
 from alcmv_stream.inverse.covariance import SlidingCovariance
-from alcmv_stream.inverse.method import InverseMethod, SourceGrid, voxel_visibility
+from alcmv_stream.inverse.method import InverseMethod, WhitenedLeadField, voxel_visibility
 from alcmv_stream.inverse.methods import METHODS
 from alcmv_stream.inverse.noise import Baseline, NoiseModel, Whitening, compute_whitening
 from alcmv_stream.inverse.significance import NullThreshold, estimate_null_threshold
@@ -51,7 +51,7 @@ def assemble_inverse(
     independent_rate = timing.independent_fraction * timing.sfreq
     whitening = _make_whitening(head, settings, baseline, independent_rate)
     noise = _make_noise_model(whitening, head, timing, settings, guards)
-    leadfield = SourceGrid(whitening.whiten_gain(head.gain), head.places, _voxel_weights(head, settings))
+    leadfield = WhitenedLeadField(whitening.whiten_gain(head.gain), head.places, _voxel_weights(head, settings))
     method_class = METHODS[settings.method]
     window = SlidingCovariance(noise, timing, method_class.loadings(settings))
 
