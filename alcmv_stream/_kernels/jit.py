@@ -10,7 +10,6 @@ Three things here are private to numba, and are the reason for the upper bound o
 import functools
 import hashlib
 import inspect
-import operator
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
@@ -135,12 +134,13 @@ def _numba_type(argument: Any) -> Any:
 
 def _layout(argument: Any) -> Any:
     """All that decides an argument's type, in a form that is quick to compare."""
+    kind = type(argument)
+    if kind is int:
+        return kind
     if isinstance(argument, np.ndarray):
         flags = argument.flags
         return argument.dtype, argument.ndim, flags.c_contiguous or "F" * flags.f_contiguous
-    if isinstance(argument, tuple):
-        return type(argument), *map(_layout, argument)
-    return type(argument)
+    return (kind, *map(_layout, argument)) if isinstance(argument, tuple) else kind
 
 
 def direct(compiled: Any) -> Callable[..., Any]:
@@ -149,22 +149,20 @@ def direct(compiled: Any) -> Callable[..., Any]:
     Every argument is checked, unless it is the very object of the call before. One of another dtype, dimension or
     memory layout gets machine code of its own, as it would from the dispatcher.
     """
-    last_call: tuple[tuple[Any, ...], list[Any], Any] = (), [], None  # replaced whole, as threads may share it
+    unknown = (object(),) * compiled.py_func.__code__.co_argcount
+    last_call: tuple[Any, Any, Any] = unknown, unknown, None  # replaced whole, because threads may share it
 
     def call(*arguments: Any) -> Any:
         nonlocal last_call
         checked, layouts, entry_point = last_call
-        if len(arguments) == len(checked):
-            if all(map(operator.is_, arguments, checked)):
-                return entry_point(*arguments)
-            for argument, before, layout in zip(arguments, checked, layouts):  # noqa: B905 (the keyword is slow)
-                if argument is not before and _layout(argument) != layout:
-                    break
-            else:
-                last_call = arguments, layouts, entry_point
-                return entry_point(*arguments)
-        entry_point = compiled.compile(tuple(map(_numba_type, arguments)))
-        last_call = arguments, list(map(_layout, arguments)), entry_point
+        i = 0  # this runs six times an update, and enumerate or zip would double its cost
+        for argument in arguments:
+            if argument is not checked[i] and _layout(argument) != layouts[i]:
+                entry_point = compiled.compile(tuple(map(_numba_type, arguments)))
+                layouts = tuple(map(_layout, arguments))
+                break
+            i += 1  # noqa: SIM113
+        last_call = arguments, layouts, entry_point
         return entry_point(*arguments)
 
     return call
