@@ -43,7 +43,7 @@ def test_nothing_is_left_to_compile_once_a_stream_is_attached(head, method):
 
 
 def test_a_new_process_has_every_kernel_of_the_live_service_before_it_attaches():
-    """In this process, other tests have loaded them. Only the dipole methods use `explained`."""
+    """In this process, other tests have loaded them. Only the dipole methods use `explained_variance`."""
     code = (
         "from tests.service.test_startup import *\n"
         "with compile_kernels(Settings()): pass\n"
@@ -51,7 +51,7 @@ def test_a_new_process_has_every_kernel_of_the_live_service_before_it_attaches()
         "print(*(name for name, n in counts.items() if not n), counts['scale_to_volts'])"
     )
     found = subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[2], capture_output=True, text=True)
-    assert found.stdout.split() == ["explained", "2"], found.stderr
+    assert found.stdout.split() == ["explained_variance", "2"], found.stderr
 
 
 def test_a_first_start_shows_progress(monkeypatch, caplog):
