@@ -1,4 +1,9 @@
-"""The decoder of the left and the right hand, and the stage that applies it."""
+"""The two kinds of decoder, each as a model and the stage that applies it.
+
+A `FilterModel` tells any classes apart, with fixed spatial filters for one cap. A `HandsModel` tells the left hand
+from the right, with weights for sources that carry over to any cap. The names of their fields are the keys of the
+stored files.
+"""
 
 import re
 from collections.abc import Sequence
@@ -11,106 +16,106 @@ from alcmv_stream.decoding.features import Bands, BandWindows, MotorPowers, inte
 from alcmv_stream.inverse.updates import Frame
 from alcmv_stream.results import Array, Decision, Update
 
-# JOINED bci.decoder.model
-# A decoder of any classes, with fixed filters for one cap, and the stage that applies it.
+POWER_FLOOR = 1e-30  # added to every power, for its logarithm
 
+# How far from even chances towards certainty a decision is `sure`: for two classes, a probability of 0.7.
+# Chosen, not fitted.
+_CONFIDENCE_MARGIN = 0.4
 
-POWER_FLOOR = 1e-30  # under every power, for its logarithm
-_SURE = 0.4  # of the way from even chances to certainty, which for two classes is a probability of 0.7
+_HAND_NAME = re.compile(r"(?:hand|fist)?(l|r)(?:(?<=l)eft|(?<=r)ight)?(?:hand|fist|h)?")
 
 
 @dataclass(frozen=True, eq=False)
 class FilterModel:
+    """A linear classifier on the log powers of fixed spatial filters."""
+
     classes: tuple[str, ...]
     channels: tuple[str, ...]
-    electrodes_mm: Array  # (k, 3)
-    good: Array  # (k,), False for electrodes that were filled in during training
+    electrodes_mm: Array  # (n_channels, 3)
+    good: Array  # (n_channels,), False for electrodes that were interpolated during training
     bands: Bands
-    filters: Array  # (n_bands, n_filters, k), for average-referenced volts
+    filters: Array  # (n_bands, n_filters, n_channels), for average-referenced volts
     weights: Array  # (n_classes, n_bands·n_filters), of the filters' log powers
-    offsets: Array  # (n_classes,); the softmax of the sums gives the probabilities
+    offsets: Array  # (n_classes,), of the logits
 
 
 class FilterDecoder:
-    """A stage. `columns` are the model's electrodes among the head's, and `spatial` is their expected covariance."""
+    """The stage for a `FilterModel`.
 
-    def __init__(self, model: FilterModel, columns: list[int], spatial: Array, n_channels: int, sfreq: float) -> None:
+    `picks` are the model's electrodes among the head's, and `brain_cov` is their expected covariance.
+    """
+
+    def __init__(self, model: FilterModel, picks: list[int], brain_cov: Array, n_channels: int, sfreq: float) -> None:
         self._model = model
-        self._columns = columns
-        self._spatial = spatial
+        self._picks = picks
+        self._brain_cov = brain_cov
         self._windows = BandWindows(model.bands, n_channels, sfreq)
-        self._good = np.zeros(len(columns), bool)
-        self._filters = model.filters
+        self._good = np.zeros(len(picks), bool)
+        self._filters = model.filters  # with the interpolation of bad electrodes folded in
 
     def __call__(self, update: Update, frame: Frame) -> None:
         if not self._windows.add(frame):
             return
         model = self._model
-        good = self._model.good & frame.good[self._columns]
+        good = model.good & frame.good[self._picks]
         if 2 * good.sum() < model.good.sum():
             return
         if (good != self._good).any():
-            self._good, self._filters = good, model.filters @ interpolation_matrix(self._spatial, good)
-        samples = self._windows.samples[:, :, self._columns]
+            self._good = good
+            self._filters = model.filters @ interpolation_matrix(self._brain_cov, good)
+        samples = self._windows.samples[:, :, self._picks]
         # einsum, because a product of this size would wake BLAS's threads.
         sources = np.einsum("bfk,bnk->bfn", self._filters, samples)
-        features = np.log(np.square(sources).mean(axis=2) + POWER_FLOOR).ravel()
-        sums = model.weights @ features + model.offsets
+        log_powers = np.log(np.square(sources).mean(axis=2) + POWER_FLOOR).ravel()
+        logits = model.weights @ log_powers + model.offsets
         artifact = not self._windows.usable.all()
-        update.decision = make_decision(update.t, model.classes, sums, artifact, frame.trusted and not artifact)
-
-
-def is_confident(chances: Array) -> Array:
-    """Whether probabilities (..., n_classes) are far enough from even to act on."""
-    return chances.max(axis=-1) >= _SURE + (1 - _SURE) / chances.shape[-1]
-
-
-def make_decision(t: float, classes: tuple[str, ...], sums: Array, artifact: bool, reliable: bool) -> Decision:
-    chances = special.softmax(sums)
-    probabilities = dict(zip(classes, chances.tolist(), strict=True))
-    return Decision(
-        t, classes[int(chances.argmax())], probabilities, artifact, bool(reliable and is_confident(chances))
-    )
-
-
-# JOINED bci.decoder.hands
-# The decoder of the left and the right hand, and the stage that applies it.
-
-
-_SIDE = re.compile(r"(?:hand|fist)?(l|r)(?:(?<=l)eft|(?<=r)ight)?(?:hand|fist|h)?")
+        update.decision = make_decision(update.t, model.classes, logits, artifact, frame.trusted and not artifact)
 
 
 @dataclass(frozen=True, eq=False)
 class HandsModel:
-    """Weights for sources, not electrodes. The built-in model names no electrodes; a person's own names its cap."""
+    """A linear classifier on `MotorPowers.deviations`. The built-in one names no electrodes; a person's own does."""
 
     classes: tuple[str, ...]  # two
     channels: tuple[str, ...]
-    electrodes_mm: Array  # (k, 3)
+    electrodes_mm: Array  # (n_channels, 3)
     bands: Bands
-    places_mm: Array  # (n_sources, 3), on the template
-    directions: Array  # (n_sources, 3)
-    weights: Array  # (n_bands, n_sources), of `MotorPowers.deviations`; the sum is the second class's log odds
-    muscle: Array  # (n, n_bands, n_sources): the ways in which muscle moves the deviations, for the fits to avoid
+    places_mm: Array  # (n_sources, 3), the sources' positions on the template
+    directions: Array  # (n_sources, 3), their orientations
+    weights: Array  # (n_bands, n_sources); the weighted sum is the second class's log odds
+    muscle: Array  # (n_modes, n_bands, n_sources): how EMG moves the deviations, for the fits to avoid
     credit: str  # for the recordings that it was fitted on
 
 
 class HandsDecoder:
-    """A stage."""
+    """The stage for a `HandsModel`."""
 
     def __init__(self, model: HandsModel, powers: MotorPowers) -> None:
         self.model = model
         self.powers = powers
 
     def __call__(self, update: Update, frame: Frame) -> None:
-        model = self.model
         powers = self.powers
         if powers.add(frame):
-            sums = np.array([0.0, (model.weights * powers.deviations).sum()])
-            update.decision = make_decision(update.t, model.classes, sums, powers.artifact, powers.reliable)
+            logits = np.array([0.0, (self.model.weights * powers.deviations).sum()])
+            update.decision = make_decision(update.t, self.model.classes, logits, powers.artifact, powers.reliable)
+
+
+def is_confident(probabilities: Array) -> Array:
+    """Whether probabilities (..., n_classes) are far enough from even to act on."""
+    n_classes = probabilities.shape[-1]
+    return probabilities.max(axis=-1) >= _CONFIDENCE_MARGIN + (1 - _CONFIDENCE_MARGIN) / n_classes
+
+
+def make_decision(t: float, classes: tuple[str, ...], logits: Array, artifact: bool, reliable: bool) -> Decision:
+    probabilities = special.softmax(logits)
+    label = classes[int(probabilities.argmax())]
+    sure = bool(reliable and is_confident(probabilities))
+    return Decision(t, label, dict(zip(classes, probabilities.tolist(), strict=True)), artifact, sure)
 
 
 def hand_order(classes: Sequence[str]) -> int:
     """1 for classes named as the left hand and then the right, -1 for the reverse, and 0 for any others."""
-    found = [_SIDE.fullmatch(re.sub(r"[\s_-]", "", name.lower())) for name in classes]
-    return {"lr": 1, "rl": -1}.get("".join(side[1] if side else "?" for side in found), 0)
+    matches = [_HAND_NAME.fullmatch(re.sub(r"[\s_-]", "", name.lower())) for name in classes]
+    sides = "".join(match[1] if match else "?" for match in matches)
+    return {"lr": 1, "rl": -1}.get(sides, 0)

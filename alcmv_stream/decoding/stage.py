@@ -1,4 +1,4 @@
-"""Putting a decoder on an engine, at its start or while it runs."""
+"""Decoders on an engine: matching a model to the cap, swapping it while running, and calibrating a person's own."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -10,7 +10,7 @@ from scipy import linalg
 from scipy.spatial.transform import Rotation
 
 from alcmv_stream._kernels.jit import single_threaded_blas
-from alcmv_stream.decoding import features, fitting
+from alcmv_stream.decoding import features
 from alcmv_stream.decoding.evaluation import (
     DEFAULT_TRIAL_SECONDS,
     MIN_TRIAL_SECONDS,
@@ -19,13 +19,13 @@ from alcmv_stream.decoding.evaluation import (
     TrainingSet,
     TrialLabeller,
 )
-from alcmv_stream.decoding.features import MotorPowers
-from alcmv_stream.decoding.fitting import TrainedDecoder
+from alcmv_stream.decoding.features import MotorCap, MotorPowers
+from alcmv_stream.decoding.fitting import TrainedDecoder, fit_personal_hands
 from alcmv_stream.decoding.model_files import load_built_in_model, load_model
 from alcmv_stream.decoding.models import FilterDecoder, FilterModel, HandsDecoder, HandsModel, hand_order
 from alcmv_stream.engine.pipeline import Pipeline
 from alcmv_stream.errors import InputError
-from alcmv_stream.forward import atlas
+from alcmv_stream.forward.atlas import load_atlas
 from alcmv_stream.forward.channel_names import match_channels
 from alcmv_stream.forward.leadfield import LeadField, brain_covariance
 from alcmv_stream.forward.montage import electrode_positions, montage_names
@@ -34,209 +34,232 @@ from alcmv_stream.inverse.updates import Frame, Stage
 from alcmv_stream.io.channels import format_labels
 from alcmv_stream.results import Array, Update
 
-# JOINED engine.registration
-# Where the electrodes of a user's own head would lie on the template.
-#
-# Such a head is in its MRI's frame, in which it may be nodded by 25°. That is 4 cm on the scalp.
+# All of these were chosen, not fitted.
+_MAX_MOVED_MM = 20.0  # the median distance of a cap's electrodes from where they were in training
+_MAX_SITE_DISTANCE_MM = 15.0  # further from their 10-05 sites, names such as A1 and C3 are an amplifier's sockets
+_MIN_NAMED = 6  # electrodes with 10-05 names, to register a head by those
+_MIN_UNNAMED = 16  # electrodes, to register a head by its shape
+_MAX_SIZE_ERROR = 0.35  # of a source space's width and length, against the template's
+_MIDLINE_WIDTH = 0.5  # the sine of the angle from the midline within which electrodes show a cap's pitch
 
-
-_BRAIN = np.array([[-70.0, -105.0, -50.0], [70.0, 70.0, 80.0]])  # the box around the template's, in mm
+_TEMPLATE_BOX = np.array([[-70.0, -105.0, -50.0], [70.0, 70.0, 80.0]])  # the corners around its brain, in mm
 _TEN_TWENTY = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 O2"
-_FEWEST_NAMED = 6
-_FEWEST_UNNAMED = 16
-_AS_NAMED = 15.0  # mm; further from their sites, names such as A1 and C3 are an amplifier's sockets
-
-
-def electrodes_on_template(head: LeadField, name: str) -> Array:
-    """(n_channels, 3) MNI mm. `name` is the decoder's, for a refusal."""
-    if head.space == "mni":
-        return head.electrodes_mm
-    named = _by_names(head)
-    return _by_shape(head, name) if named is None else named
-
-
-def _by_names(head: LeadField) -> Array | None:
-    """Turned, scaled and moved onto the 10-05 sites that they are named after, if they fit those."""
-    sites = {i: site for i, site in enumerate(match_channels(head.channels, montage_names(None))) if site}
-    if len(sites) < _FEWEST_NAMED:
-        return None
-    rows = list(sites)
-    target = 1000 * electrode_positions(list(sites.values()), None)
-    own = head.electrodes_mm - head.electrodes_mm[rows].mean(axis=0)
-    turn, size = linalg.orthogonal_procrustes(own[rows], target - target.mean(axis=0))
-    placed = own @ turn * size / np.square(own[rows]).sum() + target.mean(axis=0)
-    return placed if np.median(np.linalg.norm(placed[rows] - target, axis=1)) <= _AS_NAMED else None
-
-
-def _by_shape(head: LeadField, name: str) -> Array:
-    """Nodded until the cap sits as a whole cap does, and stretched until the brain fills the template's box."""
-    middle = (head.positions_mm.min(axis=0) + head.positions_mm.max(axis=0)) / 2
-    usual = 1000 * electrode_positions(_TEN_TWENTY.split(), None) - _BRAIN.mean(axis=0)
-    nod = Rotation.from_euler("x", _lean(head.electrodes_mm - middle) - _lean(usual))
-    electrodes = nod.apply(head.electrodes_mm - middle)
-    brain = nod.apply(head.positions_mm - middle)
-    low = brain.min(axis=0)
-    high = brain.max(axis=0)
-    size = (high - low)[:2] / np.ptp(_BRAIN, axis=0)[:2]
-    if len(electrodes) < _FEWEST_UNNAMED or (np.abs(size - 1) > 0.35).any():
-        raise InputError(
-            f"{name} cannot find the motor area in this forward model. It needs electrodes with 10-05 names, or "
-            f"{_FEWEST_UNNAMED} over the whole head and sources that span the brain. "
-            "Rename the electrodes, or leave out --forward."
-        )
-    # Heights count from the top, because some source spaces hold the cerebellum and some do not.
-    top, templates_top = (np.r_[(a + b)[:2] / 2, b[2]] for a, b in ((low, high), _BRAIN))
-    return (electrodes - top) / np.r_[size, size.mean()] + templates_top
-
-
-def _lean(electrodes: Array) -> float:
-    """The angle by which the cap's middle, between its front and its back, lies forward of straight up."""
-    aside, forward, upward = (electrodes / np.linalg.norm(electrodes, axis=1, keepdims=True)).T
-    angles = np.arctan2(forward, upward)[np.abs(aside) <= max(0.5, np.abs(aside).min())]
-    return float(angles.min() + angles.max()) / 2
-
-
-# JOINED engine.decoders
-# Putting a decoder on an engine, at its start or while it runs.
-
-
-_SAME_PLACE = 20.0  # mm
 
 
 def load_decoder_stage(path: Path, engine: Pipeline) -> Stage:
-    return _stage(load_model(path), engine, f"The decoder {path}")
+    return _make_stage(load_model(path), engine, f"The decoder {path}")
 
 
 def use_decoder(engine: Pipeline, model: FilterModel | HandsModel) -> None:
-    """Decide with this model from now on. What has been learnt of the person's usual levels is kept."""
-    stage = _stage(model, engine, "The decoder")
-    engine.stages = [*(old for old in engine.stages if not isinstance(old, FilterDecoder | HandsDecoder)), stage]
+    """Decide with this model from now on. The person's running baseline is kept."""
+    stage = _make_stage(model, engine, "The decoder")
+    others = [old for old in engine.stages if not isinstance(old, FilterDecoder | HandsDecoder)]
+    engine.stages = [*others, stage]
 
 
 def motor_powers_for(model: HandsModel, engine: Pipeline, name: str = "The decoder") -> MotorPowers:
-    """Those of the engine's present decoder if they serve this model too, or else new ones."""
+    """The features of the engine's present decoder if they serve this model too, or else new ones.
+
+    Here and below, `name` is what an error message calls the decoder.
+    """
     head = engine.head
-    electrodes = electrodes_on_template(head, name)
-    columns = sorted(_columns(model, head, name)) if model.channels else features.pick_motor_electrodes(electrodes)
+    electrodes_mm = electrodes_on_template(head, name)
+    if model.channels:
+        picks = sorted(_match_electrodes(model, head, name))
+    else:
+        picks = features.pick_motor_electrodes(electrodes_mm)
     for stage in engine.stages:
-        if isinstance(stage, HandsDecoder) and stage.powers.cap.columns == columns and _alike(stage.model, model):
+        if isinstance(stage, HandsDecoder) and stage.powers.cap.columns == picks and _same_features(stage.model, model):
             return stage.powers
     with single_threaded_blas():
-        return MotorPowers(_cap(model, head, columns, electrodes[columns], name), model.bands, engine.sfreq)
+        cap = _make_motor_cap(model, head, picks, electrodes_mm[picks], name)
+        return MotorPowers(cap, model.bands, engine.sfreq)
 
 
-def _stage(model: FilterModel | HandsModel, engine: Pipeline, name: str) -> Stage:
+def _make_stage(model: FilterModel | HandsModel, engine: Pipeline, name: str) -> Stage:
     if isinstance(model, HandsModel):
         return HandsDecoder(model, motor_powers_for(model, engine, name))
     head = engine.head
-    columns = _columns(model, head, name)
-    return FilterDecoder(model, columns, brain_covariance(head.gain[columns]), len(head.channels), engine.sfreq)
+    picks = _match_electrodes(model, head, name)
+    return FilterDecoder(model, picks, brain_covariance(head.gain[picks]), len(head.channels), engine.sfreq)
 
 
-def _alike(one: HandsModel, other: HandsModel) -> bool:
+def _same_features(one: HandsModel, other: HandsModel) -> bool:
     return all(np.array_equal(getattr(one, key), getattr(other, key)) for key in ("bands", "places_mm", "directions"))
 
 
-def _columns(model: FilterModel | HandsModel, head: LeadField, name: str) -> list[int]:
-    """The cap must have every electrode that the decoder was trained with, and in the same place."""
-    found = match_channels(model.channels, head.channels)
-    if missing := [label for label, own in zip(model.channels, found, strict=True) if own is None]:
+def _match_electrodes(model: FilterModel | HandsModel, head: LeadField, name: str) -> list[int]:
+    """The model's electrodes among the head's. The cap must have every one, and in the same place."""
+    matched = match_channels(model.channels, head.channels)
+    missing = [label for label, match in zip(model.channels, matched, strict=True) if match is None]
+    if missing:
         raise InputError(
             f"{name} does not match this cap, which lacks {format_labels(missing, 12)}. "
             "Use the cap and the --pick that it was trained with, or train again."
         )
-    columns = [head.channels.index(str(label)) for label in found]
-    moved = np.linalg.norm(head.electrodes_mm[columns] - model.electrodes_mm, axis=1)
-    if np.median(moved) > _SAME_PLACE:
+    picks = [head.channels.index(str(label)) for label in matched]
+    moved_mm = np.median(np.linalg.norm(head.electrodes_mm[picks] - model.electrodes_mm, axis=1))
+    if moved_mm > _MAX_MOVED_MM:
         raise InputError(
-            f"{name} does not match this cap: electrodes of the same name lie {np.median(moved):.0f} mm "
+            f"{name} does not match this cap: electrodes of the same name lie {moved_mm:.0f} mm "
             "from where they were. Use the --montage that it was trained with, or train again."
         )
-    return columns
+    return picks
 
 
-def _cap(model: HandsModel, head: LeadField, columns: list[int], electrodes_mm: Array, name: str) -> features.MotorCap:
+def _make_motor_cap(model: HandsModel, head: LeadField, picks: list[int], electrodes_mm: Array, name: str) -> MotorCap:
     """The model's sources are solved on the template, so that no decision depends on --grid."""
-    gain, placed = shipped_conductor().lead_field(electrodes_mm / 1000, model.places_mm / 1000)
-    if sides := features.uncovered_sides(1000 * placed):
-        sites = " and ".join({"left": "C3", "right": "C4"}[side] for side in sides)
+    gain, projected = shipped_conductor().lead_field(electrodes_mm / 1000, model.places_mm / 1000)
+    projected_mm = 1000 * projected
+    uncovered = features.uncovered_sides(projected_mm)
+    if uncovered:
+        sites = " and ".join({"left": "C3", "right": "C4"}[side] for side in uncovered)
         raise InputError(
             f"{name} needs a cap that covers the motor area, and this one has no electrode near {sites}. "
-            f"Each side needs one within {features.NEAR_HAND_MM:g} mm of that site, or two within {features.AROUND_HAND_MM:g} mm. "
+            f"Each side needs one within {features.NEAR_HAND_MM:g} mm of that site, "
+            f"or two within {features.AROUND_HAND_MM:g} mm. "
             "Move electrodes there, or check --pick, --labels and --montage."
         )
     patterns = np.einsum("ksc,sc->sk", gain, model.directions)
     patterns /= np.linalg.norm(patterns, axis=1, keepdims=True)
-    whole = len(columns) == len(head.channels)
-    spatial = head.brain_covariance if whole else brain_covariance(head.gain[columns])
-    return features.MotorCap(columns, 1000 * placed, patterns, spatial)
+    uses_all = len(picks) == len(head.channels)
+    brain_cov = head.brain_covariance if uses_all else brain_covariance(head.gain[picks])
+    return MotorCap(picks, projected_mm, patterns, brain_cov)
+
+
+# A user's own head
+
+
+def electrodes_on_template(head: LeadField, name: str) -> Array:
+    """Where the head's electrodes would lie on the template, as (n_channels, 3) MNI mm.
+
+    A user's own head is in its MRI's frame, in which it may be pitched by 25°. That is 4 cm on the scalp.
+    """
+    if head.space == "mni":
+        return head.electrodes_mm
+    by_names = _register_by_names(head)
+    return _register_by_shape(head, name) if by_names is None else by_names
+
+
+def _register_by_names(head: LeadField) -> Array | None:
+    """A Procrustes fit to the 10-05 sites that the electrodes are named after, or None if they do not fit those."""
+    names = match_channels(head.channels, montage_names(None))
+    rows = [row for row, site in enumerate(names) if site]
+    if len(rows) < _MIN_NAMED:
+        return None
+    sites = 1000 * electrode_positions([site for site in names if site], None)
+    centred = head.electrodes_mm - head.electrodes_mm[rows].mean(axis=0)
+    rotation, overlap = linalg.orthogonal_procrustes(centred[rows], sites - sites.mean(axis=0))
+    placed = centred @ rotation * overlap / np.square(centred[rows]).sum() + sites.mean(axis=0)
+    return placed if np.median(np.linalg.norm(placed[rows] - sites, axis=1)) <= _MAX_SITE_DISTANCE_MM else None
+
+
+def _register_by_shape(head: LeadField, name: str) -> Array:
+    """Pitch the head until its cap sits like a 10-20 cap, and scale it until the brain fills the template's box."""
+    centre = (head.positions_mm.min(axis=0) + head.positions_mm.max(axis=0)) / 2
+    ten_twenty = 1000 * electrode_positions(_TEN_TWENTY.split(), None) - _TEMPLATE_BOX.mean(axis=0)
+    rotation = Rotation.from_euler("x", _cap_pitch(head.electrodes_mm - centre) - _cap_pitch(ten_twenty))
+    electrodes = rotation.apply(head.electrodes_mm - centre)
+    brain = rotation.apply(head.positions_mm - centre)
+    size = np.ptp(brain, axis=0)[:2] / np.ptp(_TEMPLATE_BOX, axis=0)[:2]
+    if len(electrodes) < _MIN_UNNAMED or (np.abs(size - 1) > _MAX_SIZE_ERROR).any():
+        raise InputError(
+            f"{name} cannot find the motor area in this forward model. It needs electrodes with 10-05 names, or "
+            f"{_MIN_UNNAMED} over the whole head and sources that span the brain. "
+            "Rename the electrodes, or leave out --forward."
+        )
+    # Heights count from the top, because some source spaces hold the cerebellum and some do not.
+    return (electrodes - _top_centre(brain)) / np.r_[size, size.mean()] + _top_centre(_TEMPLATE_BOX)
+
+
+def _top_centre(points: Array) -> Array:
+    """The middle of the top face of the box around these points."""
+    low = points.min(axis=0)
+    high = points.max(axis=0)
+    return np.r_[(low + high)[:2] / 2, high[2]]
+
+
+def _cap_pitch(electrodes: Array) -> float:
+    """The angle in radians by which the cap's middle, between its front and its back, lies forward of straight up."""
+    lateral, forward, upward = (electrodes / np.linalg.norm(electrodes, axis=1, keepdims=True)).T
+    near_midline = np.abs(lateral) <= max(_MIDLINE_WIDTH, np.abs(lateral).min())
+    angles = np.arctan2(forward, upward)[near_midline]
+    return float(angles.min() + angles.max()) / 2
+
+
+# Calibration
 
 
 class HandsCalibration:
     """A stage that puts itself on the engine, and collects the windows of cued trials until it is closed."""
 
     def __init__(self, engine: Pipeline, classes: Sequence[str] = ("left", "right")) -> None:
-        if not (order := hand_order(classes)):
+        order = hand_order(classes)
+        if not order:
             raise InputError(f"Calibration tells `left` from `right`, not {', '.join(classes)}. Use `train` for those.")
-        model = load_built_in_model()
-        head = engine.head
+        built_in = load_built_in_model()
         self._engine = engine
-        self._trials = TrialLabeller(tuple(classes))
-        self._powers = motor_powers_for(model, engine).copy()
-        columns = self._powers.cap.columns
-        self.start = replace(
-            model,
+        self._labeller = TrialLabeller(tuple(classes))
+        self._powers = motor_powers_for(built_in, engine).copy()
+        picks = self._powers.cap.columns
+        self.initial_model = replace(
+            built_in,
             classes=tuple(classes),
-            channels=tuple(head.channels[column] for column in columns),
-            electrodes_mm=head.electrodes_mm[columns],
-            weights=order * model.weights,
+            channels=tuple(engine.head.channels[pick] for pick in picks),
+            electrodes_mm=engine.head.electrodes_mm[picks],
+            weights=order * built_in.weights,
         )
         engine.stages = [*engine.stages, self]
 
     def __call__(self, update: Update, frame: Frame) -> None:
         if self._powers.add(frame) and frame.trusted:
-            self._trials.add(update.t, self._powers.deviations.astype(np.float32))
+            self._labeller.add(update.t, self._powers.deviations.astype(np.float32))
 
     def cue(self, label: str, t: float, seconds: float = DEFAULT_TRIAL_SECONDS) -> None:
         """`t` is on the updates' clock, and may lie 2 s back. A label that is no class only ends the last trial."""
-        self._trials.cue(label, t, seconds)
+        self._labeller.cue(label, t, seconds)
 
     @property
     def trials(self) -> dict[str, int]:
-        """For each class, the trials that have given a window."""
-        return self._trials.counts()
+        """For each class, the number of trials that have given a window."""
+        return self._labeller.counts()
 
     def windows(self) -> list[LabelledWindow]:
-        return self._trials.windows()
+        return self._labeller.windows()
 
     def close(self) -> None:
         self._engine.stages = [stage for stage in self._engine.stages if stage is not self]
 
     def fit_job(self) -> Callable[[], TrainedDecoder]:
         """The fit of what has been collected so far. It takes a second, and can go to another thread or process."""
-        return hands_fit_job(
-            make_training_set([self.windows()], self.start.classes, "Calibrate for longer."), self.start
-        )
+        examples = make_training_set([self.windows()], self.initial_model.classes, "Calibrate for longer.")
+        return hands_fit_job(examples, self.initial_model)
 
 
 def hands_fit_job(examples: TrainingSet, start: HandsModel) -> Callable[[], TrainedDecoder]:
-    return functools.partial(_fit, examples, start)
+    """The fit of a person's decoder of hands, as a function that can be sent to another process."""
+    return functools.partial(_fit_hands, examples, start)
 
 
-def _fit(examples: TrainingSet, start: HandsModel) -> TrainedDecoder:
-    return fitting.fit_personal_hands(examples, start, atlas.load_atlas().regions(start.places_mm))
+def _fit_hands(examples: TrainingSet, start: HandsModel) -> TrainedDecoder:
+    return fit_personal_hands(examples, start, load_atlas().regions(start.places_mm))
 
 
 def make_training_set(runs: Sequence[Sequence[LabelledWindow]], classes: tuple[str, ...], remedy: str) -> TrainingSet:
     """The windows of all runs as arrays. Too few trials are refused, with this remedy."""
-    rows = [(run, window) for run, windows in enumerate(runs) for window in windows]
-    trials = {(run, window.trial): window.label for run, window in rows}
+    windows = [(run, window) for run, run_windows in enumerate(runs) for window in run_windows]
+    trial_labels = {(run, window.trial): window.label for run, window in windows}
     for name in classes:
-        if (count := list(trials.values()).count(name)) < MIN_TRIALS:
+        count = list(trial_labels.values()).count(name)
+        if count < MIN_TRIALS:
             raise InputError(
                 f"The class {name!r} has {count} usable trials of {MIN_TRIAL_SECONDS:g} s or more. Training needs "
                 f"{MIN_TRIALS}, and does well from about 30. {remedy}"
             )
-    numbers = {key: number for number, key in enumerate(trials)}
-    columns = ((w.values, classes.index(w.label), numbers[run, w.trial], run) for run, w in rows)
-    return TrainingSet(*map(np.array, zip(*columns, strict=True)))
+    trial_numbers = {key: number for number, key in enumerate(trial_labels)}
+    return TrainingSet(
+        values=np.array([window.values for _, window in windows]),
+        labels=np.array([classes.index(window.label) for _, window in windows]),
+        trials=np.array([trial_numbers[run, window.trial] for run, window in windows]),
+        runs=np.array([run for run, _ in windows]),
+    )

@@ -1,5 +1,6 @@
-"""The chosen regions' time courses and band power."""
+"""The time course and band power of chosen regions, each from an adaptive LCMV beamformer of its own."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,85 +9,21 @@ from scipy import linalg
 
 from alcmv_stream._kernels.jit import single_threaded_blas
 from alcmv_stream.forward.leadfield import LeadField
-from alcmv_stream.inverse.lcmv import orthonormalize_gain
+from alcmv_stream.inverse.lcmv import lcmv_weights, orthonormalize_gain
 from alcmv_stream.inverse.noise import Baseline, ChannelProjector, NoiseModel, compute_whitening, median_variance
 from alcmv_stream.inverse.updates import Frame
 from alcmv_stream.preprocessing.timing import ARTIFACT_LEAD_S
 from alcmv_stream.results import Array, RegionSignal, Update
 
-# JOINED bci.region_filter
-# One adaptive spatial filter per region.
-
-
-REGION_LOADING = 0.7  # lighter than for the sources' time courses: a region must also block its neighbours
-PATTERN_COVERAGE = 0.85  # of the power of the region's dipoles, that its patterns span
-_LOUD = 2.0  # times the usual noise: an output that artifacts raise beyond it is turned down to it
-
-
-class RegionBeamformer:
-    """Each passes its region's few principal patterns unchanged, and as little as it can of all else.
-
-    A small region has three, like one dipole. The scale is that of a dipole of the region's mean depth.
-    """
-
-    def __init__(self, gains: Sequence[Array], spatial: Array) -> None:
-        """`gains` are each region's (n_channels, n_voxels, 3), and `spatial` is the whole brain's covariance."""
-        # Never against a baseline: that would whiten away the very rhythm that is to be trained.
-        self.whitening = compute_whitening(spatial, np.ones(len(spatial), bool), "blend")
-        whitened = [self.whitening.whiten_gain(gain) for gain in gains]
-        columns = [orthonormalize_gain(gain).reshape(-1, self.whitening.rank) for gain in whitened]
-        self._spans = [each.T @ each for each in columns]
-        self._grams = [np.einsum("vck,vcl->kl", gain, gain, optimize=True) / (3 * len(gain)) for gain in whitened]
-        self.use(np.ones(len(spatial), bool))
-
-    def use(self, good: Array) -> None:
-        """Go on with these electrodes."""
-        self.good, self.electrodes = good, ChannelProjector(self.whitening, good)
-        self._patterns = []
-        for span in self._spans:
-            values, vectors = np.linalg.eigh(self.electrodes.project(span))
-            needed = np.searchsorted(np.cumsum(values[::-1]), PATTERN_COVERAGE * values.sum()) + 1
-            self._patterns.append(vectors.T[-max(min(needed, self.electrodes.rank // 3), 3) :])
-        self._nam = [1e9 / np.sqrt(np.trace(self.electrodes.project(gram))) for gram in self._grams]
-
-    def fit(self, covariance: Array, noise: Array | None = None) -> Array:
-        """Weights (n_regions, n_components, n_channels) from volts to nA·m, each of either sign.
-
-        `noise` is a learnt noise covariance, in this whitening. A region's
-        strongest component comes first. Where it has fewer than another, the rest are zero.
-        """
-        electrodes = self.electrodes
-        whitener = self.electrodes.whitener
-        covariance = whitener @ covariance @ whitener.T
-        shape = np.eye(len(whitener))
-        usual = 1.0
-        level = np.trace(covariance) / electrodes.rank
-        if noise is not None:
-            shape = noise
-            against = electrodes.invert(noise)
-            level = np.vdot(against, covariance) / electrodes.rank
-            usual = electrodes.rank / np.trace(against)
-        inverse = electrodes.invert(covariance / level + REGION_LOADING * shape)
-        weights = np.zeros((len(self._nam), max(map(len, self._patterns)), len(whitener)))
-        for own, patterns, nam in zip(weights, self._patterns, self._nam, strict=True):
-            passed = patterns @ inverse
-            unit = np.linalg.solve(passed @ patterns.T, passed)
-            if noise is not None:  # an artifact that looks like the region cannot be blocked at unit gain
-                ratios, axes = linalg.eigh(unit @ shape @ unit.T, usual * unit @ unit.T)
-                unit = np.linalg.solve(axes.T, np.minimum(np.sqrt(_LOUD / ratios), 1)[:, None] * (axes.T @ unit))
-            own[: len(unit)] = nam * np.linalg.eigh(unit @ covariance @ unit.T)[1].T[::-1] @ unit
-        return weights @ whitener
-
-
-# JOINED bci.regions
-# The chosen regions' time courses and band power.
-
-
-_REFIT = 0.1  # seconds between fits, over which one filter fades into the next
-_LEARN = 2  # fits between renewals of the noise
-_LOADING = 0.05  # of the covariance that the noise is fitted to
-_REST_WINDOWS = 200
-_VOXELS = 1000  # of a region, that its patterns are taken from
+# These define a region's `power`, which stored protocols depend on. All were chosen, not fitted.
+REGION_LOADING = 0.7  # of the noise; lighter than for the sources' time courses, as a region must block its neighbours
+PATTERN_COVERAGE = 0.85  # of the power of a region's dipoles, that its patterns span
+_MAX_NOISE_GAIN = 2.0  # times the usual noise: an output that artifacts raise beyond it is attenuated to it
+_REFIT_SECONDS = 0.1  # between fits, over which one filter fades into the next
+_FITS_PER_NOISE_UPDATE = 2
+_NOISE_FIT_LOADING = 0.05  # of the median variance of the covariance that the noise is fitted to
+_BASELINE_WINDOWS = 200  # at most, whose powers describe a baseline
+_MAX_VOXELS = 1000  # of a region, that its patterns are taken from
 
 
 class RegionOfInterest(NamedTuple):
@@ -95,121 +32,186 @@ class RegionOfInterest(NamedTuple):
     seconds: float  # that its power is averaged over
 
 
-class RegionStage:
-    """A stage. `settled` says whether every power rests on at least half of its samples."""
+class RegionBeamformer:
+    """LCMV filters that pass each region's few principal scalp patterns with unit gain.
 
-    def __init__(
-        self, head: LeadField, areas: Sequence[RegionOfInterest], sfreq: float, cy: int, window: float
-    ) -> None:
-        self.rois = areas
+    A small region has three patterns, like one dipole. The scale is that of a dipole of the region's mean depth.
+    `gains` are each region's lead field (n_channels, n_voxels, 3), and `brain_cov` is the whole brain's covariance.
+    """
+
+    def __init__(self, gains: Sequence[Array], brain_cov: Array) -> None:
+        all_good = np.ones(len(brain_cov), bool)
+        # Never against a baseline: that would whiten away the very rhythm that is to be trained.
+        self.whitening = compute_whitening(brain_cov, all_good, "blend")
+        whitened = [self.whitening.whiten_gain(gain) for gain in gains]
+        bases = [orthonormalize_gain(gain).reshape(-1, self.whitening.rank) for gain in whitened]
+        self._spans = [basis.T @ basis for basis in bases]
+        self._grams = [np.einsum("vck,vcl->kl", gain, gain, optimize=True) / (3 * len(gain)) for gain in whitened]
+        self.set_good(all_good)
+
+    def set_good(self, good: Array) -> None:
+        """Go on with these electrodes."""
+        self.good = good
+        self.projector = ChannelProjector(self.whitening, good)
+        self._patterns = []
+        for span in self._spans:
+            values, vectors = np.linalg.eigh(self.projector.project(span))
+            n_needed = np.searchsorted(np.cumsum(values[::-1]), PATTERN_COVERAGE * values.sum()) + 1
+            n_patterns = max(min(n_needed, self.projector.rank // 3), 3)
+            self._patterns.append(vectors.T[-n_patterns:])
+        self._to_nam = [1e9 / np.sqrt(np.trace(self.projector.project(gram))) for gram in self._grams]
+
+    def fit(self, cov: Array, noise_cov: Array | None = None) -> Array:
+        """Weights (n_regions, n_components, n_channels) from volts to nA·m, each of either sign.
+
+        `noise_cov` is a learnt noise covariance, in this whitening. A region's strongest component comes first. Where
+        it has fewer than another, the rest are zero.
+        """
+        projector = self.projector
+        whitener = projector.whitener
+        cov = whitener @ cov @ whitener.T
+        if noise_cov is None:
+            level = np.trace(cov) / projector.rank
+            cov_inv = projector.invert(cov / level + REGION_LOADING * np.eye(len(whitener)))
+        else:
+            noise_inv = projector.invert(noise_cov)
+            level = np.vdot(noise_inv, cov) / projector.rank
+            usual_noise = projector.rank / np.trace(noise_inv)
+            cov_inv = projector.invert(cov / level + REGION_LOADING * noise_cov)
+        weights = np.zeros((len(self._patterns), max(map(len, self._patterns)), len(whitener)))
+        for region, patterns in enumerate(self._patterns):
+            filters = lcmv_weights(patterns, cov_inv)
+            if noise_cov is not None:  # an artifact that looks like the region cannot be blocked at unit gain
+                ratios, axes = linalg.eigh(filters @ noise_cov @ filters.T, usual_noise * filters @ filters.T)
+                attenuation = np.minimum(np.sqrt(_MAX_NOISE_GAIN / ratios), 1)
+                filters = np.linalg.solve(axes.T, attenuation[:, None] * (axes.T @ filters))
+            components = np.linalg.eigh(filters @ cov @ filters.T)[1].T[::-1]
+            weights[region, : len(filters)] = self._to_nam[region] * components @ filters
+        return weights @ whitener
+
+
+class RegionStage:
+    """The stage that sets `Update.regions`. `settled` says whether every power rests on at least half its samples."""
+
+    def __init__(self, head: LeadField, rois: Sequence[RegionOfInterest], sfreq: float, cy: int, window: float) -> None:
+        self.rois = rois
         self.settled = False
-        self._gains = [head.gain[:, area.voxels[:: -(-len(area.voxels) // _VOXELS)]] for area in areas]
-        self._spatial = head.brain_covariance
-        self._window = window
+        self._gains = [head.gain[:, roi.voxels[:: math.ceil(len(roi.voxels) / _MAX_VOXELS)]] for roi in rois]
+        self._brain_cov = head.brain_covariance
+        self._window_seconds = window
         self._cy = cy
-        self._period = max(round(_REFIT * sfreq / cy), 1)
-        self._retract = round(ARTIFACT_LEAD_S * sfreq)
-        self._lengths = np.array([max(round(area.seconds * sfreq), cy) for area in areas])
-        longest = int(self._lengths.max())
-        self._counted = np.arange(longest, 0, -1) <= self._lengths[:, None]  # per region, of the newest samples
-        self._squares = np.zeros((len(areas), longest))
-        self._usable = np.zeros(longest)
-        self._powers = np.zeros(len(areas))
-        self._known = np.zeros(len(areas), bool)
-        self._filters = RegionBeamformer(self._gains, self._spatial)
-        self._noise: NoiseModel | None = None  # the regions learn their own, so that a baseline changes no power
-        self._guards: list[Array] = []  # the usable samples of the guard bands that it has not learnt yet
-        self._fits = 0
+
+        self._beamformer = RegionBeamformer(self._gains, self._brain_cov)
+        self._refit_period = max(round(_REFIT_SECONDS * sfreq / cy), 1)  # in updates
+        self._updates_since_fit = 0
+        self._n_fits = 0
         self._weights = np.zeros(0)  # (n_regions, n_components, n_channels)
-        self._old = np.zeros(0)  # the first component's weights before the last fit
-        self._phase = 0
+        self._previous_weights = np.zeros(0)  # of the first component, before the last fit
+        self._noise: NoiseModel | None = None  # the regions learn their own, so that a baseline changes no power
+        self._pending_guards: list[Array] = []  # the guard bands' usable samples that it has not learnt from yet
+
+        self._artifact_lead = round(ARTIFACT_LEAD_S * sfreq)
+        self._lengths = np.array([max(round(roi.seconds * sfreq), cy) for roi in rois])
+        longest = int(self._lengths.max())
+        self._in_window = np.arange(longest, 0, -1) <= self._lengths[:, None]  # (n_regions, longest), newest last
+        self._squares = np.zeros((len(rois), longest))
+        self._usable = np.zeros(longest)
+        self._powers = np.zeros(len(rois))
+        self._was_settled = np.zeros(len(rois), bool)
 
     def __call__(self, update: Update, frame: Frame) -> None:
-        self._follow(frame)
-        cy = self._cy
-        fade = (self._phase * cy + np.arange(1, cy + 1)) / (self._period * cy)
+        self._refit_if_due(frame)
+        fade = (self._updates_since_fit * self._cy + np.arange(1, self._cy + 1)) / (self._refit_period * self._cy)
         components = self._weights @ frame.samples.T
-        courses = self._old @ frame.samples.T * (1 - fade) + components[:, 0] * fade
-        self._phase = (self._phase + 1) % self._period
-        self._average(np.square(components).sum(axis=1), frame)
+        courses = self._previous_weights @ frame.samples.T * (1 - fade) + components[:, 0] * fade
+        self._updates_since_fit = (self._updates_since_fit + 1) % self._refit_period
+        self._update_powers(np.square(components).sum(axis=1), frame)
         update.regions = [
-            RegionSignal(area.name, power, course)
-            for area, power, course in zip(self.rois, self._powers.tolist(), courses, strict=True)
+            RegionSignal(roi.name, power, course)
+            for roi, power, course in zip(self.rois, self._powers.tolist(), courses, strict=True)
         ]
 
     def baseline_powers(self, baseline: Baseline, region: int) -> Array:
         """The powers that a region would have had during the baseline."""
-        filters = RegionBeamformer([self._gains[region]], self._spatial)
+        beamformer = RegionBeamformer([self._gains[region]], self._brain_cov)
+        beamformer.set_good(self._beamformer.good)
         samples = baseline.samples
-        filters.use(self._filters.good)
-        window, own = (round(seconds * baseline.sfreq) for seconds in (self._window, self.rois[region].seconds))
-        first = min(max(window, own), len(samples) // 2)
-        ends = np.unique(np.linspace(first, len(samples), _REST_WINDOWS).astype(int))
+        n_cov = round(self._window_seconds * baseline.sfreq)
+        n_power = round(self.rois[region].seconds * baseline.sfreq)
+        first = min(max(n_cov, n_power), len(samples) // 2)
+        ends = np.unique(np.linspace(first, len(samples), _BASELINE_WINDOWS).astype(int))
         # As live, each stretch passes the filter that was fitted just before it.
         squares = np.zeros(len(samples))
-        for fitted, start, end in zip([first, *ends], [0, *ends], ends, strict=False):
-            weights = filters.fit(np.cov(samples[max(fitted - window, 0) : fitted].T), self._learnt())[0]
+        for fit_end, start, end in zip([first, *ends], [0, *ends], ends, strict=False):
+            cov = np.cov(samples[max(fit_end - n_cov, 0) : fit_end].T)
+            weights = beamformer.fit(cov, self._noise_cov())[0]
             squares[start:end] = np.square(samples[start:end] @ weights.T).sum(axis=1)
-        return np.array([squares[max(end - own, 0) : end].mean() for end in ends])
+        return np.array([squares[max(end - n_power, 0) : end].mean() for end in ends])
 
-    def _follow(self, frame: Frame) -> None:
-        """Fit when that is due, and keep each region's sign."""
+    def _refit_if_due(self, frame: Frame) -> None:
         if frame.noise.learns and frame.covariance is not None:
-            self._guards.append(frame.guards[:, frame.usable])
-        changed = self._filters.good is not frame.good and (self._filters.good != frame.good).any()
-        changed = bool(changed) or not len(self._weights)
-        if changed or not self._phase:
+            self._pending_guards.append(frame.guards[:, frame.usable])
+        good = self._beamformer.good
+        channels_changed = not len(self._weights) or bool(good is not frame.good and (good != frame.good).any())
+        if channels_changed or not self._updates_since_fit:
             with single_threaded_blas(len(frame.good)):
-                self._fit(frame, changed)
+                self._refit(frame, channels_changed)
 
-    def _fit(self, frame: Frame, changed: bool) -> None:
-        before = self._weights
-        back = frame.noise.whitening.inverse
-        covariance = self._spatial if frame.covariance is None else back @ frame.covariance @ back.T
-        if changed:
-            self._filters.use(frame.good)
+    def _refit(self, frame: Frame, channels_changed: bool) -> None:
+        """Fit the weights to the window's covariance, and keep each region's sign."""
+        previous = self._weights
+        unwhitener = frame.noise.whitening.inverse
+        cov = self._brain_cov if frame.covariance is None else unwhitener @ frame.covariance @ unwhitener.T
+        if channels_changed:
+            self._beamformer.set_good(frame.good)
         if frame.noise.learns:
-            self._learn(frame, covariance, changed)
-        if changed or frame.covariance is not None:
-            self._weights = self._filters.fit(covariance, self._learnt())
-        if len(before):
-            self._weights[(before[:, 0] @ covariance * self._weights[:, 0]).sum(axis=1) < 0] *= -1
-        self._old = (self._weights if changed else before)[:, 0]  # no fading from a bad electrode
+            self._update_noise(frame, cov, channels_changed)
+        if channels_changed or frame.covariance is not None:
+            self._weights = self._beamformer.fit(cov, self._noise_cov())
+        if len(previous):
+            flipped = (previous[:, 0] @ cov * self._weights[:, 0]).sum(axis=1) < 0
+            self._weights[flipped] *= -1
+        fade_from = self._weights if channels_changed else previous  # never from a bad electrode
+        self._previous_weights = fade_from[:, 0]
 
-    def _learn(self, frame: Frame, covariance: Array, changed: bool) -> None:
-        electrodes = self._filters.electrodes
-        self._noise = noise = self._noise or frame.noise.untrained_copy(self._filters.whitening)
-        if changed:
-            noise.set_projector(electrodes)
-        self._fits += 1
-        if frame.covariance is not None and self._guards and self._fits % _LEARN == 0:
-            whitened = electrodes.whitener @ covariance @ electrodes.whitener.T
-            unit = whitened.trace() / len(whitened)
-            level = median_variance(whitened / unit)
-            noise.learn(np.concatenate(self._guards, axis=1), level * unit * frame.scale, frame.count)
-            noise.fit_next(electrodes.invert(whitened / unit + _LOADING * level * np.eye(len(whitened))), level)
-            noise.apply_next()
-            self._guards.clear()
+    def _update_noise(self, frame: Frame, cov: Array, channels_changed: bool) -> None:
+        projector = self._beamformer.projector
+        if self._noise is None:
+            self._noise = frame.noise.untrained_copy(self._beamformer.whitening)
+        noise = self._noise
+        if channels_changed:
+            noise.set_projector(projector)
+        self._n_fits += 1
+        if frame.covariance is None or not self._pending_guards or self._n_fits % _FITS_PER_NOISE_UPDATE:
+            return
+        whitened = projector.whitener @ cov @ projector.whitener.T
+        mean_variance = whitened.trace() / len(whitened)
+        normalized = whitened / mean_variance
+        level = median_variance(normalized)
+        noise.learn(np.concatenate(self._pending_guards, axis=1), level * mean_variance * frame.scale, frame.count)
+        noise.fit_next(projector.invert(normalized + _NOISE_FIT_LOADING * level * np.eye(len(whitened))), level)
+        noise.apply_next()
+        self._pending_guards.clear()
 
-    def _learnt(self) -> Array | None:
+    def _noise_cov(self) -> Array | None:
         return self._noise.covariance if self._noise else None
 
-    def _average(self, newest: Array, frame: Frame) -> None:
+    def _update_powers(self, new_squares: Array, frame: Frame) -> None:
         squares = self._squares
         usable = self._usable
         cy = self._cy
         if frame.after_gap:
             usable[:] = 0
-        elif usable[-1] and not frame.usable.all():
-            usable[-self._retract :] = 0
+        elif usable[-1] and not frame.usable.all():  # an artifact begins before it is detected
+            usable[-self._artifact_lead :] = 0
         squares[:, :-cy] = squares[:, cy:]
+        squares[:, -cy:] = new_squares
         usable[:-cy] = usable[cy:]
-        squares[:, -cy:] = newest
         usable[-cy:] = frame.usable
-        counts = self._counted @ usable
-        # Through an artifact the power is held: what few samples are left would make it leap.
-        enough = 2 * counts >= self._lengths
-        self._known |= enough
-        renewed = enough | (~self._known & (counts > 0))
-        np.divide((squares * self._counted) @ usable, counts, out=self._powers, where=renewed)
-        self.settled = bool(enough.all())
+        counts = self._in_window @ usable
+        # Through an artifact the power is held, because the few samples that are left would make it leap.
+        settled = 2 * counts >= self._lengths
+        self._was_settled |= settled
+        renewed = settled | (~self._was_settled & (counts > 0))
+        np.divide((squares * self._in_window) @ usable, counts, out=self._powers, where=renewed)
+        self.settled = bool(settled.all())

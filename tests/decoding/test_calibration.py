@@ -21,7 +21,8 @@ from validation import decoders, motor_imagery
 from validation.motor_imagery import HAND_AREAS, simulate_hand_erd
 
 SWAPPED = {"left": HAND_AREAS["right"], "right": HAND_AREAS["left"]}
-SIDES, COARSE = {"left": "left", "right": "right"}, Settings(grid=20)
+SIDES = {"left": "left", "right": "right"}
+COARSE = Settings(grid=20)
 
 
 @pytest.fixture(scope="module")
@@ -29,14 +30,16 @@ def head():
     return HeadModel.template(CAP_24, grid=20)
 
 
-def saved(folder, head, seed=0, more=(), labels=CAP_24, **how):
-    volts, events = simulate_hand_erd(head, trials=12, seed=seed, **how)
-    return write_edf(folder / f"run{seed}.edf", 1e6 * volts, 100, labels, [*events, *more])
+def write_run(folder, head, seed=0, extra_events=(), labels=CAP_24, **options):
+    volts, events = simulate_hand_erd(head, trials=12, seed=seed, **options)
+    return write_edf(folder / f"run{seed}.edf", 1e6 * volts, 100, labels, [*events, *extra_events])
 
 
 def test_a_running_engine_learns_what_the_built_in_model_gets_wrong(head, tmp_path):
-    (volts, events), engine = simulate_hand_erd(head, trials=16, places=SWAPPED), engine_for(head)
-    calibration, before = HandsCalibration(engine), []
+    volts, events = simulate_hand_erd(head, trials=16, places=SWAPPED)
+    engine = engine_for(head)
+    calibration = HandsCalibration(engine)
+    before = []
     with pytest.raises(InputError, match="'left' has 0 usable trials"):
         calibration.fit_job()
     for i, (t, seconds, label) in enumerate(events[:11]):
@@ -75,7 +78,7 @@ def test_train_starts_from_hands_in_either_order_and_needs_no_scikit_learn(head,
     code = (
         "import sys; sys.modules.update(sklearn=None, pyriemann=None); from alcmv_stream.cli.main import main; main()"
     )
-    words = ["train", saved(tmp_path, head), "--classes", "right,left", "--grid", "20", "--out", tmp_path / "me"]
+    words = ["train", write_run(tmp_path, head), "--classes", "right,left", "--grid", "20", "--out", tmp_path / "me"]
     done = subprocess.run([sys.executable, "-c", code, *words], capture_output=True, text=True)
     assert "well above chance" in done.stdout, done.stderr
     assert float(done.stdout.split("alone gets ")[1].split()[0]) > 90
@@ -84,7 +87,7 @@ def test_train_starts_from_hands_in_either_order_and_needs_no_scikit_learn(head,
 
 
 def test_a_person_at_chance_is_told_so(head, tmp_path, caplog):
-    model, report, score = train([saved(tmp_path, head, strength=0)], SIDES, COARSE, None)
+    model, report, score = train([write_run(tmp_path, head, strength=0)], SIDES, COARSE, None)
     assert isinstance(model, HandsModel)
     assert not score.above_chance
     assert "This person is at chance" in " ".join(report)
@@ -93,7 +96,7 @@ def test_a_person_at_chance_is_told_so(head, tmp_path, caplog):
 
 def test_left_and_right_need_not_be_hands(head, tmp_path, caplog):
     places = {"left": (0, -95, 0), "right": (0, 60, 0)}
-    files = [saved(tmp_path, head, seed, places=places, strength=0.8) for seed in range(2)]
+    files = [write_run(tmp_path, head, seed, places=places, strength=0.8) for seed in range(2)]
     model, _, score = train(files, SIDES, COARSE, None)
     assert isinstance(model, FilterModel)
     assert score.accuracy > 0.9
@@ -102,11 +105,11 @@ def test_left_and_right_need_not_be_hands(head, tmp_path, caplog):
 
 def test_a_cap_that_misses_the_motor_area_still_trains(head, tmp_path):
     names = tuple(name for name in CAP_24 if name != "C3")
-    assert isinstance(train([saved(tmp_path, head)], SIDES, Settings(grid=20, pick=names), None).model, FilterModel)
+    assert isinstance(train([write_run(tmp_path, head)], SIDES, Settings(grid=20, pick=names), None).model, FilterModel)
 
 
 def test_bad_spans_stay_out(head, tmp_path):
-    cued = read_cued_data([saved(tmp_path, head, more=[(8.2, 2.0, "BAD_move")])], SIDES, COARSE, None, True)
+    cued = read_cued_data([write_run(tmp_path, head, extra_events=[(8.2, 2.0, "BAD_move")])], SIDES, COARSE, None, True)
     for examples in (cued.covariances, cued.deviations):
         counts = np.bincount(examples.trials)
         assert 2 <= counts[1] <= 4
@@ -130,7 +133,8 @@ def test_real_people_whom_the_fit_has_not_seen():
         motor_imagery.SubjectExamples({24: motor_imagery.decoder_examples(paths[:4], tuple(CAP_24))}, muscle)
         for paths in others.values()
     ]
-    model, rows = motor_imagery.fit_hands_model(pool), []
+    model = motor_imagery.fit_hands_model(pool)
+    rows = []
     for paths in files.values():
         own = motor_imagery.decoder_examples(paths, tuple(CAP_24))
         csp = decoders.calibrated(decoders.covariances(paths, CAP_24), decoders.csp)

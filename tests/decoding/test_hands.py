@@ -1,4 +1,4 @@
-"""The built-in decoder."""
+"""The built-in decoder of hands, on simulated ERD."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -15,31 +15,31 @@ from alcmv_stream.decoding.model_files import load_built_in_model, load_model, s
 from alcmv_stream.decoding.models import hand_order
 from alcmv_stream.simulation.artifacts import EmgSimulator
 from tests.support.data import CAP_24
-from tests.support.hands import accuracy, decisions, engine_for, rightness
+from tests.support.hands import accuracy, decisions, engine_for, right_probabilities
 from validation.motor_imagery import simulate_hand_erd
 
 
-def cap(names, **more):
+def make_head(names, **more):
     return HeadModel.template(names.split() if isinstance(names, str) else names, grid=20, **more)
 
 
 @pytest.fixture(scope="module")
 def head():
-    return cap(CAP_24)
+    return make_head(CAP_24)
 
 
 @pytest.fixture(scope="module")
-def played(head):
+def decoded(head):
     volts, events = simulate_hand_erd(head)
     return volts, events, decisions(engine_for(head).process(volts))
 
 
-def test_it_decodes_with_no_calibration_and_is_unsure_at_first(played):
-    _, events, made = played
-    assert accuracy(made, events) > 0.9
-    np.testing.assert_allclose(np.diff([decision.t for decision in made]), 0.25)
-    assert not any(decision.sure for decision in made if decision.t < 5.5)
-    later = [decision for decision in made if decision.t > 6 and not decision.artifact]
+def test_it_decodes_with_no_calibration_and_is_unsure_at_first(decoded):
+    _, events, outputs = decoded
+    assert accuracy(outputs, events) > 0.9
+    np.testing.assert_allclose(np.diff([decision.t for decision in outputs]), 0.25)
+    assert not any(decision.sure for decision in outputs if decision.t < 5.5)
+    later = [decision for decision in outputs if decision.t > 6 and not decision.artifact]
     assert {decision.sure for decision in later} == {True, False}
     assert all(decision.sure == (max(decision.probabilities.values()) >= 0.7) for decision in later)
 
@@ -53,13 +53,14 @@ def test_it_decodes_with_no_calibration_and_is_unsure_at_first(played):
     ],
 )
 def test_other_caps_and_rates(names, sfreq):
-    volts, events = simulate_hand_erd(head := cap(names), sfreq)
+    volts, events = simulate_hand_erd(head := make_head(names), sfreq)
     assert accuracy(decisions(engine_for(head, sfreq).process(volts)), events) > 0.75
 
 
 def test_a_dense_cap_with_names_of_its_own_is_thinned():
-    head = cap(mne.channels.make_standard_montage("biosemi128").ch_names, montage="biosemi128")
-    (volts, events), engine = simulate_hand_erd(head, strength=0.3), engine_for(head, cy=25)
+    head = make_head(mne.channels.make_standard_montage("biosemi128").ch_names, montage="biosemi128")
+    volts, events = simulate_hand_erd(head, strength=0.3)
+    engine = engine_for(head, cy=25)
     assert accuracy(decisions(engine.process(volts)), events) > 0.75
     assert len(engine.stages[0].powers.cap.columns) == 64
 
@@ -67,9 +68,9 @@ def test_a_dense_cap_with_names_of_its_own_is_thinned():
 @pytest.mark.parametrize(
     "names", [CAP_24, [f"EEG {i}" for i in range(24)], [f"C{i % 6 + 1}" + "h" * (i // 6) for i in range(24)]]
 )
-def test_a_head_of_ones_own_that_is_smaller_and_nodded(head, names):
-    nod = Rotation.from_euler("x", 25, degrees=True)
-    moved = {key: 0.9 * nod.apply(getattr(head, key)) + [5, 30, 45] for key in ("positions_mm", "electrodes_mm")}
+def test_a_head_of_ones_own_that_is_smaller_and_pitched(head, names):
+    pitch = Rotation.from_euler("x", 25, degrees=True)
+    moved = {key: 0.9 * pitch.apply(getattr(head, key)) + [5, 30, 45] for key in ("positions_mm", "electrodes_mm")}
     placed = engine_for(replace(head, space="mri", channels=tuple(names), **moved)).stages[0].powers.cap.electrodes_mm
     assert np.linalg.norm(placed - head.electrodes_mm, axis=1)[4:6].max() < 15  # C3 and C4
 
@@ -86,26 +87,29 @@ def test_a_head_whose_motor_area_cannot_be_found_is_refused(head):
 )
 def test_a_cap_that_misses_a_hand_area_is_refused(names, lacking):
     with pytest.raises(InputError, match=f"covers the motor area.* no electrode near {lacking}\\. "):
-        engine_for(cap(names))
+        engine_for(make_head(names))
 
 
-def test_order_reference_gain_grid_and_chunks_change_nothing(played):
-    volts, _, made = played
+def test_order_reference_gain_grid_and_chunks_change_nothing(decoded):
+    volts, _, outputs = decoded
     engine = engine_for(HeadModel.template(CAP_24[::-1]))
     chunks = np.array_split(1.5 * (volts - volts[:, [19]] / 2)[:1200, ::-1], 37)
     again = decisions([update for chunk in chunks for update in engine.process(chunk)])
-    np.testing.assert_allclose(rightness(again), rightness(made[:45]), atol=1e-3)
+    np.testing.assert_allclose(right_probabilities(again), right_probabilities(outputs[:45]), atol=1e-3)
 
 
-def test_the_powers_are_those_of_a_beamformer_on_the_good_electrodes(head, played):
+def test_the_powers_are_those_of_a_beamformer_on_the_good_electrodes(head, decoded):
     engine = engine_for(head)
-    engine.process(played[0][:500])
-    powers, good = engine.stages[0].powers, np.arange(24) != 3
-    powers._use(good)
-    basis, usual = linalg.helmert(23) @ np.eye(24)[good], powers._usual.covariances()
+    engine.process(decoded[0][:500])
+    powers = engine.stages[0].powers
+    good = np.arange(24) != 3
+    powers._set_good(good)
+    basis = linalg.helmert(23) @ np.eye(24)[good]
+    baseline = powers._baseline.covariances()
     window = np.array([np.cov(samples.T) for samples in powers._windows.samples])
-    loaded = window[2] + 0.2 * usual[2] + 0.1 * np.median(usual[2].diagonal()) * np.eye(24)
-    covariance, pattern = basis @ loaded @ basis.T, basis @ powers.cap.patterns[7]
+    loaded = window[2] + 0.2 * baseline[2] + 0.1 * np.median(baseline[2].diagonal()) * np.eye(24)
+    covariance = basis @ loaded @ basis.T
+    pattern = basis @ powers.cap.patterns[7]
     weights = np.linalg.solve(covariance, pattern)
     weights /= weights @ pattern
     assert powers._log_powers(window)[2, 7] == pytest.approx(np.log(weights @ covariance @ weights), abs=1e-4)
@@ -115,36 +119,37 @@ def test_it_adapts_to_a_person_whose_one_side_is_always_weaker(head):
     volts, events = simulate_hand_erd(head)
     volts += simulate_hand_erd(head, seed=5, places={"a": (38, -22, 56), "b": (40, -20, 50)}, strength=0.3)[0] / 2
     volts *= np.where(head.electrodes_mm[:, 0] > 20, 1.5, 1)
-    made = decisions(engine_for(head).process(volts))
-    assert accuracy(made, events) > 0.8
-    assert 0.35 < rightness(made).mean() < 0.65
+    outputs = decisions(engine_for(head).process(volts))
+    assert accuracy(outputs, events) > 0.8
+    assert 0.35 < right_probabilities(outputs).mean() < 0.65
 
 
 def test_a_lost_electrode_is_not_taken_for_a_hand(head):
     volts = simulate_hand_erd(head, places={"a": (0, -80, 20), "b": (0, 50, 20)})[0]
     volts[1800:, CAP_24.index("C3")] = 0.1
-    made = [decision for decision in decisions(engine_for(head).process(volts)) if decision.t > 22]
-    assert 0.35 < rightness(made).mean() < 0.65
-    assert not any(decision.sure for decision in made)  # nothing else on this cap is near the hand area
+    outputs = [decision for decision in decisions(engine_for(head).process(volts)) if decision.t > 22]
+    assert 0.35 < right_probabilities(outputs).mean() < 0.65
+    assert not any(decision.sure for decision in outputs)  # nothing else on this cap is near the hand area
 
 
-def test_it_recovers_from_a_wild_start_and_says_nothing_on_dead_input(head, played):
-    volts, events = played[0].copy(), played[1]
+def test_it_recovers_from_an_outlying_start_and_says_nothing_on_dead_input(head, decoded):
+    volts = decoded[0].copy()
+    events = decoded[1]
     volts[:300] *= 30
     volts[2000:2200] = 0
-    made = decisions(engine_for(head).process(volts))
-    assert not [decision for decision in made if 20.3 < decision.t < 22.9]
-    assert accuracy([decision for decision in made if decision.t > 16], events) > 0.85
-    assert any(decision.sure for decision in made if decision.t > 24)
+    outputs = decisions(engine_for(head).process(volts))
+    assert not [decision for decision in outputs if 20.3 < decision.t < 22.9]
+    assert accuracy([decision for decision in outputs if decision.t > 16], events) > 0.85
+    assert any(decision.sure for decision in outputs if decision.t > 24)
 
 
-def test_nothing_is_sure_while_the_samples_do_not_fit_the_cap(head, played):
+def test_nothing_is_sure_while_the_samples_do_not_fit_the_cap(head, decoded):
     engine = engine_for(head)
     engine.trusted = False
-    made = decisions(engine.process(played[0][:1200]))
-    assert len(made) == 45
-    assert not any(decision.sure for decision in made)
-    assert any(decision.sure for decision in played[2][:45])
+    outputs = decisions(engine.process(decoded[0][:1200]))
+    assert len(outputs) == 45
+    assert not any(decision.sure for decision in outputs)
+    assert any(decision.sure for decision in decoded[2][:45])
 
 
 def test_a_tense_temple_does_not_steer_it(head):
@@ -153,12 +158,13 @@ def test_a_tense_temple_does_not_steer_it(head):
     volts += EmgSimulator(head.electrodes_mm, 160, 3)(len(volts), 1.7) * (
         np.outer(sides, head.electrodes_mm[:, 0]) > 10
     )
-    made = decisions(engine_for(head, 160).process(volts))
-    assert 0.25 < accuracy(made, events) < 0.75
+    outputs = decisions(engine_for(head, 160).process(volts))
+    assert 0.25 < accuracy(outputs, events) < 0.75
 
 
 def test_a_fit_over_people_avoids_what_muscle_moves():
-    rng, labels = np.random.default_rng(0), np.arange(400) % 2
+    rng = np.random.default_rng(0)
+    labels = np.arange(400) % 2
     deviations = rng.standard_normal((400, 1, 4)) + labels[:, None, None] * [1, 1, 0, 0]
     weights = fitting.fit_pooled_weights(deviations, labels, np.array([[[40.0, 0, 0, 0]]]), np.array([[1.0, 1, 0, 0]]))[
         0

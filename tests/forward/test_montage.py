@@ -15,27 +15,28 @@ FIDUCIALS = ["Nasion", "LPA", "RPA"]
 
 
 @pytest.fixture(scope="module")
-def true():
+def true_positions():
     """The 24 electrodes and the fiducials, in metres."""
     known = mne.channels.make_standard_montage("colin27_1005").get_positions()
     return np.array([*(known["ch_pos"][name] for name in CAP_24), known["nasion"], known["lpa"], known["rpa"]])
 
 
-def text_of(ending, names, points):
+def montage_text(suffix, names, points):
     rows = [(name, *(f"{value:.5f}" for value in point)) for name, point in zip(names, points, strict=True)]
-    if ending == "elc":
+    if suffix == "elc":
         places = "".join(" ".join(row[1:]) + "\n" for row in rows)
         return f"# ASA\nUnitPosition mm\nNumberPositions= {len(rows)}\nPositions\n{places}Labels\n" + "\n".join(names)
-    if ending == "de.csv":
+    if suffix == "de.csv":
         return "Messung 3\n\nLabel;X;Y;Z\n" + "".join(";".join(row).replace(".", ",") + "\r\n" for row in rows)
     heading, gap = {"sfp": ("", "  "), "csv": ("name,x,y,z\n", ","), "electrodes.tsv": ("name\tx\ty\tz\n", "\t")}[
-        ending
+        suffix
     ]
     return heading + "".join(gap.join(row) + "\n" for row in rows)
 
 
-def placed(folder, names, points, ending="csv"):
-    (path := folder / f"a.{ending}").write_text(text_of(ending, names, points))
+def coregistered(folder, names, points, suffix="csv"):
+    path = folder / f"a.{suffix}"
+    path.write_text(montage_text(suffix, names, points))
     return electrode_positions(names[:24], str(path))
 
 
@@ -46,24 +47,29 @@ def placed(folder, names, points, ending="csv"):
     st.booleans(),
     st.integers(0, 99),
 )
-def test_any_format_unit_pose_and_head_size(tmp_path_factory, true, ending, unit, named, seed):
-    points = (Rotation.random(random_state=seed).apply(true * [0.9, 0.96, 0.93]) + np.array([0.1, -0.3, 0.2])) * unit
+def test_any_format_unit_pose_and_head_size(tmp_path_factory, true_positions, suffix, unit, named, seed):
+    points = (
+        Rotation.random(random_state=seed).apply(true_positions * [0.9, 0.96, 0.93]) + np.array([0.1, -0.3, 0.2])
+    ) * unit
     names = CAP_24 if named else [f"E{n}" for n in range(1, 25)] + FIDUCIALS
-    found = placed(tmp_path_factory.mktemp("cap"), names, points[: len(names)], ending)
-    assert np.linalg.norm(found - true[:24], axis=1).max() < 0.003
+    found = coregistered(tmp_path_factory.mktemp("cap"), names, points[: len(names)], suffix)
+    assert np.linalg.norm(found - true_positions[:24], axis=1).max() < 0.003
 
 
-def test_an_electrode_that_is_off_its_site_stays_off(tmp_path, true):
-    moved = true.copy()
-    moved[4] = electrode_positions(["C1"], None)[0] / 2 + true[4] / 2
-    assert np.linalg.norm(placed(tmp_path, CAP_24 + FIDUCIALS, moved)[4] - moved[4]) < 0.002
+def test_an_electrode_that_is_off_its_site_stays_off(tmp_path, true_positions):
+    moved = true_positions.copy()
+    moved[4] = electrode_positions(["C1"], None)[0] / 2 + true_positions[4] / 2
+    assert np.linalg.norm(coregistered(tmp_path, CAP_24 + FIDUCIALS, moved)[4] - moved[4]) < 0.002
 
 
-def test_fif_and_bvef(tmp_path, true):
-    montage = mne.channels.make_dig_montage(dict(zip(CAP_24, true, strict=False)), *true[24:])
+def test_fif_and_bvef(tmp_path, true_positions):
+    montage = mne.channels.make_dig_montage(dict(zip(CAP_24, true_positions, strict=False)), *true_positions[24:])
     raw = mne.io.RawArray(np.zeros((24, 9)), mne.create_info(CAP_24, 250, "eeg"), verbose="error")
     raw.set_montage(montage).save(tmp_path / "a-raw.fif", verbose="error")
-    assert np.linalg.norm(electrode_positions(CAP_24, str(tmp_path / "a-raw.fif")) - true[:24], axis=1).max() < 0.002
+    assert (
+        np.linalg.norm(electrode_positions(CAP_24, str(tmp_path / "a-raw.fif")) - true_positions[:24], axis=1).max()
+        < 0.002
+    )
     angles = {
         "Cz": (0, 0),
         "Fz": (45, 90),
@@ -94,9 +100,9 @@ def test_fif_and_bvef(tmp_path, true):
         ([*CAP_24[:4], "C4", "C3", *CAP_24[6:]], [1, 1, 1], "'C4', 'C3'"),
     ],
 )
-def test_what_would_misplace_sources_is_refused(tmp_path, true, names, change, words):
+def test_what_would_misplace_sources_is_refused(tmp_path, true_positions, names, change, words):
     with pytest.raises(InputError, match=words):
-        placed(tmp_path, names, true[: len(names)] * change)
+        coregistered(tmp_path, names, true_positions[: len(names)] * change)
 
 
 @pytest.mark.parametrize(

@@ -38,7 +38,8 @@ def test_a_dipole_under_an_electrode_shows_most_there(head, name):
 @pytest.mark.slow
 @pytest.mark.timeout(900)
 def test_the_lead_field_is_mnes(head):
-    solution, positions = bem.solve_bem(subdivisions=(3, 4, 4)), head.positions_mm[::40] / 1000
+    solution = bem.solve_bem(subdivisions=(3, 4, 4))
+    positions = head.positions_mm[::40] / 1000
     info = mne.create_info(CAP_24, 250, "eeg")
     info.set_montage(
         mne.channels.make_dig_montage(
@@ -47,7 +48,8 @@ def test_the_lead_field_is_mnes(head):
     )
     space = mne.setup_volume_source_space(pos={"rr": positions, "nn": positions}, verbose="error")
     own = HeadModel.from_forward(mne.make_forward_solution(info, None, space, solution, verbose="error"))
-    theirs, placed = own.gain - own.gain.mean(axis=0), electrode_positions(CAP_24, None)
+    theirs = own.gain - own.gain.mean(axis=0)
+    placed = electrode_positions(CAP_24, None)
 
     def errors(conductor):
         gain = conductor.lead_field(placed, own.positions_mm / 1000)[0]

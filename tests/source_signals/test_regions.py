@@ -90,7 +90,8 @@ def test_lobes_and_systems(head):
     assert places("occipital")[:, 1].mean() < -70 < 10 < places("frontal")[:, 1].mean()
     assert places("temporal")[:, 2].mean() < 0 < 30 < places("parietal")[:, 2].mean()
     for name in LOBES:
-        left, right = places(f"{name}-lh"), places(f"{name.title()}_rh")
+        left = places(f"{name}-lh")
+        right = places(f"{name.title()}_rh")
         assert left[:, 0].mean() < -15 < 15 < right[:, 0].mean()
         assert len(left) + len(right) == len(places(name))
     assert np.linalg.norm(places("sensorimotor-lh") - (-38, -22, 56), axis=1).min() < 5

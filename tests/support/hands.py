@@ -1,4 +1,4 @@
-"""Short ways to look at what a decoder makes of a made-up person."""
+"""Helpers that run a decoder on a simulated person, and score its decisions."""
 
 import numpy as np
 
@@ -13,11 +13,11 @@ def decisions(updates):
     return [update.decision for update in updates if update.decision]
 
 
-def accuracy(made, events):
-    judged = [(d.label, events[int(d.t // 4)][2]) for d in made if d.t > 4 and d.t % 4 > 1.5]
-    assert len(judged) > 10
-    return np.mean([label == cued for label, cued in judged])
+def accuracy(outputs, events):
+    pairs = [(d.label, events[int(d.t // 4)][2]) for d in outputs if d.t > 4 and d.t % 4 > 1.5]
+    assert len(pairs) > 10
+    return np.mean([label == cued for label, cued in pairs])
 
 
-def rightness(made):
-    return np.array([decision.probabilities["right"] for decision in made])
+def right_probabilities(outputs):
+    return np.array([decision.probabilities["right"] for decision in outputs])

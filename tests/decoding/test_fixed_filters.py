@@ -1,3 +1,5 @@
+"""Decoders with fixed filters: training, cross-validation, and use on an engine."""
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -19,9 +21,10 @@ from validation.motor_imagery import motor_runs_in
 PLACES = {"a": HAND, "b": (40, -20, 55), "c": BACK}
 
 
-def session(head, seed, strength=0.6):
+def simulate_run(head, seed, strength=0.6):
     """Twelve trials of 4 s. In each, the rhythm of its class's place stops."""
-    simulator, order = EegSimulator(head, 250, seed), np.random.default_rng(seed).permutation(list(PLACES) * 4)
+    simulator = EegSimulator(head, 250, seed)
+    order = np.random.default_rng(seed).permutation(list(PLACES) * 4)
     samples = simulator.background(12_000)
     for key, (label, place) in enumerate(PLACES.items()):
         pattern = simulator.dipole(voxel_at(head, place))
@@ -32,8 +35,8 @@ def session(head, seed, strength=0.6):
     return samples, [(4.0 * i, 4.0, str(label)) for i, label in enumerate(order)]
 
 
-def saved(folder, head, seed, **more):
-    samples, events = session(head, seed, **more)
+def write_run(folder, head, seed, **options):
+    samples, events = simulate_run(head, seed, **options)
     return write_edf(folder / f"run{seed}.edf", 1e6 * samples, 250, CAP_24, events)
 
 
@@ -41,7 +44,7 @@ def saved(folder, head, seed, **more):
 def trained(head, tmp_path_factory):
     folder = tmp_path_factory.mktemp("train")
     for seed in range(3):
-        saved(folder, head, seed)
+        write_run(folder, head, seed)
     done = cli("train", folder / "run*.edf", "--classes", "a=left,b=right,c=eyes", "--out", folder / "model")
     assert done.returncode == 0, done.stderr
     return folder / "model", done.stdout
@@ -62,7 +65,7 @@ def test_the_report(trained):
 
 
 def test_a_new_session_is_decoded_four_times_a_second(head, trained):
-    samples, events = session(head, 9)
+    samples, events = simulate_run(head, 9)
     updates = run(head, samples, decoder=trained[0], band=(15, 20))
     decisions = [update.decision for update in updates if update.decision]
     assert accuracy(updates, events) > 0.95
@@ -70,8 +73,8 @@ def test_a_new_session_is_decoded_four_times_a_second(head, trained):
     assert all(sum(decision.probabilities.values()) == pytest.approx(1) for decision in decisions)
 
 
-def test_it_bears_another_order_another_reference_and_a_dead_electrode(head, trained):
-    samples, events = session(head, 9)
+def test_it_tolerates_another_order_another_reference_and_a_dead_electrode(head, trained):
+    samples, events = simulate_run(head, 9)
     samples = samples - samples[:, [19]] / 2
     samples[2000:, CAP_24.index("F3")] = 0.1
     assert accuracy(run(head.pick(CAP_24[::-1]), samples[:, ::-1], decoder=trained[0]), events) > 0.9
@@ -99,7 +102,7 @@ def test_a_damaged_or_later_model_is_refused(trained, tmp_path):
 
 
 def test_noise_is_not_decoded(head, tmp_path, caplog):
-    model, report, _ = train([saved(tmp_path, head, 0, strength=0)], {c: c for c in PLACES}, Settings(), None)
+    model, report, _ = train([write_run(tmp_path, head, 0, strength=0)], {c: c for c in PLACES}, Settings(), None)
     assert "whole trials held out" in report[0]
     assert "no better than luck" in caplog.text
     assert model.classes == ("a", "b", "c")
@@ -126,7 +129,8 @@ def test_no_trial_is_in_two_folds():
 
 
 def test_selection_begins_with_the_highest_t_and_passes_over_its_copy():
-    rng, labels = np.random.default_rng(0), np.arange(400) % 2
+    rng = np.random.default_rng(0)
+    labels = np.arange(400) % 2
     features = rng.standard_normal((400, 6)) + labels[:, None] * [0, 2, 0, 1, 0, 0]
     features[:, 4] = features[:, 1] + 0.1 * rng.standard_normal(400)
     t = np.abs(stats.ttest_ind(features[labels == 0], features[labels == 1]).statistic)

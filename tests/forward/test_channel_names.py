@@ -1,3 +1,5 @@
+"""Spellings of electrode names, sockets and references."""
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
