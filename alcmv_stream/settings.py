@@ -201,6 +201,8 @@ class FeedbackProtocol(StrictModel):
             raise ValueError("Coupling runs from 0 to 1. Give a threshold below 1.")
         if kind == "source" and self.measure != "power":
             raise ValueError("The source protocol rewards a source's presence, and has no measure. Remove measure.")
+        if self.around_alpha and self.measure != "envelope":
+            raise ValueError('around_alpha tunes the envelope. Add measure = "envelope".')
         if self.around_alpha and not -6 <= self.around_alpha[0] <= self.around_alpha[1] - 1 <= 7:
             raise ValueError("Give around_alpha as two offsets from -6 to 8 Hz, 1 Hz or more apart, such as [-2, 2].")
         if kind == "threshold" and self.threshold is None:
