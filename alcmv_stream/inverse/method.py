@@ -40,9 +40,6 @@ class WhitenedLeadField(NamedTuple):
         return WhitenedLeadField(gain, leadfield.SourceGrid(self.places.positions[::step]), self.visibility[::step])
 
 
-SourceGrid = WhitenedLeadField
-
-
 def voxel_depths_mm(head: LeadField) -> Array:
     """Each voxel's mean distance to its three nearest electrodes."""
     from scipy.spatial import cKDTree

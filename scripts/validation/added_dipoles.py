@@ -1,4 +1,4 @@
-"""How soon a dipole that jumps is followed in real EEG, and whether the window stays calm when nothing jumps."""
+"""The sections on real EEG: finding and following added dipoles, and what wins when nothing is added."""
 
 import functools
 from pathlib import Path
@@ -38,10 +38,6 @@ from validation.tracks import (
     track_strongest_source,
 )
 
-# JOINED validation.added
-# How often a known dipole in real EEG is the strongest source: every method, beside MNE's.
-
-
 SNRS = (0.5, 0.3)
 BASELINE = 20.0  # seconds, before the first dipole
 VARIANTS: dict[str, dict[str, Any]] = {
@@ -50,13 +46,13 @@ VARIANTS: dict[str, dict[str, Any]] = {
     '`alcmv`, `noise = "blend"`': {"noise": "blend"},
     **{f"`{method}`": {"method": method} for method in METHODS if method != "alcmv"},
 }
-_RIVAL_TIMES = (LEAD_IN + DIPOLE_SECONDS * np.arange(len(SITES))[:, None] + (4.5, 7.5)).ravel()
+_MNE_TIMES = (LEAD_IN + DIPOLE_SECONDS * np.arange(len(SITES))[:, None] + (4.5, 7.5)).ravel()
 
 
 def mne_hit_rates(path: Path, snr: float) -> dict[str, float]:
-    planted = add_dipoles_to_run(path, DipoleSetup(snr))
-    tracks = mne_tracks(planted.recording, _RIVAL_TIMES, BASELINE)
-    return {name: hit_rate(planted, track) for name, track in sorted(tracks.items())}
+    added = add_dipoles_to_run(path, DipoleSetup(snr))
+    tracks = mne_tracks(added.recording, _MNE_TIMES, BASELINE)
+    return {name: hit_rate(added, track) for name, track in sorted(tracks.items())}
 
 
 def variants_for_group(group: str) -> dict[str, dict[str, Any]]:
@@ -64,7 +60,7 @@ def variants_for_group(group: str) -> dict[str, dict[str, Any]]:
     return {name: settings for name, settings in VARIANTS.items() if group == "Not tuned on" or not settings}
 
 
-def by_method(data: Path) -> str:
+def _table_by_method(data: Path) -> str:
     columns = []
     for group in GROUPS:
         for snr in SNRS:
@@ -81,16 +77,20 @@ def by_method(data: Path) -> str:
     return table(heading, ([name, *(column.get(name, "") for column in columns)] for name in columns[0]))
 
 
-def by_place(data: Path) -> str:
+def _table_by_place(data: Path) -> str:
     """Pooled over the people who were not tuned on."""
     rows = []
     for snr in SNRS:
         scored = []
         for path in run_paths(data, "Not tuned on"):
-            planted, track = track_added_dipoles(path, DipoleSetup(snr))
-            turns = planted.active_index(settled_updates(track).t)
+            added, track = track_added_dipoles(path, DipoleSetup(snr))
+            dipole_indices = added.active_index(settled_updates(track).t)
             scored.append(
-                [planted.errors(settled_updates(track)) <= HIT_MM, planted.voxels[turns] // 2, planted.rhythms[turns]]
+                [
+                    added.errors(settled_updates(track)) <= HIT_MM,
+                    added.voxels[dipole_indices] // 2,
+                    added.rhythms[dipole_indices],
+                ]
             )
         near, place, rhythm = np.hstack(scored)
         parts = [place == i for i in range(len(PLACES))] + [rhythm == 0, rhythm == 1, near >= 0]
@@ -99,28 +99,26 @@ def by_place(data: Path) -> str:
 
 
 def measure_added(data: Path) -> dict[str, str]:
-    return {"added": by_method(data), "added-by-place": by_place(data)}
+    """How often a known dipole in real EEG is the strongest source: every method, beside MNE's."""
+    return {"added": _table_by_method(data), "added-by-place": _table_by_place(data)}
 
 
-# JOINED validation.resting
-# Real EEG as it is: whether muscle and eyes win, how much is thrown away, and where closed eyes put the source.
-
-
-START = 3.0  # seconds before updates are scored
+START_S = 3.0  # seconds before updates are scored
 
 
 @functools.cache
 def track_unmodified_run(path: Path, amplifier: AmplifierSetup = DEFAULT_AMPLIFIER, **settings: Any) -> SourceTrack:
+    """The engine's track of a run with nothing added."""
     track = track_strongest_source(read_run(path, amplifier), **settings)
-    return track.where(track.t > START + (settings["baseline"] if isinstance(settings.get("baseline"), float) else 0))
+    return track.where(track.t > START_S + (settings["baseline"] if isinstance(settings.get("baseline"), float) else 0))
 
 
 def rim_rate(track: SourceTrack) -> float:
-    """Among the updates that have a source."""
+    """The share of the updates with a source whose strongest one is at the forehead or the temples."""
     return fraction_true(track.at_rim[track.region != ""])
 
 
-def _tracks(path: Path, seconds: float, methods: dict[str, dict[str, Any]]) -> dict[str, SourceTrack]:
+def _resting_tracks(path: Path, seconds: float, methods: dict[str, dict[str, Any]]) -> dict[str, SourceTrack]:
     own = {
         name: track_unmodified_run(path, **settings) for name, settings in methods.items() if "baseline" not in settings
     }
@@ -128,10 +126,12 @@ def _tracks(path: Path, seconds: float, methods: dict[str, dict[str, Any]]) -> d
 
 
 def measure_resting(data: Path) -> dict[str, str]:
+    """With nothing added: whether EMG and EOG win, how much is rejected, and where closed eyes put the source."""
     groups = [
-        [_tracks(path, RUN_SECONDS, variants_for_group(group)) for path in run_paths(data, group)] for group in GROUPS
+        [_resting_tracks(path, RUN_SECONDS, variants_for_group(group)) for path in run_paths(data, group)]
+        for group in GROUPS
     ]
-    closed = {path.name[:4]: _tracks(path, 60, VARIANTS) for path in run_paths(data, "Tuned on", 2)}
+    closed = {path.name[:4]: _resting_tracks(path, 60, VARIANTS) for path in run_paths(data, "Tuned on", 2)}
     rows = [
         [
             name,
@@ -155,10 +155,6 @@ def measure_resting(data: Path) -> dict[str, str]:
         "resting": table(["Strongest source", *heading, f"Closed eyes: at the back, {', '.join(closed)}"], rows),
         "artifacts": table(["", *GROUPS], [["Updates marked `artifact`", *artifacts]]),
     }
-
-
-# JOINED validation.conditions
-# Other bands and other amplifiers, on the same real EEG.
 
 
 class Condition(NamedTuple):
@@ -185,6 +181,7 @@ def hit_rate_summary(paths: list[Path], condition: Condition, **settings: Any) -
 
 
 def measure_conditions(data: Path) -> dict[str, str]:
+    """Other bands and other amplifiers, on the same real EEG."""
     rows = []
     paths = run_paths(data, "Not tuned on", 4)
     for name, condition in CONDITIONS.items():
@@ -203,22 +200,19 @@ def measure_conditions(data: Path) -> dict[str, str]:
     return {"conditions": table(heading, rows)}
 
 
-# JOINED validation.trust
-# Whether `significant` can be trusted on real EEG, for every method.
-
-
-ASTRAY = 25.0  # mm
+FAR_OFF_MM = 25.0  # mm
 
 
 def significant_rates(path: Path, snr: float, **settings: str) -> tuple[float, float]:
-    """The shares of updates whose strongest source is significant: near the dipole, and astray."""
-    planted, track = track_added_dipoles(path, DipoleSetup(snr), **settings)
+    """The shares of updates whose strongest source is significant: near the dipole, and far off."""
+    added, track = track_added_dipoles(path, DipoleSetup(snr), **settings)
     track = settled_updates(track)
-    astray = planted.errors(track) > ASTRAY
-    return fraction_true(track.significant & ~astray), fraction_true(track.significant & astray)
+    far_off = added.errors(track) > FAR_OFF_MM
+    return fraction_true(track.significant & ~far_off), fraction_true(track.significant & far_off)
 
 
 def measure_trust(data: Path) -> dict[str, str]:
+    """Whether `significant` can be trusted on real EEG, for every method."""
     rows = []
     for group in GROUPS:
         for method in METHODS if group == "Not tuned on" else ["alcmv"]:
@@ -238,11 +232,7 @@ def measure_trust(data: Path) -> dict[str, str]:
     return {"trust": table([*heading, "And at the rim, with no dipole"], rows)}
 
 
-# JOINED validation.jumps
-# How soon a dipole that jumps is followed in real EEG, and whether the window stays calm when nothing jumps.
-
-
-HOLD = 0.25  # seconds that the strongest source must stay: a lucky flicker is not following
+HOLD_S = 0.25  # seconds that the strongest source must stay: a chance flicker does not count
 DENSE = AmplifierSetup(64)
 WINDOWS: dict[str, dict[str, Any]] = {
     "The default": {},
@@ -253,39 +243,44 @@ WINDOWS: dict[str, dict[str, Any]] = {
 
 def follow_delays(path: Path, snr: float, **settings: Any) -> Array:
     """The seconds after each jump; infinity where the dipole was never followed."""
-    planted, track = track_added_dipoles(path, DipoleSetup(snr), **settings)
-    near = planted.errors(track) <= HIT_MM
-    turns = planted.active_index(track.t)
+    added, track = track_added_dipoles(path, DipoleSetup(snr), **settings)
+    near = added.errors(track) <= HIT_MM
+    dipole_indices = added.active_index(track.t)
     found = []
-    hold = np.ones(max(round(HOLD / np.median(np.diff(track.t))), 1))
-    for turn in range(1, len(planted.voxels)):
-        held = np.convolve(near[turns == turn], hold, "valid") == len(hold)
-        found.append(track.t[turns == turn][held.argmax()] - LEAD_IN - turn * DIPOLE_SECONDS if held.any() else np.inf)
+    hold = np.ones(max(round(HOLD_S / np.median(np.diff(track.t))), 1))
+    for dipole_index in range(1, len(added.voxels)):
+        held = np.convolve(near[dipole_indices == dipole_index], hold, "valid") == len(hold)
+        found.append(
+            track.t[dipole_indices == dipole_index][held.argmax()] - LEAD_IN - dipole_index * DIPOLE_SECONDS
+            if held.any()
+            else np.inf
+        )
     return np.array(found)
 
 
 def steady_error(path: Path, snr: float, **settings: Any) -> float:
-    planted, track = track_added_dipoles(path, DipoleSetup(snr), **settings)
-    return float(np.median(planted.errors(settled_updates(track))))
+    added, track = track_added_dipoles(path, DipoleSetup(snr), **settings)
+    return float(np.median(added.errors(settled_updates(track))))
 
 
 def window_resets(
     path: Path, amplifier: AmplifierSetup = DEFAULT_AMPLIFIER, fixed: bool = False
 ) -> tuple[float, float]:
-    """With no dipole: how often a minute the window falls under half its length, and its mean length in seconds."""
+    """With no dipole: how resets a minute the window falls under half its length, and its mean length in seconds."""
     recording = read_run(path, amplifier)
     engine = Engine(HeadModel.template(recording.channels), recording.sfreq, Settings(fixed_window=fixed))
     spans = []
     for chunk in np.array_split(recording.samples, len(recording.samples) // 8):
         engine.process(chunk)
         spans.append(engine.span)
-    seconds = len(recording.samples) / recording.sfreq - START
-    later = np.array(spans[round(START * recording.sfreq / 8) :])
+    seconds = len(recording.samples) / recording.sfreq - START_S
+    later = np.array(spans[round(START_S * recording.sfreq / 8) :])
     short = later < engine.settings.window / 2
     return 60 * np.sum(short[1:] & ~short[:-1]) / seconds, float(later.mean())
 
 
 def measure_jumps(data: Path) -> dict[str, str]:
+    """How soon a dipole that jumps is followed, and how often the window shortens when nothing jumps."""
     rows = []
     calm = []
     for group in GROUPS:
@@ -303,12 +298,12 @@ def measure_jumps(data: Path) -> dict[str, str]:
                     ]
                 )
         for amplifier in (DEFAULT_AMPLIFIER, DENSE):
-            often, spans = zip(*(window_resets(path, amplifier) for path in paths), strict=True)
-            cells = median_and_worst(often, np.max, "a minute", 1), median_and_worst(spans, np.min, "s", 2)
-            anyway = median_and_worst(
+            resets, spans = zip(*(window_resets(path, amplifier) for path in paths), strict=True)
+            cells = median_and_worst(resets, np.max, "a minute", 1), median_and_worst(spans, np.min, "s", 2)
+            fixed_resets = median_and_worst(
                 (window_resets(path, amplifier, fixed=True)[0] for path in paths), np.max, "a minute", 1
             )
-            calm.append([f"{amplifier.electrodes} electrodes, {group.lower()}", *cells, anyway])
+            calm.append([f"{amplifier.electrodes} electrodes, {group.lower()}", *cells, fixed_resets])
     return {
         "following": table(["Window", "Time to follow", "Nine jumps in ten within", "Median error once settled"], rows),
         "calm": table(

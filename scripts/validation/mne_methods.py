@@ -14,6 +14,7 @@ mne.set_log_level("error")
 
 
 def band_passed(samples: Array, sfreq: float, band: tuple[float, float] = (4.0, 40.0)) -> Array:
+    """A causal band-pass like the engine's, with the average reference."""
     passed = signal.sosfilt(signal.butter(4, band, "bandpass", fs=sfreq, output="sos"), samples - samples[0], axis=0)
     return passed - passed.mean(axis=1, keepdims=True)
 

@@ -1,4 +1,4 @@
-"""The PhysioNet people, read with MNE, and figures summed up over them."""
+"""The recordings of PhysioNet's motor imagery set, read with MNE, and summaries of figures over them."""
 
 import functools
 from collections.abc import Callable, Iterable

@@ -34,19 +34,16 @@ from validation.people import (
 from validation.tracks import DipoleSetup, add_dipoles, path_seed, settled_updates, track_strongest_source
 from validation.trials import in_nuclei, template_head
 
-# JOINED validation.anatomy
-# A real person's head as the truth: the MNE sample subject, whom the template knows nothing about.
-#
-# The lead fields come from MNE and the person's own three surfaces. Places are carried to the template by the affine
-# transform that FreeSurfer fitted to the person's MRI, whose own error counts as ours.
-
-
-SOURCES = 1500
-DEPTH = 0.005  # metres under the skull, at least: nearer to it, the person's coarse surfaces give wrong fields
+N_SOURCES = 1500
+MIN_DEPTH_M = 0.005  # metres under the skull, at least: nearer to it, the person's coarse surfaces give wrong fields
 
 
 class SampleSubject:
-    """Positions are metres in MNE's head frame, which the ears and the nose define."""
+    """The MNE sample subject, with lead fields from MNE and the person's own three surfaces.
+
+    Positions are metres in MNE's head frame. They are carried to the template by the affine transform that FreeSurfer
+    fitted to the person's MRI, whose own error counts as ours.
+    """
 
     def __init__(self, data: Path) -> None:
         folder = data / "own_head"
@@ -58,7 +55,7 @@ class SampleSubject:
     def reach(self, layer: int, centre: Array, directions: Array) -> Array:
         """How many times each direction fits between `centre` and the scalp (layer 0) or the inner skull (2)."""
         surface = self.surfaces[layer]
-        vertices = _moved(np.linalg.inv(self.to_mri["trans"]), surface["rr"])
+        vertices = _transformed(np.linalg.inv(self.to_mri["trans"]), surface["rr"])
         return cast_rays(vertices, surface["tris"], centre, directions)[2]
 
     def sites(self) -> dict[str, Array]:
@@ -68,11 +65,11 @@ class SampleSubject:
         """
         montage = mne.channels.make_standard_montage("colin27_1005").get_positions()
         cap = montage["ch_pos"]
-        origin, axes = _frame(montage["nasion"], cap["Iz"], cap["T8"] - cap["T7"])
+        origin, axes = _nasion_inion_frame(montage["nasion"], cap["Iz"], cap["T8"] - cap["T7"])
         cap = {name: axes @ (place - origin) for name, place in cap.items()}
         left, nasion, right = (point["r"] for point in self.info["dig"][:3])
-        inion = _moved(np.linalg.inv(self.to_mni), montage["ch_pos"]["Iz"])
-        origin, axes = _frame(nasion, inion, right - left)
+        inion = _transformed(np.linalg.inv(self.to_mni), montage["ch_pos"]["Iz"])
+        origin, axes = _nasion_inion_frame(nasion, inion, right - left)
 
         def on_scalp(places: Array) -> Array:
             centre = origin + 0.03 * axes[2]
@@ -98,25 +95,25 @@ class SampleSubject:
 
     def sources(self) -> Array:
         """Random places that the transform carries into the atlas's grey matter."""
-        mni = np.random.default_rng(2).permutation(atlas.load_atlas().grid(2.3))[: 2 * SOURCES] / 1000
-        places = _moved(np.linalg.inv(self.to_mni), mni)
+        mni = np.random.default_rng(2).permutation(atlas.load_atlas().grid(2.3))[: 2 * N_SOURCES] / 1000
+        places = _transformed(np.linalg.inv(self.to_mni), mni)
         centre = places.mean(axis=0)
         spare = (self.reach(2, centre, places - centre) - 1) * np.linalg.norm(places - centre, axis=1)
-        return places[spare > DEPTH][:SOURCES]
+        return places[spare > MIN_DEPTH_M][:N_SOURCES]
 
     def arrays(self, electrodes: dict[str, Array]) -> dict[str, Array]:
         info = mne.create_info(list(electrodes), 250.0, "eeg")
         info.set_montage(mne.channels.make_dig_montage(electrodes, coord_frame="head"))
         places = self.sources()
-        points = {"rr": _moved(self.to_mri["trans"], places), "nn": np.tile([0.0, 0.0, 1.0], (len(places), 1))}
+        points = {"rr": _transformed(self.to_mri["trans"], places), "nn": np.tile([0.0, 0.0, 1.0], (len(places), 1))}
         space = mne.setup_volume_source_space(pos=points)
         forward = mne.make_forward_solution(info, self.to_mri, space, self.solution, meg=False)
         left, _, right = np.linalg.svd(self.to_mni[:3, :3])  # the rotation in the transform turns the dipoles
         gain = forward["sol"]["data"].reshape(len(electrodes), -1, 3) @ (left @ right).T
         return {
             "gain": gain - gain.mean(axis=0),
-            "mni_mm": 1000 * _moved(self.to_mni, forward["source_rr"]),
-            "electrodes_mm": 1000 * _moved(self.to_mni, np.array(list(electrodes.values()))),
+            "mni_mm": 1000 * _transformed(self.to_mni, forward["source_rr"]),
+            "electrodes_mm": 1000 * _transformed(self.to_mni, np.array(list(electrodes.values()))),
             "names": np.array(list(electrodes)),
         }
 
@@ -135,24 +132,20 @@ def real_head(data: Path, channels: tuple[str, ...] | None = None) -> LeadField:
             sites = person.sites()
             return person.arrays({name: sites[name] for name in channels} if channels else person.digitized())
 
-    made = cached_arrays("sample-subject", (channels, SOURCES, DEPTH), make)
+    made = cached_arrays("sample-subject", (channels, N_SOURCES, MIN_DEPTH_M), make)
     regions = atlas.load_atlas().regions(made["mni_mm"])
     return LeadField(tuple(made["names"].tolist()), made["gain"], made["mni_mm"], regions, made["electrodes_mm"], "mni")
 
 
-def _moved(transform: Array, points: Array) -> Array:
+def _transformed(transform: Array, points: Array) -> Array:
     return points @ transform[:3, :3].T + transform[:3, 3]
 
 
-def _frame(nasion: Array, inion: Array, rightward: Array) -> tuple[Array, Array]:
+def _nasion_inion_frame(nasion: Array, inion: Array, rightward: Array) -> tuple[Array, Array]:
     """The point half way from inion to nasion, and unit vectors to the right, forward and up, as rows."""
     axes = np.array([nasion - inion, np.cross(rightward, nasion - inion)])
     forward, up = axes / np.linalg.norm(axes, axis=1, keepdims=True)
     return (nasion + inion) / 2, np.array([np.cross(forward, up), forward, up])
-
-
-# JOINED validation.radius
-# Whether `radius_mm` holds the truth, when the dipoles lie in a real person's anatomy.
 
 
 class RadiusResults(NamedTuple):
@@ -160,16 +153,16 @@ class RadiusResults(NamedTuple):
 
     errors: Array
     radii: Array
-    made: float  # the share of updates
+    significant_share: float  # of all updates
 
 
 def radius_results(
     recording: PhysionetRun, truth: LeadField, snr: float, seed: int, head: Any = None, **settings: Any
 ) -> RadiusResults:
-    planted = add_dipoles(recording, truth, DipoleSetup(snr), seed)
-    track = settled_updates(track_strongest_source(planted.recording, head, **settings))
+    added = add_dipoles(recording, truth, DipoleSetup(snr), seed)
+    track = settled_updates(track_strongest_source(added.recording, head, **settings))
     return RadiusResults(
-        planted.errors(track)[track.significant], track.radius_mm[track.significant], fraction_true(track.significant)
+        added.errors(track)[track.significant], track.radius_mm[track.significant], fraction_true(track.significant)
     )
 
 
@@ -218,7 +211,7 @@ def _row(name: str, given: Iterable[RadiusResults]) -> list[str]:
     people = list(given)
     errors = np.concatenate([one.errors for one in people])
     radii = np.concatenate([one.radii for one in people])
-    made = percent(np.mean([one.made for one in people]))
+    made = percent(np.mean([one.significant_share for one in people]))
     if not len(errors):
         return [name, made, "", "", "", ""]
     held = median_and_worst((fraction_true(one.errors <= one.radii) for one in people), np.min)
@@ -233,6 +226,7 @@ def _row(name: str, given: Iterable[RadiusResults]) -> list[str]:
 
 
 def measure_radius(data: Path) -> dict[str, str]:
+    """Whether `radius_mm` holds the truth, when the dipoles lie in a real head."""
     new = run_paths(data, "Not tuned on")
     tuned = run_paths(data, "Tuned on")
     five = run_paths(data, "Not tuned on", 4)

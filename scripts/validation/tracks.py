@@ -1,4 +1,7 @@
-"""Known dipoles added to real EEG, one after the other."""
+"""Known dipoles added to real EEG, and the strongest source over time.
+
+Our engine and MNE's methods both give a `SourceTrack`, so that they are scored alike.
+"""
 
 import functools
 import hashlib
@@ -22,13 +25,29 @@ from validation.mne_methods import MneMethods, band_passed
 from validation.people import DEFAULT_AMPLIFIER, AmplifierSetup, PhysionetRun, read_run
 from validation.trials import in_nuclei, template_head
 
-# JOINED validation.tracks
-# The strongest source over time, from our engine or from MNE, in one form so that both are scored alike.
+# MNI mm, on the right; each has a mirror image on the left.
+PLACES = {
+    "Frontal pole": (24, 54, 14),
+    "Lateral frontal": (42, 28, 28),
+    "Temporal": (56, -20, -8),
+    "Hand area": (38, -22, 56),
+    "Parietal": (36, -60, 44),
+    "Occipital": (20, -88, 10),
+}
+SITES = np.array([(side * x, y, z) for x, y, z in PLACES.values() for side in (-1, 1)], float)
+ALPHA = (8.0, 13.0)
+BETA = (15.0, 25.0)
+# seconds without a dipole, and of each dipole
+LEAD_IN = 24.0
+DIPOLE_SECONDS = 8.0
+SETTLING_S = 2.5  # seconds from a dipole's start until updates are scored
+HIT_MM = 20.0
 
-
+_WINDOW_S = 2.0  # of MNE's methods, as ours
+_CACHE_VERSION = 3
 # Seconds between updates, to keep the run short. The default settings keep their own, of about 0.02 s.
-_SLOW_METHODS_APART = 0.5
-_VARIANTS_APART = 0.1
+_SLOW_METHOD_STEP_S = 0.5
+_VARIANT_STEP_S = 0.1
 
 
 class SourceTrack(NamedTuple):
@@ -62,9 +81,9 @@ class SourceTrack(NamedTuple):
 def track_strongest_source(recording: PhysionetRun, head: Any = None, **settings: Any) -> SourceTrack:
     """Through the public engine, on the template unless a head is given."""
     if settings.get("method", "alcmv") != "alcmv":
-        settings.setdefault("cy", round(_SLOW_METHODS_APART * recording.sfreq))
+        settings.setdefault("cy", round(_SLOW_METHOD_STEP_S * recording.sfreq))
     elif head or Settings(**settings) != Settings() or recording.samples.shape[1] > len(CAP_24):
-        settings.setdefault("cy", round(_VARIANTS_APART * recording.sfreq))
+        settings.setdefault("cy", round(_VARIANT_STEP_S * recording.sfreq))
     engine = Engine(head or template_head(recording.channels), recording.sfreq, Settings(**settings))
     rows = []
     for update in engine.process(recording.samples):
@@ -74,14 +93,6 @@ def track_strongest_source(recording: PhysionetRun, head: Any = None, **settings
         else:
             rows.append((update.t, np.full(3, np.nan), "", False, np.nan, update.artifact))
     return SourceTrack(*map(np.array, zip(*rows, strict=True)))
-
-
-# JOINED validation.rival_tracks
-# MNE's LCMV and sLORETA on real recordings, with and without its usual cleaning. The results are cached on disk.
-
-
-_WINDOW = 2.0  # seconds, as ours
-_VERSION = 3  # of what is cached
 
 
 @functools.cache
@@ -105,20 +116,21 @@ def ica_artifact_patterns(recording: PhysionetRun) -> Array:
 
 
 def mne_tracks(recording: PhysionetRun, times: Array, baseline: float | None = None) -> dict[str, SourceTrack]:
-    """The strongest voxel of the window that ends at each time.
+    """The strongest voxel of MNE's LCMV and sLORETA in the window that ends at each time, with and without ICA.
 
-    Given the seconds of a `baseline` at the start, each method also runs with those as its noise covariance.
+    Given the seconds of a `baseline` at the start, each method also runs with those as its noise covariance. The
+    results are cached on disk.
     """
     head = template_head(recording.channels)
     # Rounded, so that the last bits of another computer's arithmetic do not count.
     given = np.round(1e7 * recording.samples[::50]), times, head.positions_mm.round(1), head.gain[:, ::50].round(1)
     key = (
-        _VERSION,
+        _CACHE_VERSION,
         mne.__version__,
         baseline,
         [hashlib.sha256((x + 0.0).tobytes()).hexdigest() for x in given],
     )
-    voxels = cached_arrays("rivals", key, lambda: dict(_strongest(recording, times, baseline)))
+    voxels = cached_arrays("mne-tracks", key, lambda: dict(_mne_peak_voxels(recording, times, baseline)))
     never = np.zeros(len(times), bool)
     unknown = np.full(len(times), np.nan)
     regions = np.array(head.regions)
@@ -127,48 +139,25 @@ def mne_tracks(recording: PhysionetRun, times: Array, baseline: float | None = N
     }
 
 
-def _strongest(recording: PhysionetRun, times: Array, baseline: float | None) -> Iterator[tuple[str, Array]]:
+def _mne_peak_voxels(recording: PhysionetRun, times: Array, baseline: float | None) -> Iterator[tuple[str, Array]]:
     sfreq = recording.sfreq
     plain = _mne(recording.channels, recording.sfreq)
     passed = band_passed(recording.samples, sfreq)
-    windows = [np.cov(passed[round((t - _WINDOW) * sfreq) : round(t * sfreq)].T) for t in times]
+    windows = [np.cov(passed[round((t - _WINDOW_S) * sfreq) : round(t * sfreq)].T) for t in times]
     noises: dict[str, Array | None] = {"": None}
     if baseline:
         noises[", with a baseline"] = np.cov(passed[round(sfreq) : round(baseline * sfreq)].T)
     # As projections, the components leave the lead field too. Subtracted from the data alone, they ruin a beamformer.
-    for cleaning, rival in (("", plain), (", after ICA", plain.with_projections(ica_artifact_patterns(recording)))):
-        for against, noise in noises.items():
-            filters = (rival.weights(rival.lcmv(window, noise))[:, None] for window in windows)
-            yield f"MNE's LCMV{cleaning}{against}", np.array(list(map(_peak, filters, windows)))
-            kernel = rival.kernel("sLORETA", noise)
-            yield f"MNE's sLORETA{cleaning}{against}", np.array([_peak(kernel, window) for window in windows])
+    for cleaning, methods in (("", plain), (", after ICA", plain.with_projections(ica_artifact_patterns(recording)))):
+        for noise_name, noise in noises.items():
+            filters = (methods.weights(methods.lcmv(window, noise))[:, None] for window in windows)
+            yield f"MNE's LCMV{cleaning}{noise_name}", np.array(list(map(_peak_voxel, filters, windows)))
+            kernel = methods.kernel("sLORETA", noise)
+            yield f"MNE's sLORETA{cleaning}{noise_name}", np.array([_peak_voxel(kernel, window) for window in windows])
 
 
-def _peak(filters: Array, covariance: Array) -> int:
+def _peak_voxel(filters: Array, covariance: Array) -> int:
     return int(np.einsum("vck,vck->v", filters @ covariance, filters).argmax())
-
-
-# JOINED validation.planted
-# Known dipoles added to real EEG, one after the other.
-
-
-# MNI mm, on the right; each has a twin on the left.
-PLACES = {
-    "Frontal pole": (24, 54, 14),
-    "Lateral frontal": (42, 28, 28),
-    "Temporal": (56, -20, -8),
-    "Hand area": (38, -22, 56),
-    "Parietal": (36, -60, 44),
-    "Occipital": (20, -88, 10),
-}
-SITES = np.array([(side * x, y, z) for x, y, z in PLACES.values() for side in (-1, 1)], float)
-ALPHA = (8.0, 13.0)
-BETA = (15.0, 25.0)
-# seconds without a dipole, and of each dipole
-LEAD_IN = 24.0
-DIPOLE_SECONDS = 8.0
-SETTLE = 2.5  # seconds from a dipole's start until updates are scored
-HIT_MM = 20.0  # mm
 
 
 class DipoleSetup(NamedTuple):
@@ -193,7 +182,8 @@ class AddedDipoles(NamedTuple):
 
 
 def settled_updates(track: SourceTrack) -> SourceTrack:
-    return track.where((track.t > LEAD_IN) & ((track.t - LEAD_IN) % DIPOLE_SECONDS >= SETTLE))
+    """The updates in which a dipole has been active for long enough to be scored."""
+    return track.where((track.t > LEAD_IN) & ((track.t - LEAD_IN) % DIPOLE_SECONDS >= SETTLING_S))
 
 
 def path_seed(path: Path) -> int:
@@ -219,10 +209,10 @@ def add_dipoles(recording: PhysionetRun, head: LeadField, dipoles: DipoleSetup, 
     rhythms = (voxels + seed) % len(dipoles.rhythms)
     simulator = EegSimulator(head, sfreq, seed)
     fade = tapered_boxcar(DIPOLE_SECONDS, 0.03, sfreq)  # a step would be an artifact
-    for turn, (voxel, rhythm) in enumerate(zip(voxels, rhythms, strict=True)):
+    for index, (voxel, rhythm) in enumerate(zip(voxels, rhythms, strict=True)):
         pattern = simulator.dipole(voxel, rng.standard_normal(3))
-        course = fade * simulator.rhythm(len(fade), dipoles.rhythms[rhythm], turn)
-        start = round((LEAD_IN + turn * DIPOLE_SECONDS) * sfreq)
+        course = fade * simulator.rhythm(len(fade), dipoles.rhythms[rhythm], index)
+        start = round((LEAD_IN + index * DIPOLE_SECONDS) * sfreq)
         samples[start : start + len(fade)] += level * np.outer(course / course.std(), pattern / pattern.std())
     samples = samples[: round((LEAD_IN + len(voxels) * DIPOLE_SECONDS) * sfreq)]
     return AddedDipoles(recording._replace(samples=samples), voxels, head.positions_mm[voxels], rhythms)
@@ -239,12 +229,12 @@ def add_dipoles_to_run(path: Path, dipoles: DipoleSetup, amplifier: AmplifierSet
 def track_added_dipoles(
     path: Path, dipoles: DipoleSetup, amplifier: AmplifierSetup = DEFAULT_AMPLIFIER, **settings: Any
 ) -> tuple[AddedDipoles, SourceTrack]:
-    """Sections share these. The samples are let go, to spare memory."""
-    planted = add_dipoles_to_run(path, dipoles, amplifier)
-    track = track_strongest_source(planted.recording, band=dipoles.band, **settings)
-    return planted._replace(recording=planted.recording._replace(samples=np.zeros(0))), track
+    """The added dipoles, and the engine's track. Sections share these, so the samples are dropped to spare memory."""
+    added = add_dipoles_to_run(path, dipoles, amplifier)
+    track = track_strongest_source(added.recording, band=dipoles.band, **settings)
+    return added._replace(recording=added.recording._replace(samples=np.zeros(0))), track
 
 
-def hit_rate(planted: AddedDipoles, track: SourceTrack) -> float:
+def hit_rate(added: AddedDipoles, track: SourceTrack) -> float:
     """The share of settled updates whose strongest source is near the dipole."""
-    return float(np.mean(planted.errors(settled_updates(track)) <= HIT_MM))
+    return float(np.mean(added.errors(settled_updates(track)) <= HIT_MM))

@@ -1,4 +1,4 @@
-"""The beamformer of one window, computed from nothing in float64, with SciPy's filters and LAPACK's eigenvectors."""
+"""Seeded simulations of sources off the grid, and an independent beamformer to compare the engine with."""
 
 import copy
 import functools
@@ -8,27 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import signal
 from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import pdist
 
 from alcmv_stream import Engine, HeadModel, Settings
 from alcmv_stream.forward import atlas, template
 from alcmv_stream.forward.leadfield import LeadField
+from alcmv_stream.inverse.method import DEEP_NUCLEI
 from alcmv_stream.preprocessing import filters
 from alcmv_stream.results import Array, Update
 from alcmv_stream.simulation.eeg import EegSimulator, SimulatedSources, simulate_sources
 from validation import CAP_24
 
-# JOINED validation.caps
-# The cap of the measurements. It has no imports, so that tests can share it.
-
-
-# JOINED validation.trials
-# Seeded simulations: sources off the grid, in a brain-like background, in the true head or in another.
-
-
 SFREQ = 250.0
-MIN_SEPARATION_MM = 40.0  # mm between simultaneous sources, at least
-_NUCLEI = ("thalamus", "caudate", "putamen", "pallidum", "accumbens", "hippocampus", "amygdala")
-_CAPS = 4  # mismatched heads, each with its own electrode errors
+MIN_SEPARATION_MM = 40.0  # between simultaneous sources, at least
+N_MISMATCHED_HEADS = 4  # each with its own electrode errors
 
 
 class SimulatedTrial(NamedTuple):
@@ -46,39 +39,33 @@ def template_head(channels: tuple[str, ...] = CAP_24, grid: float = 5.0) -> Head
 def true_head(mismatched: bool, cap: int = 0, channels: tuple[str, ...] = CAP_24) -> LeadField:
     """A head whose 2,000 dipoles lie anywhere in grey matter, between the model's voxels."""
     positions = np.random.default_rng(1).permutation(atlas.load_atlas().grid(2.3))[:2000]
-    return (
-        template.mismatched_lead_field(channels, positions, cap)
-        if mismatched
-        else template.template_lead_field_at(channels, positions)
-    )
+    if mismatched:
+        return template.mismatched_lead_field(channels, positions, cap)
+    return template.template_lead_field_at(channels, positions)
 
 
 def in_nuclei(regions: Iterable[str]) -> Array:
-    return np.array([name.startswith(_NUCLEI) for name in regions], bool)
+    return np.array([name.startswith(DEEP_NUCLEI) for name in regions], bool)
 
 
 def draw_voxels(head: LeadField, n: int, rng: np.random.Generator, deep: bool = False) -> list[int]:
-    """`n` voxels, each at least `MIN_SEPARATION_MM` from the others. They lie in the cortex, or if `deep` in any grey matter."""
+    """`n` well separated voxels in the cortex or, if `deep`, in any grey matter."""
     while True:
         voxels = rng.choice(head.n_voxels, n, replace=False)
         if not deep and in_nuclei(head.regions[voxel] for voxel in voxels).any():
             continue
-        places = head.positions_mm[voxels]
-        if (
-            np.linalg.norm(places[:, None] - places, axis=2) + MIN_SEPARATION_MM * np.eye(n) >= MIN_SEPARATION_MM
-        ).all():
-            return [int(voxel) for voxel in voxels]
+        if (pdist(head.positions_mm[voxels]) >= MIN_SEPARATION_MM).all():
+            return voxels.tolist()
 
 
 def simulated_trials(
     count: int, n_sources: int, mismatched: bool, seconds: float = 3.2, deep: bool = False, **more: Any
 ) -> Iterator[SimulatedTrial]:
     for seed in range(count):
-        head = true_head(mismatched, seed % _CAPS * mismatched)
+        head = true_head(mismatched, seed % N_MISMATCHED_HEADS * mismatched)
         voxels = draw_voxels(head, n_sources, np.random.default_rng([seed, n_sources]), deep)
-        yield SimulatedTrial(
-            simulate_sources(head, voxels, seconds, SFREQ, seed=seed, **more), head.positions_mm[voxels], head
-        )
+        sources = simulate_sources(head, voxels, seconds, SFREQ, seed=seed, **more)
+        yield SimulatedTrial(sources, head.positions_mm[voxels], head)
 
 
 @functools.lru_cache(16)
@@ -87,8 +74,9 @@ def _engine(settings: Settings) -> Engine:
 
 
 def run_engine(samples: Array, **settings: Any) -> list[Update]:
-    """Through an engine that has seen nothing yet."""
-    return copy.deepcopy(_engine(Settings(**settings)), {id(template_head()): template_head()}).process(samples)
+    """The updates of a fresh engine. Copying one, apart from its head, is quicker than building it."""
+    head = template_head()
+    return copy.deepcopy(_engine(Settings(**settings)), {id(head): head}).process(samples)
 
 
 def matched_errors(true: Array, found: Sequence[Array]) -> Array:
@@ -107,22 +95,22 @@ def source_positions(update: Update) -> list[Array]:
 def correlated_pairs(count: int, seconds: float = 3.2) -> Iterator[SimulatedTrial]:
     """One time course in both auditory cortices, in the mismatched head."""
     for seed in range(count):
-        head = true_head(True, seed % _CAPS)
+        head = true_head(True, seed % N_MISMATCHED_HEADS)
         rng = np.random.default_rng([seed, 9])
         near = (np.linalg.norm(head.positions_mm - (x, -22, 8), axis=1) < 15 for x in (-52, 52))
         voxels = [int(rng.choice(np.flatnonzero(side))) for side in near]
-        made = simulate_sources(head, voxels, seconds, SFREQ, seed=seed)
+        sources = simulate_sources(head, voxels, seconds, SFREQ, seed=seed)
         simulator = EegSimulator(head, SFREQ)
-        shared = made.courses[0] * made.courses[1].std() / made.courses[0].std()
-        made.samples[:] += 1e-9 * np.outer(shared - made.courses[1], simulator.dipole(voxels[1], made.orientations[1]))
-        yield SimulatedTrial(made, head.positions_mm[voxels], head)
-
-
-# JOINED validation.direct
-# The beamformer of one window, computed from nothing in float64, with SciPy's filters and LAPACK's eigenvectors.
+        shared = sources.courses[0] * sources.courses[1].std() / sources.courses[0].std()
+        sources.samples[:] += 1e-9 * np.outer(
+            shared - sources.courses[1], simulator.dipole(voxels[1], sources.orientations[1])
+        )
+        yield SimulatedTrial(sources, head.positions_mm[voxels], head)
 
 
 class ReferenceBeamformer(NamedTuple):
+    """One window's beamformer for every voxel, computed afresh in float64 with LAPACK."""
+
     scores: Array
     orientations: Array  # (n, 3)
     distinct: Array  # whether the smallest eigenvalue stands apart from the next
@@ -155,17 +143,23 @@ def reference_beamformer(engine: Any, samples: Array) -> ReferenceBeamformer:
     good = noise.projector.good
     # The engine's matrices, carried to the differences between the good electrodes
     basis = np.eye(len(good))[good][1:] - np.eye(len(good))[good][0]
-    carry = basis @ noise.whitening.inverse
+    to_differences = basis @ noise.whitening.inverse
     covariance = np.cov(basis @ samples.T) * (len(samples) - 1) / window.unit
-    scan, course = (np.linalg.inv(covariance + carry @ loading @ carry.T) for loading in window.loading_matrices)
+    scan_inverse, course_inverse = (
+        np.linalg.inv(covariance + to_differences @ loading @ to_differences.T) for loading in window.loading_matrices
+    )
     gain = np.einsum("rk,kvc->vcr", basis, engine.head.gain.astype(float))
-    against = np.linalg.inv(carry @ noise.covariance @ carry.T)
-    root = np.linalg.inv(np.linalg.cholesky(gain @ against @ gain.transpose(0, 2, 1)))
-    values, vectors = np.linalg.eigh(root @ gain @ scan @ (root @ gain).transpose(0, 2, 1))
-    orientations = np.einsum("vc,vcd->vd", vectors[:, :, 0], root)
+    noise_inverse = np.linalg.inv(to_differences @ noise.covariance @ to_differences.T)
+    standardizers = np.linalg.inv(np.linalg.cholesky(gain @ noise_inverse @ gain.transpose(0, 2, 1)))
+    eigenvalues, eigenvectors = np.linalg.eigh(
+        standardizers @ gain @ scan_inverse @ (standardizers @ gain).transpose(0, 2, 1)
+    )
+    orientations = np.einsum("vc,vcd->vd", eigenvectors[:, :, 0], standardizers)
     orientations /= np.linalg.norm(orientations, axis=1, keepdims=True)
     patterns = np.einsum("vc,vcr->vr", orientations, gain)
-    weights = patterns @ course / np.einsum("vr,vr->v", patterns @ course, patterns)[:, None]
+    weights = patterns @ course_inverse / np.einsum("vr,vr->v", patterns @ course_inverse, patterns)[:, None]
     scale, background, _ = method.search.fits[0].item()
-    scores = scale * method.beamformer.priors / values[:, 0] + method.beamformer.offsets[background]
-    return ReferenceBeamformer(scores, orientations, values[:, 1] > 1.01 * values[:, 0], 1e9 * weights @ basis)
+    scores = scale * method.beamformer.priors / eigenvalues[:, 0] + method.beamformer.offsets[background]
+    return ReferenceBeamformer(
+        scores, orientations, eigenvalues[:, 1] > 1.01 * eigenvalues[:, 0], 1e9 * weights @ basis
+    )

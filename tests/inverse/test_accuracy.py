@@ -66,7 +66,8 @@ def test_amplitude_orientation_and_sign(head, method):
 
 def test_peaks_are_apart_and_strongest_first(head):
     for update in run(head, simulate_sources(head, [100], 3).samples, top=10, separation=25)[::10]:
-        places, scores = np.array(trials.source_positions(update)), [source.score for source in update.sources]
+        places = np.array(trials.source_positions(update))
+        scores = [source.score for source in update.sources]
         assert (np.linalg.norm(places[:, None] - places, axis=2) + 25 * np.eye(len(places))).min() >= 25
         assert scores == sorted(scores, reverse=True)
         assert [source.significant for source in update.sources] == [score > update.threshold for score in scores]
@@ -99,7 +100,8 @@ def test_the_other_methods_call_no_background_significant(method):
 
 
 def test_a_baseline_hides_what_was_there_at_rest(head):
-    simulator, steady = EegSimulator(head, 250, 7), simulate_sources(head, [voxel_at(head, BACK)], 26, snr=3).samples
+    simulator = EegSimulator(head, 250, 7)
+    steady = simulate_sources(head, [voxel_at(head, BACK)], 26, snr=3).samples
     pattern = simulator.dipole(voxel_at(head, HAND))
     steady[-1250:] += np.outer(simulator.rhythm(1250, (15, 25)), 6e-6 * pattern / pattern.std())
     assert miss(run(head, steady)[-1], BACK) < 10

@@ -25,7 +25,8 @@ def test_eyes_closed_alpha_is_at_the_back(baseline, target):
 def test_a_fist_lowers_power_more_in_the_opposite_hand_area(person):
     recording(f"eegmmidb/{person}R03.edf")
     changes = real_recordings.fist_power_changes(DATA, person)
-    opposite, same = changes[[0, 1], [1, 0]].mean(), changes.diagonal().mean()
+    opposite = changes[[0, 1], [1, 0]].mean()
+    same = changes.diagonal().mean()
     assert opposite < min(same, 0)
 
 

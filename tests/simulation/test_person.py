@@ -38,7 +38,8 @@ def test_a_person_relaxes_clenches_and_blinks_when_told():
 
 def test_the_spheres_give_the_fields_of_mnes():
     rng = np.random.default_rng(0)
-    electrodes, sources = rng.standard_normal((20, 3)), rng.uniform(-0.45, 0.45, (30, 3))
+    electrodes = rng.standard_normal((20, 3))
+    sources = rng.uniform(-0.45, 0.45, (30, 3))
     electrodes /= np.linalg.norm(electrodes, axis=1, keepdims=True)
     info = mne.create_info(20, 250.0, "eeg")
     places = dict(zip(info.ch_names, 0.1 * electrodes, strict=True))
@@ -51,7 +52,8 @@ def test_the_spheres_give_the_fields_of_mnes():
 
 
 def test_the_wrong_head_misleads_a_dipole_fit_by_about_a_centimetre():
-    head, rng = template_head(), np.random.default_rng(0)
+    head = template_head()
+    rng = np.random.default_rng(0)
     voxels = rng.choice(head.n_voxels, 100)
     patterns = np.einsum("kvc,vc->kv", eeg.mismatched_sphere_head(head).gain[:, voxels], rng.standard_normal((100, 3)))
     fits = (np.linalg.qr(head.gain.transpose(1, 0, 2))[0].transpose(0, 2, 1) @ patterns) ** 2

@@ -49,18 +49,19 @@ def test_so_it_does_with_a_dense_cap(cap, cy):
 
 @pytest.mark.parametrize("noise", ["adaptive", "blend"])
 def test_electrodes_go_without_a_rebuild_as_if_they_had_never_been_there(coarse, noise):
-    samples, engine = (
-        simulate_sources(coarse, [100], 6).samples,
-        Engine(coarse, 250, Settings(noise=noise, reject=False)),
-    )
+    samples = simulate_sources(coarse, [100], 6).samples
+    engine = Engine(coarse, 250, Settings(noise=noise, reject=False))
     for channel in (4, 11):
         FaultSimulator(coarse, 250, channel).persistent["noisy"](samples[300:], channel)
-    tiles, engine.keep_maps = engine._method.search.state.rows, True
+    tiles = engine._method.search.state.rows
+    engine.keep_maps = True
     engine.process(samples[:-5])
     (update,) = engine.process(samples[-5:])
     assert len(engine.bad_channels) == 2
     assert engine._method.search.state.rows is tiles
-    exact, best = reference_beamformer(engine, window := ReferenceFilter(engine)(samples)[-500:]), update.sources[0]
+    window = ReferenceFilter(engine)(samples)[-500:]
+    exact = reference_beamformer(engine, window)
+    best = update.sources[0]
     np.testing.assert_allclose(update.activity, np.maximum(exact.scores, 0), atol=1e-3 * best.score)
     np.testing.assert_allclose(np.abs(best.moment_nam), np.abs(window[-5:] @ exact.weights[best.voxel]), rtol=1e-6)
 
@@ -72,10 +73,8 @@ def test_it_still_does_after_an_hour(coarse, cy):
 
 
 def filtered_run(head, **settings):
-    samples, engine = (
-        simulate_sources(head, [100, 500], 3).samples,
-        Engine(head, 250, Settings(noise="white", **settings)),
-    )
+    samples = simulate_sources(head, [100, 500], 3).samples
+    engine = Engine(head, 250, Settings(noise="white", **settings))
     engine.keep_maps = True
     engine.process(samples[:-5])
     (update,) = engine.process(samples[-5:])
@@ -85,7 +84,8 @@ def filtered_run(head, **settings):
 
 def assert_map(engine, update, power, of_background):
     """The map is this power, to scale, less that of a background through the same filters."""
-    noise, row = engine._window.noise, engine._method._fits["background"][0]
+    noise = engine._window.noise
+    row = engine._method._fits["background"][0]
     back = noise.whitening.inverse
     background = of_background(back @ np.linalg.cholesky(noise.backgrounds[row]))
     shown = update.activity > 0
@@ -100,7 +100,8 @@ def test_the_weights_are_those_of_make_lcmv(coarse, mne):
     engine, update, window = filtered_run(
         coarse, ranking="power", loading=0.05, course_loading=0.05, separation=0, top=40
     )
-    found, covariance = engine._method.found, np.cov(window.T)
+    found = engine._method.found
+    covariance = np.cov(window.T)
     reg = 0.05 * engine._window.unit / 499 / (np.trace(covariance) / 24)  # MNE loads by the mean of all 24
     theirs = mne.weights(mne.lcmv(covariance, reg=reg, weight_norm=None))
     ours = found.weights[0] @ engine._window.noise.whitening.matrix
