@@ -1,4 +1,8 @@
-"""Keeping the raw EEG, its time stamps, the markers and the settings in an XDF file."""
+"""The recorder of `--record`: raw EEG, time stamps, markers and settings in an XDF 1.0 file.
+
+An XDF file is the bytes `XDF:` followed by chunks. Each chunk has a length, a tag, usually a stream's id, and content.
+Our settings are kept in the EEG stream's header, under `desc/alcmv_stream`.
+"""
 
 import json
 import logging
@@ -22,162 +26,49 @@ from alcmv_stream.io.stream import Chunk, Marker, StreamHeader, write_positions,
 from alcmv_stream.results import Array
 from alcmv_stream.settings import Settings
 
-# JOINED acquire.recorder_xdf
-# The bytes of an XDF 1.0 file, chunk by chunk.
-
-
-RECORDING_VERSION = 1  # of what we keep under desc/alcmv_stream
-TAG_FILE_HEADER, TAG_STREAM_HEADER, TAG_SAMPLES, TAG_CLOCK_OFFSET, TAG_BOUNDARY, TAG_STREAM_FOOTER = range(1, 7)
-BOUNDARY_SIGNATURE = bytes.fromhex("43a546dccbf5410fb30ed5467383cbe4")  # where a reader resumes after damage
-
-
-def encode_file_header() -> bytes:
-    return b"XDF:" + _chunk(TAG_FILE_HEADER, None, _xml(_fill(Element("info"), version="1.0")))
-
-
-def encode_eeg_header(
-    stream: int, header: StreamHeader, stated: StreamHeader, settings_json: str, visit: bool = False
-) -> bytes:
-    """`header` is as the settings corrected it; what the amplifier `stated` is kept beside it."""
-    info = _info(header.name, "EEG", len(header.labels), header.sfreq, "double64")
-    desc = _fill(SubElement(info, "desc"), manufacturer=header.manufacturer)
-    channels = SubElement(desc, "channels")
-    for i, label in enumerate(header.labels):
-        channel = _fill(SubElement(channels, "channel"), label=label, type=header.types[i], unit=header.units[i])
-        _fill(channel, stated_label=stated.labels[i], stated_unit=stated.units[i])
-        if header.scales:
-            _fill(channel, scaling_factor=header.scales[i])
-    write_positions(header, desc, list(channels), _add)
-    ours = _fill(
-        SubElement(desc, "alcmv_stream"), version=RECORDING_VERSION, stated_srate=stated.sfreq, settings=settings_json
-    )
-    if visit:
-        _fill(ours, visit=1)
-    return _chunk(TAG_STREAM_HEADER, stream, _xml(info))
-
-
-def encode_marker_header(stream: int) -> bytes:
-    info = _info("Markers", "Markers", 1, 0.0, "string")
-    SubElement(info, "desc")
-    return _chunk(TAG_STREAM_HEADER, stream, _xml(info))
-
-
-def encode_samples(stream: int, values: Array, times: Array) -> bytes:
-    rows = np.empty(len(times), [("width", "u1"), ("t", "<f8"), ("values", "<f8", values.shape[1:])])
-    rows["width"] = 8
-    rows["t"] = times
-    rows["values"] = values
-    return _chunk(TAG_SAMPLES, stream, _length(len(rows)) + rows.tobytes())
-
-
-def encode_markers(stream: int, events: Sequence[Marker]) -> bytes:
-    labels = [(event.t, event.label.encode(errors="replace")) for event in events]
-    rows = (struct.pack("<Bd", 8, t) + _length(len(label)) + label for t, label in labels)
-    return _chunk(TAG_SAMPLES, stream, _length(len(events)) + b"".join(rows))
-
-
-def encode_checkpoint(streams: Sequence[int], t: float) -> bytes:
-    """A boundary, and each stream's clock offset: zero, since the stamps are on this computer's clock."""
-    offsets = (_chunk(TAG_CLOCK_OFFSET, stream, struct.pack("<dd", t, 0.0)) for stream in streams)
-    return _chunk(TAG_BOUNDARY, None, BOUNDARY_SIGNATURE) + b"".join(offsets)
-
-
-def encode_footer(stream: int, first: float, last: float, count: int) -> bytes:
-    info = _fill(Element("info"), first_timestamp=first, last_timestamp=last, sample_count=count)
-    return _chunk(TAG_STREAM_FOOTER, stream, _xml(info))
-
-
-def _info(name: str, kind: str, count: int, sfreq: float, form: str) -> Element:
-    return _fill(Element("info"), name=name, type=kind, channel_count=count, nominal_srate=sfreq, channel_format=form)
-
-
-def _fill(parent: Element, **children: object) -> Element:
-    for tag, value in children.items():
-        _add(parent, tag, str(value))
-    return parent
-
-
-def _add(parent: Element, tag: str, text: str) -> Element:
-    child = SubElement(parent, tag)
-    child.text = xml_safe(text)
-    return child
-
-
-def _xml(root: Element) -> bytes:
-    return b'<?xml version="1.0"?>' + tostring(root, encoding="unicode").encode()
-
-
-def _length(n: int) -> bytes:
-    return struct.pack("<BB", 1, n) if n < 256 else struct.pack("<BQ", 8, n)
-
-
-def _chunk(tag: int, stream: int | None, content: bytes) -> bytes:
-    body = struct.pack("<H", tag) + (b"" if stream is None else struct.pack("<I", stream)) + content
-    return _length(len(body)) + body
-
-
-# JOINED acquire.recorder_settings
-# The settings that one of our own recordings was made with.
-
-
-_CHUNKS = 10_000  # only markers can come before the first EEG header
-_LARGEST = 1 << 24  # bytes
-
-
-class RecordedSettings(NamedTuple):
-    settings: dict[str, Any]
-    visit: bool  # `feedback` made the recording
-
-
-def read_recorded_settings(path: Path) -> RecordedSettings | None:
-    """None for any other file. What is wrong with a file is for its reader to say."""
-    try:
-        with path.open("rb") as file:
-            for _ in range(_CHUNKS if file.read(4) == b"XDF:" else 0):
-                length = int.from_bytes(file.read(file.read(1)[0]), "little")
-                chunk = file.read(length) if length < _LARGEST else b""
-                if chunk[0] != TAG_STREAM_HEADER:
-                    continue
-                info = fromstring(chunk[6:])
-                if (ours := info.find("desc/alcmv_stream")) is not None and int(
-                    ours.findtext("version", "")
-                ) <= RECORDING_VERSION:
-                    return RecordedSettings(
-                        dict(json.loads(ours.findtext("settings", ""))), ours.findtext("visit") == "1"
-                    )
-                if info.findtext("type") != "Markers":
-                    break
-    except (OSError, IndexError, ParseError, ValueError, TypeError):
-        pass
-    return None
-
-
-# JOINED acquire.recorder
-# Keeping the raw EEG, its time stamps, the markers and the settings in an XDF file.
-
-
 log = logging.getLogger(__name__)
 
-_INTERVAL = 0.25  # seconds between writes
-_CHECKPOINT = 5.0  # seconds of signal between boundaries
-_MAX_BACKLOG = 1 << 28  # bytes that may wait for a slow disk
-_MARKERS = 1  # the marker stream's number; the EEG's count on from it
+RECORDING_VERSION = 1  # of what we keep under desc/alcmv_stream
+
+# From the XDF specification
+TAG_FILE_HEADER = 1
+TAG_STREAM_HEADER = 2
+TAG_SAMPLES = 3
+TAG_CLOCK_OFFSET = 4
+TAG_BOUNDARY = 5
+TAG_STREAM_FOOTER = 6
+BOUNDARY_SIGNATURE = bytes.fromhex("43a546dccbf5410fb30ed5467383cbe4")  # where a reader resumes after damage
+
+# Chosen, not fitted
+_WRITE_INTERVAL = 0.25  # seconds
+_CHECKPOINT_INTERVAL = 5.0  # seconds of signal between boundary chunks
+_MAX_BACKLOG_BYTES = 1 << 28  # of samples that wait for a slow disk
+_MAX_LEADING_CHUNKS = 10_000  # that are searched for our header; only markers can come before it
+_MAX_HEADER_BYTES = 1 << 24
+
+_MARKER_STREAM_ID = 1  # the EEG streams follow it
 
 
 @dataclass
-class _Tally:
-    first: float = 0.0
-    last: float = 0.0
-    count: int = 0
+class _StreamExtent:
+    """What a stream's footer states."""
 
-    def add(self, first: float, last: float, count: int) -> None:
-        self.first = self.first if self.count else float(first)
-        self.last = float(last)
-        self.count = self.count + count
+    first_time: float = 0.0
+    last_time: float = 0.0
+    n_samples: int = 0
+
+    def extend(self, first_time: float, last_time: float, n_samples: int) -> None:
+        if not self.n_samples:
+            self.first_time = float(first_time)
+        self.last_time = float(last_time)
+        self.n_samples += n_samples
 
 
 class XdfRecorder:
-    """Calls only queue; a thread writes. If the disk fails, recording stops and `warning` says why."""
+    """Records to a new XDF file. Its methods only queue their data, and a thread writes them.
+
+    If the disk fails, recording stops and `warning` says why. `visit` marks the file as that of a neurofeedback visit.
+    """
 
     def __init__(self, path: Path, settings: Settings, visit: bool = False) -> None:
         if path.suffix.lower() != ".xdf":
@@ -191,35 +82,40 @@ class XdfRecorder:
         self.warning: str | None = None
         self._path = path
         self._settings = settings
-        self._visit = visit
+        self._is_visit = visit
         self._header: StreamHeader | None = None
         self._queue: deque[StreamHeader | Chunk | Marker] = deque()
-        self._queued = self._taken = 0  # bytes of samples; each is changed by one thread only
-        self._tallies = {_MARKERS: _Tally()}
-        self._checked = -np.inf
+        # Each of these two counters is changed by one thread only, so they need no lock.
+        self._queued_bytes = 0
+        self._encoded_bytes = 0
+        self._extents = {_MARKER_STREAM_ID: _StreamExtent()}  # by stream id
+        self._checkpoint_time = -np.inf
         self._closing = threading.Event()
-        self._put(encode_file_header() + encode_marker_header(_MARKERS))
+
+        self._append(encode_file_header() + encode_marker_header(_MARKER_STREAM_ID))
         if self.warning:
             self._file.close()
             path.unlink()
             raise ServiceError(self.warning)
-        self._thread = threading.Thread(target=self._work, name="recorder", daemon=True)
+        self._thread = threading.Thread(target=self._write_loop, name="recorder", daemon=True)
         self._thread.start()
 
     def begin(self, header: StreamHeader) -> None:
-        """The amplifier is (back) there. With another rate or cap, it gets a new stream in the same file."""
+        """Call this whenever the amplifier connects. Another rate or cap gets a new stream in the same file."""
         if header != self._header:
             self._header = header
             self._queue.append(header)
 
     def write(self, chunk: Chunk) -> None:
-        if self._queued - self._taken > _MAX_BACKLOG:
-            self._fail("the disk does not keep up")
+        """Queue a copy of the samples."""
+        if self._queued_bytes - self._encoded_bytes > _MAX_BACKLOG_BYTES:
+            self._stop_recording("the disk does not keep up")
         if len(chunk.times) and not self.warning:
-            self._queued += chunk.samples.nbytes
+            self._queued_bytes += chunk.samples.nbytes
             self._queue.append(Chunk(chunk.samples.copy(), chunk.times.copy()))
 
     def mark(self, marker: Marker) -> None:
+        """Queue a marker."""
         if not self.warning:
             self._queue.append(marker)
 
@@ -229,69 +125,210 @@ class XdfRecorder:
             return
         self._closing.set()
         self._thread.join()
-        self._put(b"".join(encode_footer(n, t.first, t.last, t.count) for n, t in self._tallies.items()))
+        footers = [
+            encode_footer(stream_id, extent.first_time, extent.last_time, extent.n_samples)
+            for stream_id, extent in self._extents.items()
+        ]
+        self._append(b"".join(footers))
         with suppress(OSError):
             self._file.close()
-            if not any(tally.count for tally in self._tallies.values()):
+            if not any(extent.n_samples for extent in self._extents.values()):
                 self._path.unlink()
 
-    def _work(self) -> None:
-        closing = False
-        while not closing:
-            closing = self._closing.wait(_INTERVAL)
-            self._put(self._encode([self._queue.popleft() for _ in range(len(self._queue))]))
+    def _write_loop(self) -> None:
+        is_closing = False
+        while not is_closing:
+            is_closing = self._closing.wait(_WRITE_INTERVAL)
+            items = [self._queue.popleft() for _ in range(len(self._queue))]
+            self._append(self._encode(items))
             with suppress(OSError):  # a power cut must lose no more than a crash does
                 os.fsync(self._file.fileno())
 
     def _encode(self, items: list[StreamHeader | Chunk | Marker]) -> bytes:
-        parts = []
-        for _, run in groupby(items, key=lambda item: isinstance(item, StreamHeader)):
-            batch = list(run)
-            for header in (item for item in batch if isinstance(item, StreamHeader)):
-                parts.append(self._new_stream(header))
+        """Between two headers, all samples make one XDF chunk, and all markers another."""
+        encoded = []
+        for _, group in groupby(items, key=lambda item: isinstance(item, StreamHeader)):
+            batch = list(group)
+            encoded += [self._encode_new_stream(item) for item in batch if isinstance(item, StreamHeader)]
             if chunks := [item for item in batch if isinstance(item, Chunk)]:
-                parts.append(self._samples(chunks))
+                encoded.append(self._encode_chunks(chunks))
             if markers := [item for item in batch if isinstance(item, Marker)]:
-                self._tallies[_MARKERS].add(markers[0].t, markers[-1].t, len(markers))
-                parts.append(encode_markers(_MARKERS, markers))
-        return b"".join(parts)
+                self._extents[_MARKER_STREAM_ID].extend(markers[0].t, markers[-1].t, len(markers))
+                encoded.append(encode_markers(_MARKER_STREAM_ID, markers))
+        return b"".join(encoded)
 
-    def _new_stream(self, stated: StreamHeader) -> bytes:
-        stream = len(self._tallies) + 1
-        self._tallies[stream] = _Tally()
-        self._checked = -np.inf
-        header = stated
+    def _encode_new_stream(self, original: StreamHeader) -> bytes:
+        stream_id = len(self._extents) + 1
+        self._extents[stream_id] = _StreamExtent()
+        self._checkpoint_time = -np.inf
+        header = original
         with suppress(InputError):  # labels that do not fit this cap are no reason to lose its samples
-            header = correct_header(stated, self._settings)
-        return encode_eeg_header(stream, header, stated, self._settings.model_dump_json(exclude_none=True), self._visit)
+            header = correct_header(original, self._settings)
+        settings_json = self._settings.model_dump_json(exclude_none=True)
+        return encode_eeg_header(stream_id, header, original, settings_json, self._is_visit)
 
-    def _samples(self, chunks: list[Chunk]) -> bytes:
-        stream = len(self._tallies)
+    def _encode_chunks(self, chunks: list[Chunk]) -> bytes:
+        stream_id = len(self._extents)
         times = np.concatenate([chunk.times for chunk in chunks])
-        self._tallies[stream].add(times[0], times[-1], len(times))
-        self._taken += sum(chunk.samples.nbytes for chunk in chunks)
-        data = encode_samples(stream, np.concatenate([chunk.samples for chunk in chunks]), times)
-        if abs(times[-1] - self._checked) < _CHECKPOINT:
+        samples = np.concatenate([chunk.samples for chunk in chunks])
+        self._extents[stream_id].extend(times[0], times[-1], len(times))
+        self._encoded_bytes += sum(chunk.samples.nbytes for chunk in chunks)
+        data = encode_samples(stream_id, samples, times)
+        if abs(times[-1] - self._checkpoint_time) < _CHECKPOINT_INTERVAL:
             return data
-        self._checked = times[-1]
-        return data + encode_checkpoint([_MARKERS, stream], times[-1])
+        self._checkpoint_time = times[-1]
+        return data + encode_checkpoint([_MARKER_STREAM_ID, stream_id], times[-1])
 
-    def _put(self, data: bytes) -> None:
+    def _append(self, data: bytes) -> None:
+        """Append all of `data` to the file, or none of it."""
         if self.warning or not data:
             return
-        rest = memoryview(data)
+        unwritten = memoryview(data)
         try:
-            while rest:
-                rest = rest[self._file.write(rest) :]
+            while unwritten:
+                unwritten = unwritten[self._file.write(unwritten) :]
         except OSError as error:
-            self._fail(error.strerror or str(error))
-            with suppress(OSError):  # leave no torn chunk
-                self._file.truncate(self._file.tell() - (len(data) - len(rest)))
+            self._stop_recording(error.strerror or str(error))
+            n_written = len(data) - len(unwritten)
+            with suppress(OSError):
+                self._file.truncate(self._file.tell() - n_written)
 
-    def _fail(self, cause: str) -> None:
+    def _stop_recording(self, cause: str) -> None:
         if not self.warning:
             self.warning = (
                 f"Recording to {self._path} has stopped: {cause}. What was written is kept. "
                 "Free some space or choose another disk, then start again with a new --record file."
             )
             log.error("%s", self.warning)
+
+
+class RecordedSettings(NamedTuple):
+    """The settings that one of our own recordings was made with."""
+
+    settings: dict[str, Any]
+    visit: bool  # the command `feedback` made the recording
+
+
+def read_recorded_settings(path: Path) -> RecordedSettings | None:
+    """The settings in one of our own recordings, or None for any other file. Its reader reports a damaged one."""
+    with suppress(OSError, IndexError, ParseError, ValueError, TypeError), path.open("rb") as file:
+        if file.read(4) != b"XDF:":
+            return None
+        for _ in range(_MAX_LEADING_CHUNKS):
+            n_length_bytes = file.read(1)[0]
+            length = int.from_bytes(file.read(n_length_bytes), "little")
+            if length >= _MAX_HEADER_BYTES:
+                break
+            chunk = file.read(length)
+            if chunk[0] != TAG_STREAM_HEADER:
+                continue
+            info = fromstring(chunk[6:])  # after the tag and the stream's id
+            ours = info.find("desc/alcmv_stream")
+            if ours is not None and int(ours.findtext("version", "")) <= RECORDING_VERSION:
+                settings = dict(json.loads(ours.findtext("settings", "")))
+                return RecordedSettings(settings, visit=ours.findtext("visit") == "1")
+            if info.findtext("type") != "Markers":
+                break
+    return None
+
+
+# XDF chunks
+
+
+def encode_file_header() -> bytes:
+    info = _add_children(Element("info"), version="1.0")
+    return b"XDF:" + _encode_chunk(TAG_FILE_HEADER, None, _encode_xml(info))
+
+
+def encode_eeg_header(
+    stream_id: int, header: StreamHeader, original: StreamHeader, settings_json: str, visit: bool = False
+) -> bytes:
+    """`header` is as the settings corrected it. The amplifier's `original` labels, units and rate are kept too."""
+    info = _stream_info(header.name, "EEG", len(header.labels), header.sfreq, "double64")
+    desc = _add_children(SubElement(info, "desc"), manufacturer=header.manufacturer)
+    channels = SubElement(desc, "channels")
+    for column, label in enumerate(header.labels):
+        channel = SubElement(channels, "channel")
+        _add_children(channel, label=label, type=header.types[column], unit=header.units[column])
+        _add_children(channel, stated_label=original.labels[column], stated_unit=original.units[column])
+        if header.scales:
+            _add_children(channel, scaling_factor=header.scales[column])
+    write_positions(header, desc, list(channels), _add_child)
+    ours = SubElement(desc, "alcmv_stream")
+    _add_children(ours, version=RECORDING_VERSION, stated_srate=original.sfreq, settings=settings_json)
+    if visit:
+        _add_children(ours, visit=1)
+    return _encode_chunk(TAG_STREAM_HEADER, stream_id, _encode_xml(info))
+
+
+def encode_marker_header(stream_id: int) -> bytes:
+    info = _stream_info("Markers", "Markers", 1, 0.0, "string")
+    SubElement(info, "desc")
+    return _encode_chunk(TAG_STREAM_HEADER, stream_id, _encode_xml(info))
+
+
+def encode_samples(stream_id: int, samples: Array, times: Array) -> bytes:
+    """`samples` are (n_samples, n_channels). Each is stored as float64, with its own time stamp."""
+    rows = np.empty(len(times), [("stamp_bytes", "u1"), ("t", "<f8"), ("values", "<f8", samples.shape[1:])])
+    rows["stamp_bytes"] = 8
+    rows["t"] = times
+    rows["values"] = samples
+    return _encode_chunk(TAG_SAMPLES, stream_id, _encode_length(len(rows)) + rows.tobytes())
+
+
+def encode_markers(stream_id: int, markers: Sequence[Marker]) -> bytes:
+    content = [_encode_length(len(markers))]
+    for marker in markers:
+        label = marker.label.encode(errors="replace")
+        content.append(struct.pack("<Bd", 8, marker.t) + _encode_length(len(label)) + label)
+    return _encode_chunk(TAG_SAMPLES, stream_id, b"".join(content))
+
+
+def encode_checkpoint(stream_ids: Sequence[int], t: float) -> bytes:
+    """A boundary, and each stream's clock offset. That is zero, since the stamps are on this computer's clock."""
+    offsets = [_encode_chunk(TAG_CLOCK_OFFSET, stream_id, struct.pack("<dd", t, 0.0)) for stream_id in stream_ids]
+    return _encode_chunk(TAG_BOUNDARY, None, BOUNDARY_SIGNATURE) + b"".join(offsets)
+
+
+def encode_footer(stream_id: int, first_time: float, last_time: float, n_samples: int) -> bytes:
+    info = _add_children(Element("info"), first_timestamp=first_time, last_timestamp=last_time, sample_count=n_samples)
+    return _encode_chunk(TAG_STREAM_FOOTER, stream_id, _encode_xml(info))
+
+
+def _encode_chunk(tag: int, stream_id: int | None, content: bytes) -> bytes:
+    encoded_id = b"" if stream_id is None else struct.pack("<I", stream_id)
+    body = struct.pack("<H", tag) + encoded_id + content
+    return _encode_length(len(body)) + body
+
+
+def _encode_length(length: int) -> bytes:
+    """XDF's variable-length integer: its size in bytes, and then its value."""
+    return struct.pack("<BB", 1, length) if length < 256 else struct.pack("<BQ", 8, length)
+
+
+def _encode_xml(root: Element) -> bytes:
+    return b'<?xml version="1.0"?>' + tostring(root, encoding="unicode").encode()
+
+
+def _stream_info(name: str, stream_type: str, n_channels: int, sfreq: float, channel_format: str) -> Element:
+    return _add_children(
+        Element("info"),
+        name=name,
+        type=stream_type,
+        channel_count=n_channels,
+        nominal_srate=sfreq,
+        channel_format=channel_format,
+    )
+
+
+def _add_children(parent: Element, **children: object) -> Element:
+    """Add an element for each keyword, and return the parent."""
+    for tag, value in children.items():
+        _add_child(parent, tag, str(value))
+    return parent
+
+
+def _add_child(parent: Element, tag: str, text: str) -> Element:
+    child = SubElement(parent, tag)
+    child.text = xml_safe(text)
+    return child

@@ -36,7 +36,7 @@ def record(path):
 def in_child(code, path):
     """A process that holds a `recorder` on `path`, and can `send(i)` its ith chunk of ten samples."""
     start = (
-        "import sys, pathlib; from tests.acquire.test_recorder import *\n"
+        "import sys, pathlib; from tests.io.test_recorder import *\n"
         "recorder = Recorder(pathlib.Path(sys.argv[1]), SETTINGS); recorder.begin(HEADER)\n"
         "send = lambda i: recorder.write(Chunk(VALUES[:10] + i, 1000 + (10 * i + np.arange(10)) / 100))\n"
     )
@@ -55,11 +55,11 @@ def test_pyxdf_finds_samples_stamps_markers_and_settings(tmp_path, caplog):
 
 @pytest.mark.parametrize("stored", [False, True], ids=["new", "version 1"])
 def test_a_recording_opens_without_flags(tmp_path, stored, caplog):
-    opened, samples, times, gaps = load(STORED if stored else record(tmp_path / "a.xdf"))
+    rec, samples, times, gaps = load(STORED if stored else record(tmp_path / "a.xdf"))
     assert samples[0, :3].tolist() == [14.0, 5.4, 0.4]
     np.testing.assert_allclose(times, STAMPS - 1000, atol=1e-9)
-    assert (gaps, opened.markers) == ([pytest.approx(2)], [(pytest.approx(1.5), "Größe <b>", 0)])
-    assert (select_channels(opened.header, Settings()).names, opened.header.units[0]) == (tuple(CAP_8), "uV")
+    assert (gaps, rec.markers) == ([pytest.approx(2)], [(pytest.approx(1.5), "Größe <b>", 0)])
+    assert (select_channels(rec.header, Settings()).names, rec.header.units[0]) == (tuple(CAP_8), "uV")
     assert not caplog.text
 
 

@@ -54,19 +54,19 @@ def test_each_amplifier_comes_out_in_volts(device):
 
 @pytest.mark.parametrize("unit", VOLTS_PER_UNIT)
 @pytest.mark.parametrize("amplitude", [0.05, 1, 50])
-def test_an_honest_unit_is_believed(unit, amplitude):
+def test_a_correct_unit_is_kept(unit, amplitude):
     scale, volts = scaler(unit), eeg() * amplitude + 0.18
     np.testing.assert_allclose(scale(volts / VOLTS_PER_UNIT[unit]), volts)
     assert scale.warning is None
 
 
-@pytest.mark.parametrize(("said", "true"), [("microvolts", "V"), ("V", "uV"), ("", "V"), ("uV", "mV"), ("nV", "V")])
+@pytest.mark.parametrize(("declared", "true"), [("microvolts", "V"), ("V", "uV"), ("", "V"), ("uV", "mV"), ("nV", "V")])
 @pytest.mark.parametrize("offset", [0, 0.004])
-def test_a_wrong_unit_is_named_and_corrected_without_a_jump(said, true, offset):
-    scale, volts = scaler(said), eeg() + offset
+def test_a_wrong_unit_is_named_and_corrected_without_a_jump(declared, true, offset):
+    scale, volts = scaler(declared), eeg() + offset
     found = scale(volts / VOLTS_PER_UNIT[true])
     assert f"--unit {true}" in scale.warning
-    assert said in scale.warning
+    assert declared in scale.warning
     assert_same_signal(found, volts, after=250)
     assert np.abs(np.diff(found, axis=0)).max() < 1e-4
 
@@ -77,9 +77,9 @@ def test_the_users_unit_is_obeyed_but_doubted():
     assert "try --unit V" in scale.warning
 
 
-@pytest.mark.parametrize("said", ["uV", "mV"])
-def test_nanovolts_are_not_told_from_loose_electrodes_but_are_suggested(said):
-    scale = scaler(said)
+@pytest.mark.parametrize("declared", ["uV", "mV"])
+def test_nanovolts_are_not_told_from_loose_electrodes_but_are_suggested(declared):
+    scale = scaler(declared)
     scale(eeg() * 1e9)
     assert "far too large for EEG. Check the electrodes' contact" in scale.warning
     assert "--unit nV" in scale.warning
@@ -117,9 +117,9 @@ def test_a_signal_that_fades_in_or_a_spike_does_not_change_the_unit():
     st.sampled_from(list(VOLTS_PER_UNIT)),
     st.sampled_from(["", *VOLTS_PER_UNIT]),
 )
-def test_chunk_sizes_do_not_change_the_result(cuts, true, said):
+def test_chunk_sizes_do_not_change_the_result(cuts, true, declared):
     samples = np.vstack([np.zeros((5, 8)), eeg() + 0.01]) / VOLTS_PER_UNIT[true]
-    whole, pieces = scaler(said), scaler(said)
+    whole, pieces = scaler(declared), scaler(declared)
     found = np.vstack([pieces(part) for part in np.split(samples, sorted([1, 6, 7, *cuts]))])
     np.testing.assert_array_equal(found, whole(samples))
     assert pieces.warning == whole.warning

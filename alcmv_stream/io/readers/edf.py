@@ -1,11 +1,16 @@
-"""GDF 1 and 2."""
+"""Readers of EDF, EDF+, BDF and GDF. All store their samples in data records, each with a run of every signal in turn.
+
+They are read here because no library gives the same results in bounded memory. MNE silently closes the gaps of an
+interrupted (EDF+D) recording, resamples the EEG to the rate of the fastest channel, and refuses a truncated GDF file.
+edfio holds a BDF file in memory at several times its size, and says that a recording was interrupted but not where.
+"""
 
 import logging
 import math
 import re
 import struct
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,179 +26,237 @@ from alcmv_stream.io.stream import Marker, StreamHeader, check_channel_count, is
 from alcmv_stream.results import Array
 from alcmv_stream.settings import Settings
 
-# JOINED acquire.files.records
-# Files made of records, each a run of every signal in turn: what EDF, BDF and GDF have in common.
-
-
 log = logging.getLogger(__name__)
+
+# Scaling a trigger channel to integers moves each code by up to one digital step. It is rounded back if the step is
+# under the first of these, and the code is off by no more than the second. Chosen, not fitted.
+_MAX_TRIGGER_STEP = 0.9
+_MAX_TRIGGER_ERROR = 0.45
+
+_BLOCK_BYTES = 256  # a header has one fixed block, and one more for each signal
+_MAX_SAMPLES_PER_RECORD = 1e8
+_BIOSEMI_PHYSICAL_RANGE = (-262144, 262143)
+# Label, transducer, unit, physical minimum and maximum, digital minimum and maximum, prefiltering, samples per record
+_EDF_FIELD_BYTES = (16, 80, 8, 8, 8, 8, 8, 80, 8)
+# A time-stamped annotation list (TAL) of EDF+: the onset, perhaps a duration, and texts that are separated by 0x14
+_EDF_TAL = re.compile(rb"([+-]\d+\.?\d*)(?:\x15(\d+\.?\d*))?\x14([^\0]*)\x14\0")
+_GDF_DTYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "i8", 8: "u8", 16: "f4", 17: "f8", 279: "i3"}
+_GDF_UNITS = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV"}
 
 
 class RecordSignal(NamedTuple):
+    """One signal of a data record."""
+
     label: str
     unit: str
-    kind: str  # NumPy's code for its little-endian values, such as "i2"; or "i3"
-    length: int  # values per record
-    limits: tuple[float, ...] | None  # physical least and most, then digital; None if it holds no samples
+    dtype: str  # NumPy's code for its little-endian values, such as "i2"; or "i3" for 24 bits
+    samples_per_record: int
+    ranges: tuple[float, ...] | None  # physical minimum and maximum, then digital; None for annotations
 
     @property
-    def width(self) -> int:
-        return int(self.kind[1:])
+    def sample_bytes(self) -> int:
+        return int(self.dtype[1:])
 
-    def values(self, data: Array) -> Array:
-        """Contiguous bytes as values in the signal's unit."""
-        if self.kind == "i3":  # into the top of an int32, so that shifting down extends the sign
+    def to_physical(self, data: Array) -> Array:
+        """Decode contiguous bytes to values in the signal's unit."""
+        if self.dtype == "i3":  # into the top of an int32, so that shifting down extends the sign
             padded = np.zeros((len(data) // 3, 4), np.uint8)
             padded[:, 1:] = data.reshape(-1, 3)
             digital = padded.view("<i4")[:, 0] >> 8
         else:
-            digital = data.view(f"<{self.kind}")
-        assert self.limits is not None
-        low, high, least, most = self.limits
+            digital = data.view(f"<{self.dtype}")
+
+        assert self.ranges is not None
+        physical_min, physical_max, digital_min, digital_max = self.ranges
         with np.errstate(all="ignore"):
-            if most == least or high == low or self._is_biosemis_status():
+            if digital_max == digital_min or physical_max == physical_min or self._is_biosemi_status():
                 return digital.astype(float)
-            step = (high - low) / (most - least)
-            values = (digital.astype(float) - least) * step + low
-            if is_trigger_name(self.label) and abs(step) < 0.9:  # storing moved each code by up to a step
-                return np.where(np.abs(values - np.rint(values)) <= min(abs(step), 0.45), np.rint(values), values)
+            step = (physical_max - physical_min) / (digital_max - digital_min)
+            values = (digital.astype(float) - digital_min) * step + physical_min
+            if is_trigger_name(self.label) and abs(step) < _MAX_TRIGGER_STEP:
+                codes = np.rint(values)
+                return np.where(np.abs(values - codes) <= min(abs(step), _MAX_TRIGGER_ERROR), codes, values)
             return values
 
-    def _is_biosemis_status(self) -> bool:
-        """Its digits are the codes, whatever range it states. Other programs scale `Status` like any channel."""
-        assert self.limits is not None
-        theirs = self.unit.lower() == "boolean" or self.limits[:2] == (-262144, 262143)
-        return self.label.lower() == "status" and theirs and self.limits[0] < 0
+    def _is_biosemi_status(self) -> bool:
+        """BioSemi's codes are the digital values, whatever range it states. Others scale `Status` like any channel."""
+        assert self.ranges is not None
+        is_biosemi = self.unit.lower() == "boolean" or self.ranges[:2] == _BIOSEMI_PHYSICAL_RANGE
+        return self.label.lower() == "status" and is_biosemi and self.ranges[0] < 0
 
 
 class DataRecords:
-    """The signals at the EEG's rate. `duration` is a record's; `sfreq`, if given, overrules it."""
+    """The data records of a file, reduced to the signals that have the EEG's sampling rate.
+
+    They begin at the byte `data_start`, and each lasts `duration` seconds. `sfreq`, if given, overrules that.
+    """
 
     def __init__(
-        self, path: Path, start: int, signals: Sequence[RecordSignal], duration: float, sfreq: float | None
+        self, path: Path, data_start: int, signals: Sequence[RecordSignal], duration: float, sfreq: float | None
     ) -> None:
         self.path = path
-        self._start = start
-        self._signals = signals
-        self._edges = np.cumsum([0, *(signal.length * signal.width for signal in signals)]).tolist()
-        self.size: int = self._edges[-1]  # bytes of a record
-        sampled = {i: signal for i, signal in enumerate(signals) if signal.limits and signal.length}
-        eeg = [signal for signal in sampled.values() if canonical_name(signal.label)]
-        eeg = eeg or [signal for signal in sampled.values() if not is_non_eeg(signal.label)]
-        self.length = Counter(signal.length for signal in eeg or sampled.values()).most_common(1)[0][0]
-        self._used = {i: signal for i, signal in sampled.items() if signal.length == self.length}
-        if others := [repr(signal.label) for i, signal in sampled.items() if i not in self._used]:
-            log.warning("Left out of %s, having another rate than the EEG: %s.", path, ", ".join(others))
-        labels, units = zip(*((signal.label, signal.unit) for signal in self._used.values()), strict=True)
-        self.header = StreamHeader(path.name, sfreq or self.length / duration, labels, ("",) * len(labels), units)
+        self._data_start = data_start
+        signal_bytes = [signal.samples_per_record * signal.sample_bytes for signal in signals]
+        self._signal_offsets: list[int] = np.cumsum([0, *signal_bytes]).tolist()
+        self._record_bytes = self._signal_offsets[-1]
+
+        sampled = {i: signal for i, signal in enumerate(signals) if signal.ranges and signal.samples_per_record}
+        self.samples_per_record = _eeg_samples_per_record(list(sampled.values()))
+        self._signals = {i: each for i, each in sampled.items() if each.samples_per_record == self.samples_per_record}
+        other_rates = [repr(signal.label) for i, signal in sampled.items() if i not in self._signals]
+        if other_rates:
+            log.warning("Left out of %s, having another rate than the EEG: %s.", path, ", ".join(other_rates))
+
+        labels = tuple(signal.label for signal in self._signals.values())
+        units = tuple(signal.unit for signal in self._signals.values())
+        stated_sfreq = self.samples_per_record / duration
+        self.header = StreamHeader(path.name, sfreq or stated_sfreq, labels, ("",) * len(labels), units)
         limits.check_sfreq(self.header.sfreq)
-        self.pace = self.length / duration / self.header.sfreq  # true seconds per second of the file's
+        self.time_scale = stated_sfreq / self.header.sfreq  # true seconds per second of the file
 
-    def count(self, promised: int) -> int:
-        """The whole records in the file, with a warning if it was cut short."""
-        whole, rest = divmod(max(0, self.path.stat().st_size - self._start), self.size)
-        if whole and (whole < promised or (rest and promised <= 0)):
-            warn_truncated(self.path, whole * self.length, self.header.sfreq)
-        return whole
+    def count_records(self, n_stated: int) -> int:
+        """The number of whole records in the file. It warns if the file was cut short."""
+        data_bytes = max(0, self.path.stat().st_size - self._data_start)
+        n_whole, remainder = divmod(data_bytes, self._record_bytes)
+        if n_whole and (n_whole < n_stated or (remainder and n_stated <= 0)):
+            warn_truncated(self.path, n_whole * self.samples_per_record, self.header.sfreq)
+        return n_whole
 
-    def place(self, record: int, signal: int = 0) -> int:
-        """The byte at which a signal's run in a record begins."""
-        return int(self._start + record * self.size + self._edges[signal])
+    def byte_offset(self, record: int, signal: int = 0) -> int:
+        """Where a signal's run in a record begins."""
+        return int(self._data_start + record * self._record_bytes + self._signal_offsets[signal])
 
     def read(self, start: int, stop: int) -> Array:
-        first = start // self.length
-        last = (stop - 1) // self.length
-        skip = start - first * self.length
-        n = stop - start
-        if first != last and self.length > n:
-            return np.vstack([self.read(start, last * self.length), self.read(last * self.length, stop)])
+        """A `SampleReader`."""
+        first_record, n_skipped = divmod(start, self.samples_per_record)
+        last_record = (stop - 1) // self.samples_per_record
+        n_samples = stop - start
+        # One record can be as long as the file, so whole records are read only if they are shorter than the request.
+        if first_record != last_record and self.samples_per_record > n_samples:
+            edge = last_record * self.samples_per_record
+            return np.vstack([self.read(start, edge), self.read(edge, stop)])
+
         columns = []
         with read_errors(self.path), self.path.open("rb") as file:
-            if first != last:
-                file.seek(self.place(first))
-                block = np.frombuffer(file.read((last + 1 - first) * self.size), np.uint8).reshape(-1, self.size)
-            for i, signal in self._used.items():
-                if first == last:  # a record can be as long as the file, so take only what is asked for
-                    file.seek(self.place(first, i) + skip * signal.width)
-                    data = np.frombuffer(file.read(n * signal.width), np.uint8)
-                else:
-                    data = block[:, self._edges[i] : self._edges[i + 1]].ravel()
-                    data = data[skip * signal.width : (skip + n) * signal.width]
-                columns.append(signal.values(data))
+            if first_record == last_record:
+                for i, signal in self._signals.items():
+                    file.seek(self.byte_offset(first_record, i) + n_skipped * signal.sample_bytes)
+                    data = np.frombuffer(file.read(n_samples * signal.sample_bytes), np.uint8)
+                    columns.append(signal.to_physical(data))
+            else:
+                file.seek(self.byte_offset(first_record))
+                n_bytes = (last_record + 1 - first_record) * self._record_bytes
+                records = np.frombuffer(file.read(n_bytes), np.uint8).reshape(-1, self._record_bytes)
+                for i, signal in self._signals.items():
+                    data = records[:, self._signal_offsets[i] : self._signal_offsets[i + 1]].ravel()
+                    data = data[n_skipped * signal.sample_bytes : (n_skipped + n_samples) * signal.sample_bytes]
+                    columns.append(signal.to_physical(data))
         return np.stack(columns, axis=1)
 
-
-# JOINED acquire.files.edf
-# EDF, EDF+ and BDF.
-#
-# Read here, because no library gives the same results in flat memory. MNE closes the gaps of an interrupted (EDF+D)
-# recording without a word, and resamples the EEG to the rate of the fastest channel. edfio holds a BDF file in memory,
-# at several times its size, and says that a recording was interrupted but not where.
+    def to_recording(self, segments: Sequence[ContinuousSegment], markers: Sequence[Marker]) -> FileRecording:
+        markers = add_trigger_markers(markers, self.header, self.read, segments)
+        return FileRecording(self.header, segments, markers, self.read, time_scale=self.time_scale)
 
 
-# Label, sensor, unit, physical least and most, digital least and most, filters, values per record.
-_FIELD_SIZES = (16, 80, 8, 8, 8, 8, 8, 80, 8)
-_ANNOTATION = re.compile(rb"([+-]\d+\.?\d*)(?:\x15(\d+\.?\d*))?\x14([^\0]*)\x14\0")
+def _eeg_samples_per_record(signals: Sequence[RecordSignal]) -> int:
+    """The commonest length among the signals that are likeliest to be EEG."""
+    named = [signal for signal in signals if canonical_name(signal.label)]
+    possible = [signal for signal in signals if not is_non_eeg(signal.label)]
+    counts = Counter(signal.samples_per_record for signal in named or possible or signals)
+    return counts.most_common(1)[0][0]
+
+
+# EDF and BDF
 
 
 def read_edf(path: Path, settings: Settings) -> FileRecording:
+    """Open an EDF, EDF+, BDF or BDF+ file."""
     with path.open("rb") as file:
-        top = file.read(256)
-        if not (top.startswith(b"\xffBIOSEMI") or top[:8].strip(b" \0") == b"0"):
+        fixed = file.read(_BLOCK_BYTES)
+        is_bdf = fixed.startswith(b"\xffBIOSEMI")
+        if not (is_bdf or fixed[:8].strip(b" \0") == b"0"):
             raise _edf_error(path, "it does not begin like one", "Check its ending, or export the EEG as EDF.")
-        if len(top) < 256 or path.stat().st_size < 256 * (1 + (parse_number(decode(top[252:256])) or 0)):
+        n_signals_text = decode(fixed[252:256])
+        if len(fixed) < _BLOCK_BYTES or path.stat().st_size < _BLOCK_BYTES * (1 + (parse_number(n_signals_text) or 0)):
             raise _edf_error(path, "it ends within its header", "Copy it again.")
-        count = int(_number(decode(top[252:256]), path))
-        check_channel_count(count, str(path))
-        fields = [[decode(file.read(size)).strip(" \0") for _ in range(count)] for size in _FIELD_SIZES]
+        n_signals = int(_edf_number(n_signals_text, path))
+        check_channel_count(n_signals, str(path))
+        fields = [[decode(file.read(size)).strip(" \0") for _ in range(n_signals)] for size in _EDF_FIELD_BYTES]
+
     signals = []
-    for label, _, unit, *ranges, _, length in zip(*fields, strict=True):
-        scale = None if label.endswith("DF Annotations") else tuple(_number(text, path) for text in ranges)
-        signals.append(RecordSignal(label, unit, "i3" if top[0] == 0xFF else "i2", int(_number(length, path)), scale))
-    promised, duration = (_number(decode(top[at : at + 8]), path) for at in (236, 244))
-    if duration <= 0 or not any(s.limits for s in signals) or not all(0 < s.length < 1e8 for s in signals):
+    for label, _, unit, *range_texts, _, length in zip(*fields, strict=True):
+        is_annotations = label.endswith("DF Annotations")
+        ranges = None if is_annotations else tuple(_edf_number(text, path) for text in range_texts)
+        signals.append(RecordSignal(label, unit, "i3" if is_bdf else "i2", int(_edf_number(length, path)), ranges))
+    n_stated = int(_edf_number(decode(fixed[236:244]), path))
+    duration = _edf_number(decode(fixed[244:252]), path)
+    has_samples = any(signal.ranges for signal in signals)
+    has_sane_lengths = all(0 < signal.samples_per_record < _MAX_SAMPLES_PER_RECORD for signal in signals)
+    if duration <= 0 or not has_samples or not has_sane_lengths:
         raise _edf_error(path, "it holds no signals", "If it holds only annotations, give the file with the EEG.")
 
-    records = DataRecords(path, 256 * (count + 1), signals, duration, settings.sfreq)
-    n_records = records.count(int(promised))
-    if n_records > promised > 0:  # a recorder that crashed leaves its last count in the header
-        log.warning("%s holds %d records, though its header says %d; using all.", path, n_records, promised)
-    notes = [i for i, signal in enumerate(signals) if not signal.limits]
-    stretches, markers = _timeline(records, notes, n_records, top[192:197] in (b"EDF+D", b"BDF+D"))
-    markers = add_trigger_markers(markers, records.header, records.read, stretches)
-    return FileRecording(records.header, stretches, markers, records.read, time_scale=records.pace)
+    records = DataRecords(path, _BLOCK_BYTES * (n_signals + 1), signals, duration, settings.sfreq)
+    n_records = records.count_records(n_stated)
+    if n_records > n_stated > 0:  # a recorder that crashed leaves its last count in the header
+        log.warning("%s holds %d records, though its header says %d; using all.", path, n_records, n_stated)
+    annotation_signals = [i for i, signal in enumerate(signals) if not signal.ranges]
+    is_discontinuous = fixed[192:197] in (b"EDF+D", b"BDF+D")
+    segments, markers = _parse_annotations(records, annotation_signals, n_records, is_discontinuous)
+    return records.to_recording(segments, markers)
 
 
-def _timeline(
-    records: DataRecords, notes: list[int], n_records: int, interrupted: bool
+class _AnnotationList(NamedTuple):
+    """A TAL of EDF+, in the file's seconds. A record's first TAL has an empty first text, and gives its start time."""
+
+    onset: float
+    duration: float
+    texts: list[bytes]
+
+
+def _read_annotation_lists(records: DataRecords, signals: list[int], n_records: int) -> Iterator[list[_AnnotationList]]:
+    """Yield the TALs of each record."""
+    if not signals:
+        return
+    with records.path.open("rb") as file:
+        for record in range(n_records):
+            tals = []
+            for signal in signals:
+                start = file.seek(records.byte_offset(record, signal))
+                data = file.read(records.byte_offset(record, signal + 1) - start)
+                for onset, duration, texts in _EDF_TAL.findall(data + b"\0"):
+                    tals.append(_AnnotationList(float(onset), float(duration or 0), texts.split(b"\x14")))
+            yield tals
+
+
+def _parse_annotations(
+    records: DataRecords, signals: list[int], n_records: int, is_discontinuous: bool
 ) -> tuple[list[ContinuousSegment], list[Marker]]:
-    """Each record's first annotation is its time; the others are events."""
+    """The segments, from the records' start times, and the markers."""
     sfreq = records.header.sfreq
-    pace = records.pace
-    starts = [(0, 0.0)]
+    starts = [0]
+    start_times = [0.0]
     markers = []
     origin = 0.0
-    with records.path.open("rb") as file:
-        for record in range(n_records if notes else 0):
-            found = []
-            for signal in notes:
-                at = file.seek(records.place(record, signal))
-                found += _ANNOTATION.findall(file.read(records.place(record, signal + 1) - at) + b"\0")
-            if found and not found[0][2].split(b"\x14")[0]:
-                origin = origin if record else float(found[0][0])
-                t = (float(found[0][0]) - origin) * pace
-                sample = record * records.length
-                if interrupted and t - starts[-1][1] > (sample - starts[-1][0] + 1) / sfreq:
-                    starts.append((sample, t))
-            for onset, length, texts in found:
-                t = (float(onset) - origin) * pace
-                lasting = float(length or 0) * pace
-                markers += [Marker(t, decode(text), lasting) for text in texts.split(b"\x14") if text]
-    stops = [sample for sample, _ in starts[1:]] + [n_records * records.length]
-    stretches = [ContinuousSegment(start, stop, t, 1 / sfreq) for (start, t), stop in zip(starts, stops, strict=True)]
-    return stretches, markers
+    for record, tals in enumerate(_read_annotation_lists(records, signals, n_records)):
+        if tals and not tals[0].texts[0]:
+            if record == 0:
+                origin = tals[0].onset
+            t = (tals[0].onset - origin) * records.time_scale
+            sample = record * records.samples_per_record
+            is_late = t - start_times[-1] > (sample - starts[-1] + 1) / sfreq
+            if is_discontinuous and is_late:
+                starts.append(sample)
+                start_times.append(t)
+        for tal in tals:
+            t = (tal.onset - origin) * records.time_scale
+            markers += [Marker(t, decode(text), tal.duration * records.time_scale) for text in tal.texts if text]
+
+    stops = [*starts[1:], n_records * records.samples_per_record]
+    spans = zip(starts, stops, start_times, strict=True)
+    return [ContinuousSegment(start, stop, t, 1 / sfreq) for start, stop, t in spans], markers
 
 
-def _number(text: str, path: Path) -> float:
+def _edf_number(text: str, path: Path) -> float:
     value = parse_number(text.strip("\0"))
     if value is None or not math.isfinite(value):
         raise _edf_error(path, f"its header has {text.strip()!r} where a number belongs", "Export the recording anew.")
@@ -204,84 +267,94 @@ def _edf_error(path: Path, cause: str, remedy: str) -> InputError:
     return InputError(f"{path} is not a usable EDF or BDF file: {cause}. {remedy}")
 
 
-# JOINED acquire.files.gdf
-# GDF 1 and 2.
-#
-# Read here, not through MNE, which refuses a file that was cut short. The samples lie in records as in EDF, so only
-# the header and the events are parsed in this module.
-
-
-_KINDS = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"), 1)) | {16: "f4", 17: "f8", 279: "i3"}
-_UNITS = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV"}
+# GDF
 
 
 def read_gdf(path: Path, settings: Settings) -> FileRecording:
+    """Open a file of GDF 1 or 2."""
     with path.open("rb") as file:
-        top = file.read(256)
-        if not re.match(rb"GDF [012]\.\d\d", top):
+        fixed = file.read(_BLOCK_BYTES)
+        if not re.match(rb"GDF [012]\.\d\d", fixed):
             raise _gdf_error(path, "it does not begin like one of version 1 or 2")
-        if len(top) < 256:
+        if len(fixed) < _BLOCK_BYTES:
             raise _gdf_error(path, "its header is incomplete", "Copy it again.")
-        version = float(top[4:8])
-        promised, numerator, denominator, count = struct.unpack_from("<qIIH", top, 236)
-        check_channel_count(count, str(path))
-        described = file.read(256 * count)
-    start = int.from_bytes(top[184:192], "little") if version < 1.9 else 256 * (top[184] + 256 * top[185])
-    duration = numerator / (denominator or 1) if version < 2.21 else struct.unpack_from("<d", top, 244)[0]
-    if not 256 * (count + 1) <= start <= path.stat().st_size:
+        version = float(fixed[4:8])
+        n_stated, numerator, denominator, n_signals = struct.unpack_from("<qIIH", fixed, 236)
+        check_channel_count(n_signals, str(path))
+        signal_header = file.read(_BLOCK_BYTES * n_signals)
+
+    if version < 1.9:
+        data_start = int.from_bytes(fixed[184:192], "little")
+    else:
+        data_start = _BLOCK_BYTES * int.from_bytes(fixed[184:186], "little")
+    duration = numerator / (denominator or 1) if version < 2.21 else struct.unpack_from("<d", fixed, 244)[0]
+    if not _BLOCK_BYTES * (n_signals + 1) <= data_start <= path.stat().st_size:
         raise _gdf_error(path, "its header is incomplete", "Copy it again.")
-    signals = _signals(described, count, version, path)
-    if not duration > 0 or not any(signal.length for signal in signals):
+    signals = _parse_gdf_signals(signal_header, n_signals, version, path)
+    if not duration > 0 or not any(signal.samples_per_record for signal in signals):
         raise _gdf_error(path, "it holds no signals")
 
-    records = DataRecords(path, start, signals, duration, settings.sfreq)
-    n_records = records.count(promised)
+    records = DataRecords(path, data_start, signals, duration, settings.sfreq)
+    n_records = records.count_records(n_stated)
     markers = []
-    if n_records >= promised > 0:
-        n_records = promised
-        markers = _events(records, promised, version)
-    stretches = [ContinuousSegment(0, n_records * records.length, 0.0, 1 / records.header.sfreq)]
-    markers = add_trigger_markers(markers, records.header, records.read, stretches)
-    return FileRecording(records.header, stretches, markers, records.read, time_scale=records.pace)
+    if n_records >= n_stated > 0:  # what follows the stated records is the event table
+        n_records = n_stated
+        markers = _read_gdf_events(records, n_records, version)
+    segment = ContinuousSegment(0, n_records * records.samples_per_record, 0.0, 1 / records.header.sfreq)
+    return records.to_recording([segment], markers)
 
 
-def _signals(described: bytes, count: int, version: float, path: Path) -> list[RecordSignal]:
+def _parse_gdf_signals(signal_header: bytes, n_signals: int, version: float, path: Path) -> list[RecordSignal]:
     """The header holds one field after another, each for all signals."""
-    digital = "<i8" if version < 1.9 else "<f8"
-    units = ("V8",) if version < 1.9 else ("V6", "<u2")  # as text, and later as a code
-    forms = ("S16", "V80", *units, "<f8", "<f8", digital, digital, "V80", "<u4", "<u4")
-    fields = np.frombuffer(described, np.dtype([("", form, (count,)) for form in forms]), 1)[0]
+    has_unit_code = version >= 1.9
+    unit_dtypes = ("V6", "<u2") if has_unit_code else ("V8",)
+    digital_dtype = "<f8" if has_unit_code else "<i8"
+    dtypes = ("S16", "V80", *unit_dtypes, "<f8", "<f8", digital_dtype, digital_dtype, "V80", "<u4", "<u4")
+    fields = np.frombuffer(signal_header, np.dtype([("", dtype, (n_signals,)) for dtype in dtypes]), 1)[0]
+
     signals = []
-    for label, _, unit, *numbers, _, length, kind in zip(*(field.tolist() for field in fields), strict=True):
-        if kind not in _KINDS:
-            raise _gdf_error(path, f"its values are of the rare type {kind}")
-        name = _UNITS.get(numbers[0] if version >= 1.9 else 0) or _text(unit)
-        signals.append(RecordSignal(_text(label), name, _KINDS[kind], length, tuple(numbers[-4:])))
+    for label, _, unit_text, *numbers, _, length, type_code in zip(*(field.tolist() for field in fields), strict=True):
+        if type_code not in _GDF_DTYPES:
+            raise _gdf_error(path, f"its values are of the rare type {type_code}")
+        unit_code = numbers[0] if has_unit_code else 0
+        unit = _GDF_UNITS.get(unit_code) or _gdf_text(unit_text)
+        signals.append(RecordSignal(_gdf_text(label), unit, _GDF_DTYPES[type_code], length, tuple(numbers[-4:])))
     return signals
 
 
-def _events(records: DataRecords, n_records: int, version: float) -> list[Marker]:
-    """The table after the samples. An event is labelled with its code, such as 769."""
+def _read_gdf_events(records: DataRecords, n_records: int, version: float) -> list[Marker]:
+    """Read the event table after the samples. An event is labelled with its code, such as 769."""
     with records.path.open("rb") as file:
-        file.seek(records.place(n_records))
+        file.seek(records.byte_offset(n_records))
         table = file.read(MAX_TEXT_BYTES)
     if not table:
         return []
+
+    # After the mode come a field of three bytes and one of four. Version 1.94 swapped their meanings.
     mode = table[0]
-    small = int.from_bytes(table[1:4], "little")
-    large = table[4:8].ljust(4, b"\0")
-    rate, n = (small, *struct.unpack("<I", large)) if version < 1.94 else (*struct.unpack("<f", large), small)
-    if mode not in (1, 3, 5, 7) or len(table) < 8 + n * (12 if mode & 2 else 6):
+    short_field = int.from_bytes(table[1:4], "little")
+    long_field = table[4:8].ljust(4, b"\0")
+    if version < 1.94:
+        event_sfreq = short_field
+        (n_events,) = struct.unpack("<I", long_field)
+    else:
+        n_events = short_field
+        (event_sfreq,) = struct.unpack("<f", long_field)
+    has_durations = mode & 2
+    if mode not in (1, 3, 5, 7) or len(table) < 8 + n_events * (12 if has_durations else 6):
         log.warning("The events of %s are truncated or damaged; using its samples alone.", records.path)
         return []
-    period = records.pace / rate if rate > 0 else 1 / records.header.sfreq
-    onsets = (np.frombuffer(table, "<u4", n, 8) - 1.0) * period
-    codes = np.frombuffer(table, "<u2", n, 8 + 4 * n)
-    lengths = np.frombuffer(table, "<u4", n, 8 + 8 * n) * period if mode & 2 else np.zeros(n)
-    return list(map(Marker, onsets.tolist(), map(str, codes.tolist()), lengths.tolist()))
+
+    period = records.time_scale / event_sfreq if event_sfreq > 0 else 1 / records.header.sfreq
+    onsets = (np.frombuffer(table, "<u4", n_events, 8) - 1.0) * period  # positions count from 1
+    codes = np.frombuffer(table, "<u2", n_events, 8 + 4 * n_events)
+    durations = np.zeros(n_events)
+    if has_durations:
+        durations = np.frombuffer(table, "<u4", n_events, 8 + 8 * n_events) * period
+    return list(map(Marker, onsets.tolist(), map(str, codes.tolist()), durations.tolist()))
 
 
-def _text(field: bytes) -> str:
+def _gdf_text(field: bytes) -> str:
     return decode(field.partition(b"\0")[0]).strip()
 
 

@@ -1,4 +1,4 @@
-"""MNE's objects as ours: an `Info` as a header, and a `Raw` as a recording. Neither is changed or copied."""
+"""Adapters for MNE's objects: an `Info` as a header, and a `Raw` as a recording. Neither is changed or copied."""
 
 import math
 from dataclasses import replace
@@ -15,22 +15,27 @@ from alcmv_stream.io.units import volts_per
 from alcmv_stream.results import Array
 from alcmv_stream.settings import Settings
 
-_JOINS = ("New Segment", "boundary", "EDGE boundary", "BAD_ACQ_SKIP")  # MNE's names for a break in the signal
-_VOLTAGES = ("eeg", "eog", "ecg", "emg")
+VOLTAGE_TYPES = ("eeg", "eog", "ecg", "emg")
+
+# How MNE's annotations of a discontinuity begin
+_BOUNDARY_LABELS = ("New Segment", "boundary", "EDGE boundary", "BAD_ACQ_SKIP")
+_BOUNDARY_ROUNDING = 0.6  # samples; EEGLAB puts a boundary half a sample before the first sample after it
+_BOUNDARY_GAP = 1e-6  # seconds; the true length of the gap is unknown, so it gets next to none
 
 
 def header_from_info(info: Any, name: str) -> StreamHeader:
     """The channels of an `mne.Info`, in volts, with their positions and with the bad ones marked."""
     labels = tuple(info["ch_names"])
-    types = info.get_channel_types()
+    ch_types = info.get_channel_types()
     check_channel_count(len(labels), name)
     positions, fiducials = positions_from_info(info)
+    channels = zip(labels, ch_types, strict=True)
     return StreamHeader(
-        name,
-        float(info["sfreq"]),
-        labels,
-        tuple(MARKED_BAD if label in info["bads"] else kind for label, kind in zip(labels, types, strict=True)),
-        tuple("V" if kind in _VOLTAGES else "" for kind in types),
+        name=name,
+        sfreq=float(info["sfreq"]),
+        labels=labels,
+        types=tuple(MARKED_BAD if label in info["bads"] else ch_type for label, ch_type in channels),
+        units=tuple("V" if ch_type in VOLTAGE_TYPES else "" for ch_type in ch_types),
         positions=positions if any(positions) else (),
         fiducials=fiducials,
         frame="head",
@@ -43,49 +48,78 @@ def recording_from_raw(
     settings: Settings,
     units: tuple[str, ...] | None = None,
     n_samples: int | None = None,
-    volts: SampleReader | None = None,
+    get_data: SampleReader | None = None,
 ) -> FileRecording:
-    """The samples are given in `units`, by default volts. `volts` stands in for the Raw's `get_data`."""
-    header = _vetted(header_from_info(raw.info, name), raw)
+    """Wrap an `mne.io.Raw` as a recording.
+
+    Parameters
+    ----------
+    raw : mne.io.Raw
+        The data, which need not be loaded.
+    name : str
+        What messages call it.
+    settings : Settings
+        Its `sfreq`, if set, overrules the Raw's.
+    units : tuple of str | None
+        The unit in which the recording gives each channel. The default is volts.
+    n_samples : int | None
+        How many samples can be read, if the file is truncated.
+    get_data : callable | None
+        Stands in for `raw.get_data`, from (start, stop) to (n_channels, n_samples) volts.
+    """
+    header = _correct_positions(header_from_info(raw.info, name), raw)
     header = replace(header, sfreq=settings.sfreq or header.sfreq, units=units or header.units)
     limits.check_sfreq(header.sfreq)
-    pairs = zip(header.units, raw.get_channel_types(), strict=True)
-    sizes = np.array([1.0 if kind == "stim" else volts_per(unit) or 1.0 for unit, kind in pairs])
+    channels = zip(header.units, raw.get_channel_types(), strict=True)
+    volts_per_unit = np.array([1.0 if ch_type == "stim" else volts_per(unit) or 1.0 for unit, ch_type in channels])
 
-    def samples(start: int, stop: int) -> Array:
-        return (volts(start, stop) if volts else raw.get_data(start=start, stop=stop, verbose="error")).T / sizes
+    def read(start: int, stop: int) -> Array:
+        volts = get_data(start, stop) if get_data else raw.get_data(start=start, stop=stop, verbose="error")
+        return volts.T / volts_per_unit
 
-    stretches, markers = _timeline(raw, int(raw.n_times) if n_samples is None else n_samples, header.sfreq)
-    markers = add_trigger_markers(markers, header, samples, stretches)
-    return FileRecording(header, stretches, markers, samples, time_scale=raw.info["sfreq"] / header.sfreq)
+    if n_samples is None:
+        n_samples = int(raw.n_times)
+    time_scale = raw.info["sfreq"] / header.sfreq
+    markers = _annotation_markers(raw, time_scale)
+    segments = _split_at_boundaries(markers, n_samples, header.sfreq)
+    markers = [marker for marker in markers if marker.t < n_samples / header.sfreq]
+    markers = add_trigger_markers(markers, header, read, segments)
+    return FileRecording(header, segments, markers, read, time_scale=time_scale)
 
 
-def _vetted(header: StreamHeader, raw: Any) -> StreamHeader:
-    """Without what the reader of this Raw made up. MNE says of all positions that they are in the head's frame."""
-    reader = type(raw).__name__
-    if reader == "RawCNT":  # from the layout of the windows on Neuroscan's screen
+def _correct_positions(header: StreamHeader, raw: Any) -> StreamHeader:
+    """Undo what two of MNE's readers get wrong. MNE says of all positions that they are in the head frame."""
+    raw_class = type(raw).__name__
+    if raw_class == "RawCNT":  # made up from the layout of the windows on Neuroscan's screen
         return replace(header, positions=(), fiducials=())
-    if reader == "RawCurry" and header.positions:  # Curry's axes point left and back
-        turned = np.array([position or (0, 0, 0) for position in header.positions]) * [-1, -1, 1]
-        positions = tuple((x, y, z) if x or y or z else None for x, y, z in turned.tolist())
-        if header.fiducials and header.fiducials[0][1] < 0:  # as in the file, and not made up or moved by MNE
-            return replace(header, frame="unknown")
-        return replace(header, positions=positions, fiducials=(), frame="axes")
-    return header
+    if raw_class != "RawCurry" or not header.positions:
+        return header
+
+    # Curry's axes point left and back. A nasion at the back is the file's own, and suffices to turn the cap around.
+    if header.fiducials and header.fiducials[0][1] < 0:
+        return replace(header, frame="unknown")
+    rotated = np.array([position or (0, 0, 0) for position in header.positions]) * [-1, -1, 1]
+    positions = tuple((x, y, z) if x or y or z else None for x, y, z in rotated.tolist())
+    return replace(header, positions=positions, fiducials=(), frame="axes")
 
 
-def _timeline(raw: Any, n_samples: int, sfreq: float) -> tuple[list[ContinuousSegment], list[Marker]]:
-    """Times are those of the file's samples. A join of unknown length becomes a gap of next to none."""
-    notes = raw.annotations
-    pace = raw.info["sfreq"] / sfreq
-    markers = [
-        Marker(float(onset - raw.first_time) * pace, str(text), float(duration) * pace)
-        for onset, duration, text in zip(notes.onset, notes.duration, notes.description, strict=True)
+def _annotation_markers(raw: Any, time_scale: float) -> list[Marker]:
+    annotations = raw.annotations
+    return [
+        Marker(float(onset - raw.first_time) * time_scale, str(label), float(duration) * time_scale)
+        for onset, duration, label in zip(annotations.onset, annotations.duration, annotations.description, strict=True)
     ]
-    joins = {math.floor(marker.t * sfreq + 0.6) for marker in markers if marker.label.startswith(_JOINS)}
-    edges = [0, *sorted(join for join in joins if 0 < join < n_samples), n_samples]
-    stretches = [
-        ContinuousSegment(start, stop, start / sfreq + 1e-6 * i, 1 / sfreq)
+
+
+def _split_at_boundaries(markers: list[Marker], n_samples: int, sfreq: float) -> list[ContinuousSegment]:
+    """Each boundary begins a new segment, so that filters restart there. Times stay those of the Raw's samples."""
+    boundaries = {
+        math.floor(marker.t * sfreq + _BOUNDARY_ROUNDING)
+        for marker in markers
+        if marker.label.startswith(_BOUNDARY_LABELS)
+    }
+    edges = [0, *sorted(sample for sample in boundaries if 0 < sample < n_samples), n_samples]
+    return [
+        ContinuousSegment(start, stop, start / sfreq + _BOUNDARY_GAP * i, 1 / sfreq)
         for i, (start, stop) in enumerate(pairwise(edges))
     ]
-    return stretches, [marker for marker in markers if marker.t < n_samples / sfreq]

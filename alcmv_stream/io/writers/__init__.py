@@ -1,1 +1,1 @@
-"""The result files of `localize`. Each is written as the recording plays, in bounded memory."""
+"""Writers of the result files of `localize`, each in bounded memory. `base.py` says how to add a format."""

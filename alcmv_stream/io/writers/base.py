@@ -1,4 +1,8 @@
-"""What a result file is made from, and what a format has to provide."""
+"""What a result format must provide, and what it is given: the steps of a recording, and a running summary of them.
+
+A new result format is a `ResultFormat` in a module of this folder, listed among the formats of
+`offline/localize.py`. `tables.JSONL_FORMAT` is the shortest example.
+"""
 
 import functools
 import tempfile
@@ -19,53 +23,110 @@ from alcmv_stream.preprocessing.bad_channels import ChannelQuality, signal_quali
 from alcmv_stream.results import Array
 from alcmv_stream.settings import Settings
 
-# JOINED publish.files.rows
-# The sources of a sheet as columns, without its empty rows.
+# Chosen, not fitted
+_MAX_EVENT_MAPS = 12  # the commonest event types get a mean map each
+_MIN_EVENT_DURATION = 0.1  # seconds; an event that is no longer than this marks an instant,
+_INSTANT_EVENT_DURATION = 1.0  # and its map covers this many seconds from its onset
+_MIN_CAP_WARNING_SHARE = 0.25  # of the recording, for a warning about the whole cap to be reported
+_SPOOL_BLOCK_BYTES = 1 << 20
 
 
 class SourceRows(NamedTuple):
-    """The sources of some updates, one after another."""
+    """The sources of a batch of updates as columns, with one row for each source that exists."""
 
-    update: Array  # (n,), which of the updates each belongs to
-    rank: Array  # (n,), 0 for an update's strongest
+    update: Array  # (n_rows,), the index of its update in the batch
+    rank: Array  # (n_rows,), 0 for an update's strongest
     voxel: Array
     score: Array
     significant: Array
     radius_mm: Array
-    mni_mm: Array  # (n, 3)
-    orientation: Array  # (n, 3)
-    moment_nam: Array  # (n, cy)
+    mni_mm: Array  # (n_rows, 3)
+    orientation: Array  # (n_rows, 3)
+    moment_nam: Array  # (n_rows, cy)
+
+    @classmethod
+    def from_batch(cls, batch: UpdateBatch) -> "SourceRows":
+        update, rank = np.nonzero(batch.source_rows[:, :, VOXEL] >= 0)
+        rows = batch.source_rows[update, rank]
+        return cls(
+            update=update,
+            rank=rank,
+            voxel=rows[:, VOXEL].astype(int),
+            score=rows[:, SCORE],
+            significant=rows[:, SIGNIFICANT] > 0,
+            radius_mm=rows[:, RADIUS],
+            mni_mm=rows[:, POSITION:ORIENTATION],
+            orientation=rows[:, ORIENTATION:MOMENT],
+            moment_nam=rows[:, MOMENT:],
+        )
 
     @property
     def rms_nam(self) -> Array:
         return np.sqrt(np.square(self.moment_nam).mean(axis=1))
 
 
-def source_rows(sheet: UpdateBatch) -> SourceRows:
-    update, rank = np.nonzero(sheet.source_rows[:, :, VOXEL] >= 0)
-    rows = sheet.source_rows[update, rank]
-    return SourceRows(
-        update=update,
-        rank=rank,
-        voxel=rows[:, VOXEL].astype(int),
-        score=rows[:, SCORE],
-        significant=rows[:, SIGNIFICANT] > 0,
-        radius_mm=rows[:, RADIUS],
-        mni_mm=rows[:, POSITION:ORIENTATION],
-        orientation=rows[:, ORIENTATION:MOMENT],
-        moment_nam=rows[:, MOMENT:],
-    )
+@dataclass
+class ResultStep:
+    """The results of a short stretch of the recording."""
+
+    batch: UpdateBatch
+    markers: Sequence[tuple[int, Marker]]  # each with the number of the batch's updates that come before it
+    status: dict[str, Any] | None  # the `status` message at its end, if one is due and a format needs it
+
+    @functools.cached_property
+    def rows(self) -> SourceRows:
+        return SourceRows.from_batch(self.batch)
 
 
-# JOINED publish.files.spool
-# Rows of one fixed type, kept on disk until a writer needs them all.
+@dataclass(frozen=True)
+class LocalizationJob:
+    """One recording on its way through the engine. `summary` is complete after the last step."""
+
+    name: str
+    engine: Pipeline
+    meta: dict[str, Any]  # the `meta` message
+    markers: Sequence[Marker]
+    left_out: dict[str, str]  # the reason for each channel of the file that is not used
+    summary: "RecordingSummary"
 
 
-_BLOCK_BYTES = 1 << 20
+StepWriter = Callable[[ResultStep], object]
+
+
+def _plan_single_file(out: Path, settings: Settings) -> list[Path]:
+    return [out]
+
+
+@dataclass(frozen=True)
+class ResultFormat:
+    """One kind of result file.
+
+    Attributes
+    ----------
+    endings : tuple of str
+        The endings of `--out` that select it, in lower case.
+    write : callable
+        A context manager. It is given a temporary path for each planned file, and yields the function that takes each
+        step. It completes the files when it is left.
+    plan : callable
+        Names the files that an `--out` becomes, or refuses it. It is called before any work is done.
+    needs_maps, needs_events, needs_status : bool
+        Whether it needs every voxel's score, a mean map for each event type, and `status` messages. Each costs time.
+    """
+
+    endings: tuple[str, ...]
+    write: Callable[[Sequence[Path], LocalizationJob], AbstractContextManager[StepWriter]]
+    plan: Callable[[Path, Settings], list[Path]] = _plan_single_file
+    needs_maps: bool = False
+    needs_events: bool = False
+    needs_status: bool = False
 
 
 class RowSpool:
-    """A growing table in a nameless file. It lies beside the result, as temporary folders may be in RAM."""
+    """A growing table of NumPy records, kept in a nameless file until a writer needs all of it.
+
+    The file lies in `folder`, beside the result, because temporary folders may be in RAM.
+    """
 
     def __init__(self, folder: Path | None, fields: Sequence[tuple[Any, ...]]) -> None:
         self.dtype = np.dtype(list(fields))
@@ -77,148 +138,160 @@ class RowSpool:
         self.count += len(rows)
 
     def blocks(self) -> Iterator[Array]:
-        """The rows from the first, about a megabyte at a time."""
+        """Yield the rows from the first, about a megabyte at a time."""
         self._file.seek(0)
-        size = max(1, _BLOCK_BYTES // self.dtype.itemsize) * self.dtype.itemsize
-        while data := self._file.read(size):
+        rows_per_block = max(1, _SPOOL_BLOCK_BYTES // self.dtype.itemsize)
+        while data := self._file.read(rows_per_block * self.dtype.itemsize):
             yield np.frombuffer(data, self.dtype)
 
     def close(self) -> None:
         self._file.close()
 
 
-# JOINED publish.files.summary
-# Running sums over a whole recording: mean maps, and how each electrode fared.
+# Running means over the recording
 
 
-MAX_EVENT_TYPES = 12
-EVENT_SECONDS = 1.0  # how long an event lasts when the file gives it no more than an instant
-_INSTANT = 0.1  # seconds
-
-
-def usable_updates(sheet: UpdateBatch) -> Array:
-    """Whether each update counts towards a map."""
-    return sheet.warm & ~sheet.artifact & sheet.has_sources
+def usable_updates(batch: UpdateBatch) -> Array:
+    """A mask of the updates that count towards a map: they have a full window, no artifact, and sources."""
+    return batch.warm & ~batch.artifact & batch.has_sources
 
 
 class MeanMap:
-    """The mean score of each voxel, and the usual threshold, over the updates added. Only some may have a map."""
+    """Each voxel's mean score over `n_maps` maps, and the usual threshold over `count` updates.
+
+    The two numbers differ because only some updates of a long recording have a map.
+    """
 
     def __init__(self, n_voxels: int) -> None:
-        self._scores = np.empty(n_voxels)
+        self._score_sum = np.empty(n_voxels)
         self.clear()
 
     def clear(self) -> None:
-        self.count = self.n_maps = 0
-        self._scores[:] = 0
-        self._inverse_threshold = 0.0
+        self.count = 0
+        self.n_maps = 0
+        self._score_sum[:] = 0
+        self._inverse_threshold_sum = 0.0
 
-    def add(self, sheet: UpdateBatch, chosen: Array) -> None:
-        """`chosen` says which of its updates."""
-        self.count += int(np.count_nonzero(chosen))
-        self._inverse_threshold += float((1 / sheet.threshold[chosen]).sum())
-        for b, scores in sheet.maps.items():
-            if chosen[b]:
+    def add(self, batch: UpdateBatch, mask: Array) -> None:
+        """Add those updates of the batch that `mask` selects."""
+        self.count += int(np.count_nonzero(mask))
+        self._inverse_threshold_sum += float((1 / batch.threshold[mask]).sum())
+        for index, scores in batch.maps.items():
+            if mask[index]:
                 self.n_maps += 1
-                self._scores += scores
+                self._score_sum += scores
 
     @property
     def scores(self) -> Array:
-        return self._scores / max(self.n_maps, 1)
+        return self._score_sum / max(self.n_maps, 1)
 
     @property
     def threshold(self) -> float:
         """The harmonic mean, which the huge thresholds of nearly empty windows barely move."""
-        return self.count / (self._inverse_threshold or 1.0)
+        return self.count / (self._inverse_threshold_sum or 1.0)
 
 
 class EventMap(MeanMap):
-    """The mean over the updates whose window is centred inside an event of one type."""
+    """The mean map of the updates whose window is centred within an event of one type."""
 
     def __init__(self, n_voxels: int, events: Sequence[Marker]) -> None:
         super().__init__(n_voxels)
         self.n_events = len(events)
-        self._starts = np.array([event.t for event in events])
-        ends = [event.t + (event.duration if event.duration > _INSTANT else EVENT_SECONDS) for event in events]
-        self._ends = np.maximum.accumulate([-np.inf, *ends])
+        self._onsets = np.array([event.t for event in events])
+        durations = np.array([event.duration for event in events])
+        durations = np.where(durations > _MIN_EVENT_DURATION, durations, _INSTANT_EVENT_DURATION)
+        # Entry i is the latest end among the first i events, which may overlap.
+        self._latest_ends = np.maximum.accumulate(np.append(-np.inf, self._onsets + durations))
 
     def covers(self, times: Array) -> Array:
-        return times < self._ends[np.searchsorted(self._starts, times, side="right")]
+        n_begun = np.searchsorted(self._onsets, times, side="right")
+        return times < self._latest_ends[n_begun]
 
 
 class RecordingSummary:
-    """What is known of the recording so far. `markers` are in time order."""
+    """Mean maps, counts of updates and channel quality, accumulated over a recording. `markers` are in time order."""
 
     def __init__(self, n_voxels: int, markers: Sequence[Marker], window: float, by_event: bool) -> None:
         self.mean = MeanMap(n_voxels)
-        types = Counter(marker.label for marker in markers)
-        self.n_event_types = len(types)
+        label_counts = Counter(marker.label for marker in markers)
+        self.n_event_types = len(label_counts)
+        commonest = label_counts.most_common(_MAX_EVENT_MAPS if by_event else 0)
         self.events = {
             label: EventMap(n_voxels, [marker for marker in markers if marker.label == label])
-            for label, _ in sorted(types.most_common(MAX_EVENT_TYPES if by_event else 0))
+            for label, _ in sorted(commonest)
         }
-        self.updates = self.with_sources = self.warm = self.artifacts = self.n_significant = 0
-        self.channel_states: list[Counter[str]] = []  # per electrode, how often it was in each state
-        self.maps_since = 0.0  # the maps and `findings` are of the updates after this time
+        # Numbers of updates
+        self.updates = 0
+        self.with_sources = 0
+        self.warm = 0
+        self.artifacts = 0
+        self.n_significant = 0
+
+        self.maps_since = 0.0  # the maps and `n_significant` are of the updates after this time
+        self.channel_states: list[Counter[str]] = []  # how often each electrode was in each state
         self.warnings: list[str] = []
         self._window = window
-        self._checks = 0
-        self._amplitudes: list[tuple[float, float]] = []
-        self._levels: Array = np.zeros((0, 2))
-        self._complaints: Counter[bool] = Counter()
-        self._complaint: str | None = None
+        self._n_assessments = 0
+        self._emg_eog_uv: list[tuple[float, float]] = []
+        self._level_sums: Array = np.zeros((0, 2))
+        self._n_cap_warnings = 0
+        self._last_cap_warning: str | None = None
 
     def restart_maps(self, since: float) -> None:
-        """Scores from before this time were measured against something else, and do not belong in one mean."""
+        """Begin the means anew. Earlier scores were measured against another noise model, and are not comparable."""
         self.maps_since = since
         self.n_significant = 0
-        for each in (self.mean, *self.events.values()):
-            each.clear()
+        for mean_map in (self.mean, *self.events.values()):
+            mean_map.clear()
 
-    def add(self, sheet: UpdateBatch) -> None:
-        self.updates += len(sheet.times)
-        self.with_sources += int(sheet.has_sources.sum())
-        self.warm += int(sheet.warm.sum())
-        self.artifacts += int(sheet.artifact.sum())
-        counted = usable_updates(sheet)
-        self.n_significant += int((counted & sheet.has_significant).sum())
-        self.mean.add(sheet, counted)
-        for event in self.events.values():
-            event.add(sheet, counted & event.covers(np.array(sheet.times) - self._window / 2))
+    def add(self, batch: UpdateBatch) -> None:
+        self.updates += len(batch.times)
+        self.with_sources += int(batch.has_sources.sum())
+        self.warm += int(batch.warm.sum())
+        self.artifacts += int(batch.artifact.sum())
+        usable = usable_updates(batch)
+        self.n_significant += int((usable & batch.has_significant).sum())
+        self.mean.add(batch, usable)
+        window_centres = np.array(batch.times) - self._window / 2
+        for event_map in self.events.values():
+            event_map.add(batch, usable & event_map.covers(window_centres))
 
     def add_channel_quality(self, qualities: Sequence[ChannelQuality], amplitudes_uv: tuple[float, float]) -> None:
-        """Take in one assessment of the electrodes, and of muscle and eye activity."""
+        """Add one assessment of every electrode, and the amplitudes of EMG and EOG at that time."""
         if not qualities:
             return
-        if not self._checks:
+        if not self._n_assessments:
             self.channel_states = [Counter() for _ in qualities]
-            self._levels = np.zeros((len(qualities), 2))
-        self._checks += 1
-        self._amplitudes.append(amplitudes_uv)
-        levels = np.array([quality[1:] for quality in qualities])
-        np.add(self._levels, levels, out=self._levels, where=np.isfinite(levels))
+            self._level_sums = np.zeros((len(qualities), 2))
+        self._n_assessments += 1
+        self._emg_eog_uv.append(amplitudes_uv)
+        levels = np.array([(quality.rms_uv, quality.mains_uv) for quality in qualities])
+        np.add(self._level_sums, levels, out=self._level_sums, where=np.isfinite(levels))
         for states, quality in zip(self.channel_states, qualities, strict=True):
             states[quality.state] += 1
-        fault = signal_quality_warning(qualities)
-        self._complaints[fault is not None] += 1
-        self._complaint = fault or self._complaint
+        if warning := signal_quality_warning(qualities):
+            self._n_cap_warnings += 1
+            self._last_cap_warning = warning
 
     @property
     def channel_levels_uv(self) -> Array:
-        """(n_channels, 2): each electrode's mean RMS and mains level, µV."""
-        return self._levels / max(self._checks, 1)
+        """(n_channels, 2): each electrode's mean RMS and mean mains amplitude."""
+        return self._level_sums / max(self._n_assessments, 1)
 
     @property
     def amplitudes_uv(self) -> list[float]:
-        """The median muscle activity and the median eye activity."""
-        return list(np.median(np.nan_to_num(self._amplitudes or [(0.0, 0.0)]), axis=0).tolist())
+        """The median amplitudes of EMG and of EOG."""
+        amplitudes = np.nan_to_num(self._emg_eog_uv or [(0.0, 0.0)])
+        return list(np.median(amplitudes, axis=0).tolist())
 
     @property
     def cap_warning(self) -> str | None:
-        """The fault of the whole cap, if there was one for a quarter of the recording or more."""
-        return self._complaint if 4 * self._complaints[True] >= self._checks else None
+        """The warning about the whole cap, if there was one for enough of the recording."""
+        is_frequent = self._n_cap_warnings >= _MIN_CAP_WARNING_SHARE * self._n_assessments
+        return self._last_cap_warning if is_frequent else None
 
     def require_map(self) -> None:
+        """Raise `InputError` unless there is a mean map."""
         if not self.warm:
             raise InputError(
                 f"A map needs a full window, but the recording never has {self._window:g} s of usable signal "
@@ -229,55 +302,3 @@ class RecordingSummary:
                 "There is no map to write, because every update was an artifact. "
                 "Check the recording, or set reject = false in a --config file."
             )
-
-
-# JOINED publish.files.job
-# What a result file is made from, and what a format has to provide.
-
-
-@dataclass
-class ResultStep:
-    """A short piece of the recording."""
-
-    batch: UpdateBatch
-    markers: Sequence[tuple[int, Marker]]  # each with the number of the sheet's updates that come before it
-    status: dict[str, Any] | None  # the `status` message at its end, if that has news and a format wants it
-
-    @functools.cached_property
-    def rows(self) -> SourceRows:
-        return source_rows(self.batch)
-
-
-@dataclass(frozen=True)
-class LocalizationJob:
-    """One recording on its way through the engine. `summary` is complete when the last step is done."""
-
-    name: str
-    engine: Pipeline
-    meta: dict[str, Any]  # the `meta` message
-    markers: Sequence[Marker]
-    left_out: dict[str, str]  # the file's other channels, and why
-    summary: RecordingSummary
-
-
-StepWriter = Callable[[ResultStep], object]
-
-
-def _just(out: Path, settings: Settings) -> list[Path]:
-    return [out]
-
-
-@dataclass(frozen=True)
-class ResultFormat:
-    """One kind of result.
-
-    `plan` names the files that an --out becomes, or refuses it, before any work is done. `write` is
-    given a draft of each, takes the steps inside its block, and completes the drafts on leaving it.
-    """
-
-    endings: tuple[str, ...]
-    write: Callable[[Sequence[Path], LocalizationJob], AbstractContextManager[StepWriter]]
-    plan: Callable[[Path, Settings], list[Path]] = _just
-    needs_maps: bool = False
-    needs_events: bool = False  # a mean map for each type of event
-    needs_status: bool = False

@@ -1,4 +1,4 @@
-"""`.nii` and `.nii.gz`: the mean map as a volume."""
+"""The result formats that hold maps: MNE source estimates (`.stc`) with their source space, and NIfTI volumes."""
 
 import re
 import struct
@@ -19,121 +19,165 @@ from alcmv_stream.io.writers.base import LocalizationJob, MeanMap, ResultFormat,
 from alcmv_stream.results import Array
 from alcmv_stream.settings import Settings
 
-# JOINED publish.files.lattice
-# Voxels as cells of a regular three-dimensional array.
+# Chosen, not fitted
+_FRAMES_PER_WINDOW = 8  # a map sums up a whole window, so it changes little within an eighth of one
+MAX_STC_GAP = 6 * 3600.0  # seconds; a longer gap is a broken clock, and would fill the disk with zeros
+
+_MM_TO_M = np.diag([1e-3, 1e-3, 1e-3, 1])
+_M_TO_MM = np.diag([1e3, 1e3, 1e3, 1])
+
+
+# Source spaces
 
 
 class VoxelLattice(NamedTuple):
-    """Where each voxel lies in an array, and where the array lies in space."""
+    """The voxels as cells of a regular three-dimensional array, and where that array lies in space."""
 
     shape: tuple[int, ...]
-    cells: Array  # (n_voxels,), indices into the array flattened with x running fastest
+    cells: Array  # (n_voxels,), indices into the array when it is flattened with x running fastest
     affine: Array  # (4, 4), from array indices to mm
-
-
-def template_lattice(positions_mm: Array, spacing: float) -> VoxelLattice:
-    """The smallest array that holds the template's grid, with an empty cell on every side."""
-    corner = positions_mm.min(axis=0) - spacing
-    indices = np.rint((positions_mm - corner) / spacing).astype(int)
-    if not np.allclose(corner + indices * spacing, positions_mm, atol=0.01 * spacing):
-        raise ValueError(f"expected voxels on a grid of {spacing:g} mm")
-    shape = tuple(int(n) for n in indices.max(axis=0) + 2)
-    affine = np.diag([spacing, spacing, spacing, 1.0])
-    affine[:3, 3] = corner
-    return VoxelLattice(shape, np.ravel_multi_index(tuple(indices.T), shape, order="F"), affine)
-
-
-# JOINED publish.files.source_space
-# MNE source spaces: the user's own, and one made for the template's grid.
 
 
 def source_space(head: LeadField, settings: Settings) -> tuple[Any, Array]:
     """The head's `mne.SourceSpaces`, and the voxel of each of its vertices in use."""
     if settings.forward is not None:
-        return own_source_space(settings.forward), np.arange(head.n_voxels)
-    lattice = template_lattice(head.positions_mm, settings.grid)
-    return template_source_space(lattice), np.argsort(lattice.cells)
+        return _forward_source_space(settings.forward), np.arange(head.n_voxels)
+    lattice = _template_lattice(head.positions_mm, settings.grid)
+    return _template_source_space(lattice), np.argsort(lattice.cells)
 
 
-def own_source_space(forward: Path) -> Any:
+def _forward_source_space(forward_path: Path) -> Any:
     """The `mne.SourceSpaces` of a forward model. Its vertices in use are the head's voxels, in order."""
-    return read_forward(forward)["src"]
+    return read_forward(forward_path)["src"]
 
 
-def template_source_space(lattice: VoxelLattice) -> Any:
-    """A volume source space of fsaverage whose vertices in use are the lattice's cells."""
+def _template_lattice(positions_mm: Array, spacing_mm: float) -> VoxelLattice:
+    """The smallest array that holds the template's grid, with an empty cell on every side."""
+    corner = positions_mm.min(axis=0) - spacing_mm
+    indices = np.rint((positions_mm - corner) / spacing_mm).astype(int)
+    if not np.allclose(corner + indices * spacing_mm, positions_mm, atol=0.01 * spacing_mm):
+        raise ValueError(f"expected voxels on a grid of {spacing_mm:g} mm")
+    shape = tuple(int(n) for n in indices.max(axis=0) + 2)
+    affine = np.diag([spacing_mm, spacing_mm, spacing_mm, 1.0])
+    affine[:3, 3] = corner
+    return VoxelLattice(shape, np.ravel_multi_index(tuple(indices.T), shape, order="F"), affine)
+
+
+def _template_source_space(lattice: VoxelLattice) -> Any:
+    """A volume source space of fsaverage, whose vertices in use are the lattice's cells."""
     import mne
 
-    size = int(np.prod(lattice.shape))
-    to_metres = np.diag([1e-3, 1e-3, 1e-3, 1]) @ lattice.affine
-    indices = np.column_stack(np.unravel_index(np.arange(size), lattice.shape, order="F"))
-    points = {"rr": mne.transforms.apply_trans(to_metres, indices), "nn": np.tile([0.0, 0.0, 1.0], (size, 1))}
-    spaces = mne.setup_volume_source_space(pos=points, verbose="error")
+    n_cells = int(np.prod(lattice.shape))
+    to_metres = _MM_TO_M @ lattice.affine
+    indices = np.column_stack(np.unravel_index(np.arange(n_cells), lattice.shape, order="F"))
+    points = {"rr": mne.transforms.apply_trans(to_metres, indices), "nn": np.tile([0.0, 0.0, 1.0], (n_cells, 1))}
+    src = mne.setup_volume_source_space(pos=points, verbose="error")
     # MNE makes a volume only from an MRI file. Here the lattice stands in for the MRI; fsaverage's
     # surface coordinates are its scanner coordinates.
-    spaces[0].update(
+    src[0].update(
         type="vol",
         subject_his_id="fsaverage",
         shape=lattice.shape,
         vertno=np.sort(lattice.cells),
         nuse=len(lattice.cells),
-        inuse=np.isin(np.arange(size), lattice.cells).astype(int),
+        inuse=np.isin(np.arange(n_cells), lattice.cells).astype(int),
         src_mri_t=mne.transforms.Transform("mri_voxel", "mri", to_metres),
         vox_mri_t=mne.transforms.Transform("mri_voxel", "mri", to_metres),
         mri_ras_t=mne.transforms.Transform("mri", "ras"),
         mri_width=lattice.shape[0],
         mri_height=lattice.shape[1],
         mri_depth=lattice.shape[2],
-        interpolator=sparse.eye_array(size, format="csr"),
+        interpolator=sparse.eye_array(n_cells, format="csr"),
     )
-    return spaces
+    return src
 
 
-# JOINED publish.files.estimate
-# `.stc`: the map over time as an MNE source estimate, written a frame at a time.
+# .stc: maps over time
 
 
-FRAMES_PER_WINDOW = 8  # a map sums up a whole window, so it changes little within an eighth of one
-MAX_STC_GAP = 6 * 3600.0  # seconds; more than this is a broken clock, and would fill the disk with zeros
-
-
-def _plan_stc(out: Path, settings: Settings) -> list[Path]:
-    """MNE tells the kinds of estimate apart by these endings."""
+def plan_stc(out: Path, settings: Settings) -> list[Path]:
+    """The files that an `--out` of `.stc` becomes. MNE tells the kinds of estimate apart by these endings."""
     stem = re.sub(r"(-(vl|lh|rh))?\.stc$", "", out.name, flags=re.IGNORECASE)
     if settings.forward is None:
-        endings = ["-vl.stc", "-src.fif"]
-    elif (spaces := own_source_space(settings.forward)).kind == "surface" and len(spaces) == 2:
-        endings = ["-lh.stc", "-rh.stc"]
-    elif spaces.kind in ("volume", "discrete") and len(spaces) == 1:
-        endings = ["-vl.stc"]
-    else:
-        raise InputError(
-            f"A .stc file holds one volume or two hemispheres, but {settings.forward} has {len(spaces)} "
-            f"source spaces ({spaces.kind}). Write a .npz instead."
-        )
-    return [out.with_name(stem + ending) for ending in endings]
+        return [out.with_name(f"{stem}-vl.stc"), out.with_name(f"{stem}-src.fif")]
+    src = _forward_source_space(settings.forward)
+    if src.kind == "surface" and len(src) == 2:
+        return [out.with_name(f"{stem}-lh.stc"), out.with_name(f"{stem}-rh.stc")]
+    if src.kind in ("volume", "discrete") and len(src) == 1:
+        return [out.with_name(f"{stem}-vl.stc")]
+    raise InputError(
+        f"A .stc file holds one volume or two hemispheres, but {settings.forward} has {len(src)} "
+        f"source spaces ({src.kind}). Write a .npz instead."
+    )
 
 
-class _Part:
-    """One .stc file: big-endian start and step in ms, the vertices, the number of frames, the frames."""
+def to_stc(head: LeadField, settings: Settings, values: Array, tmin: float, tstep: float) -> Any:
+    """Wrap (n_voxels, n_times) values in the kind of MNE source estimate that the head's source space calls for."""
+    import mne
 
-    def __init__(self, file: IO[bytes], vertices: Array, voxels: Array, start: float, step: float) -> None:
+    src, voxel_order = source_space(head, settings)
+    if src.kind == "surface" and len(src) != 2:
+        raise InputError("MNE's estimates need both hemispheres, but the forward model has one. Save a .npz instead.")
+    classes = {"surface": mne.SourceEstimate, "mixed": mne.MixedSourceEstimate}
+    stc_class = classes.get(src.kind, mne.VolSourceEstimate)
+    vertices = [space["vertno"] for space in src]
+    return stc_class(np.asarray(values)[voxel_order], vertices, tmin, tstep, src[0].get("subject_his_id"))
+
+
+def write_stc(
+    paths: Sequence[Path], head: LeadField, settings: Settings, values: Array, tmin: float, tstep: float
+) -> None:
+    """Write (n_voxels, n_times) values, which are whole in memory, to the files that `plan_stc` lists."""
+    with ExitStack() as stack:
+        for stc_file in _open_stc_files(stack, paths, head, settings, tmin, tstep):
+            for frame in values.T:
+                stc_file.append(frame)
+            stc_file.finish()
+
+
+class _StcFile:
+    """Writes one .stc file a frame at a time, which MNE cannot do.
+
+    The format is big-endian: tmin and tstep in ms, the vertices with their count, the number of frames, the frames.
+    """
+
+    def __init__(self, file: IO[bytes], vertices: Array, voxels: Array, tmin: float, tstep: float) -> None:
+        self.n_frames = 0
         self._file = file
         self._voxels = voxels
-        file.write(struct.pack(">ffI", 1e3 * start, 1e3 * step, len(vertices)) + vertices.astype(">u4").tobytes())
-        self._count_at = file.tell()
+        file.write(struct.pack(">ffI", 1e3 * tmin, 1e3 * tstep, len(vertices)) + vertices.astype(">u4").tobytes())
+        self._n_frames_offset = file.tell()
         file.write(bytes(4))
 
     def append(self, scores: Array) -> None:
+        """Add a frame, given the values of all the head's voxels."""
         self._file.write(scores[self._voxels].astype(">f4").tobytes())
+        self.n_frames += 1
 
-    def finish(self, n_frames: int) -> None:
-        self._file.seek(self._count_at)
-        self._file.write(struct.pack(">I", n_frames))
+    def finish(self) -> None:
+        self._file.seek(self._n_frames_offset)
+        self._file.write(struct.pack(">I", self.n_frames))
+
+
+def _open_stc_files(
+    stack: ExitStack, paths: Sequence[Path], head: LeadField, settings: Settings, tmin: float, tstep: float
+) -> list[_StcFile]:
+    """Begin a .stc file for each part of the source space. The template's source space is written whole."""
+    src, voxel_order = source_space(head, settings)
+    if settings.forward is None:
+        src.save(paths[1], verbose="error")
+    stc_files = []
+    start = 0
+    for space, path in zip(src, paths, strict=False):
+        stop = start + len(space["vertno"])
+        file = stack.enter_context(path.open("wb"))
+        stc_files.append(_StcFile(file, space["vertno"], voxel_order[start:stop], tmin, tstep))
+        start = stop
+    return stc_files
 
 
 def updates_per_frame(engine: Pipeline) -> int:
-    return max(1, round(engine.settings.window / FRAMES_PER_WINDOW * engine.sfreq / engine.cy))
+    return max(1, round(engine.settings.window / _FRAMES_PER_WINDOW * engine.sfreq / engine.cy))
 
 
 def frame_seconds(engine: Pipeline) -> float:
@@ -149,149 +193,111 @@ def check_stc_gap(seconds: float) -> None:
 
 
 class FrameAverager:
-    """Frame i is the mean map of the trusted updates nearest to i steps. `put` is given each that has any update."""
+    """Averages maps into frames. Frame i is the mean map of the usable updates whose time is nearest to i * tstep.
 
-    def __init__(self, put: Callable[[int, Array], None], n_voxels: int, step: float) -> None:
-        self._put = put
-        self._n_voxels = n_voxels
-        self._step = step
+    `on_frame(i, scores)` is called for each frame that has any update.
+    """
+
+    def __init__(self, on_frame: Callable[[int, Array], None], n_voxels: int, tstep: float) -> None:
+        self._on_frame = on_frame
+        self._tstep = tstep
         self._index = 0
         self._frame = MeanMap(n_voxels)
 
     def add(self, step: ResultStep) -> None:
-        indices = np.maximum.accumulate(np.maximum(np.rint(np.array(step.batch.times) / self._step), self._index))
-        counted = usable_updates(step.batch)
+        nearest = np.rint(np.array(step.batch.times) / self._tstep)
+        indices = np.maximum.accumulate(np.maximum(nearest, self._index))  # a finished frame is never reopened
+        usable = usable_updates(step.batch)
         for index in np.unique(indices).astype(int).tolist():
             if index > self._index:
                 self.finish()
-                self._index, self._frame = index, MeanMap(self._n_voxels)
-            self._frame.add(step.batch, counted & (indices == index))
+                self._index = index
+                self._frame.clear()
+            self._frame.add(step.batch, usable & (indices == index))
 
     def finish(self) -> None:
-        self._put(self._index, self._frame.scores.astype(np.float32))
-
-
-def open_parts(
-    stack: ExitStack, drafts: Sequence[Path], head: LeadField, settings: Settings, start: float, step: float
-) -> list[_Part]:
-    """Begin each .stc file among the drafts. The template's source space, which goes with it, is written whole."""
-    spaces, order = source_space(head, settings)
-    if settings.forward is None:
-        spaces.save(drafts[1], verbose="error")
-    vertices = [space["vertno"] for space in spaces]
-    voxels = np.split(order, np.cumsum([len(each) for each in vertices])[:-1])
-    files = [stack.enter_context(draft.open("wb")) for draft in drafts[: len(vertices)]]
-    return [_Part(*part, start, step) for part in zip(files, vertices, voxels, strict=True)]
+        """Hand over the current frame."""
+        self._on_frame(self._index, self._frame.scores.astype(np.float32))
 
 
 @contextmanager
-def _write_stc_frames(drafts: Sequence[Path], job: LocalizationJob) -> Iterator[StepWriter]:
+def _write_stc_frames(paths: Sequence[Path], job: LocalizationJob) -> Iterator[StepWriter]:
     engine = job.engine
-    step = frame_seconds(job.engine)
-    written = 0
-
-    def put(index: int, scores: Array) -> None:
-        nonlocal written
-        check_stc_gap((index - written) * step)
-        for part in parts:
-            for frame in [np.zeros_like(scores)] * (index - written) + [scores]:
-                part.append(frame)
-        written = index + 1
-
+    tstep = frame_seconds(engine)
     with ExitStack() as stack:
-        parts = open_parts(stack, drafts, engine.head, engine.settings, 0.0, step)
-        frames = FrameAverager(put, engine.head.n_voxels, step)
-        yield frames.add
+        stc_files = _open_stc_files(stack, paths, engine.head, engine.settings, 0.0, tstep)
+
+        def write_frame(index: int, scores: Array) -> None:
+            n_missing = index - stc_files[0].n_frames
+            check_stc_gap(n_missing * tstep)
+            frames = [np.zeros_like(scores)] * n_missing + [scores]
+            for stc_file in stc_files:
+                for frame in frames:
+                    stc_file.append(frame)
+
+        averager = FrameAverager(write_frame, engine.head.n_voxels, tstep)
+        yield averager.add
         job.summary.require_map()
-        frames.finish()
-        for part in parts:
-            part.finish(written)
+        averager.finish()
+        for stc_file in stc_files:
+            stc_file.finish()
 
 
-STC_FORMAT = ResultFormat((".stc",), _write_stc_frames, _plan_stc, needs_maps=True)
+STC_FORMAT = ResultFormat((".stc",), _write_stc_frames, plan_stc, needs_maps=True)
 
 
-# JOINED publish.files.maps
-# Maps over a head's voxels as MNE source estimates, for results that are whole in memory.
+# .nii and .nii.gz: one map as a volume
 
 
-plan_stc = STC_FORMAT.plan
+def write_nifti(path: Path, head: LeadField, settings: Settings, values: Array, description: str) -> None:
+    """Write a map, with one value for each of the head's voxels."""
+    if settings.forward:
+        lattice = _forward_lattice(settings.forward)
+        frame = "scanner"
+    else:
+        lattice = _template_lattice(head.positions_mm, settings.grid)
+        frame = "mni"
+        # NIfTI's one code for MNI space means MNI152. fsaverage is in MNI305, some 2 mm from that.
+        description = f"MNI305 {description}"
+    volume = np.zeros(np.prod(lattice.shape), np.float32)
+    volume[lattice.cells] = values
+    nibabel = import_optional("nibabel", "nifti")
+    image = nibabel.Nifti1Image(volume.reshape(lattice.shape, order="F"), lattice.affine)
+    image.set_sform(lattice.affine, frame)
+    image.set_qform(lattice.affine, frame)
+    image.header.set_xyzt_units("mm")
+    image.header["descrip"] = f"alcmv-stream {__version__} {description}".encode("ascii", "replace")[:79]
+    image.to_filename(path)
 
 
-def write_stc(
-    drafts: Sequence[Path], head: LeadField, settings: Settings, values: Array, tmin: float, tstep: float
-) -> None:
-    """`values` (n_voxels, n_times) into drafts of the files that `plan_stc` names."""
-    with ExitStack() as stack:
-        for part in open_parts(stack, drafts, head, settings, tmin, tstep):
-            for frame in values.T:
-                part.append(frame)
-            part.finish(values.shape[1])
-
-
-def to_stc(head: LeadField, settings: Settings, values: Array, tmin: float, tstep: float) -> Any:
-    """`values` (n_voxels, n_times) as the kind of MNE source estimate that the head's source space calls for."""
-    import mne
-
-    spaces, order = source_space(head, settings)
-    kinds = {"surface": mne.SourceEstimate, "mixed": mne.MixedSourceEstimate}
-    if spaces.kind == "surface" and len(spaces) != 2:
-        raise InputError("MNE's estimates need both hemispheres, but the forward model has one. Save a .npz instead.")
-    vertices = [space["vertno"] for space in spaces]
-    subject = spaces[0].get("subject_his_id")
-    return kinds.get(spaces.kind, mne.VolSourceEstimate)(np.asarray(values)[order], vertices, tmin, tstep, subject)
-
-
-# JOINED publish.files.nifti
-# `.nii` and `.nii.gz`: the mean map as a volume.
+def _forward_lattice(forward_path: Path) -> VoxelLattice:
+    """A forward model's grid in scanner coordinates, which is where viewers put the person's MRI."""
+    src = _forward_source_space(forward_path)
+    if not all(space["type"] == "vol" for space in src):
+        raise InputError(
+            f"A NIfTI map needs a volume source space that is tied to an MRI, but that of {forward_path} is "
+            f"{src.kind}. Write a .stc instead, or build the forward model on "
+            "mne.setup_volume_source_space(..., mri='T1.mgz')."
+        )
+    affine = _M_TO_MM @ src[0]["mri_ras_t"]["trans"] @ src[0]["src_mri_t"]["trans"]
+    cells = np.concatenate([space["vertno"] for space in src])
+    return VoxelLattice(tuple(int(n) for n in src[0]["shape"]), cells, affine)
 
 
 def _plan_nifti(out: Path, settings: Settings) -> list[Path]:
     import_optional("nibabel", "nifti")
     if settings.forward is not None:
-        _own_lattice(settings.forward)
+        _forward_lattice(settings.forward)  # refuses a source space that is no volume
     return [out]
 
 
-def _own_lattice(forward: Path) -> VoxelLattice:
-    """The user's grid in scanner coordinates, which is where viewers put their MRI."""
-    spaces = own_source_space(forward)
-    if not all(space["type"] == "vol" for space in spaces):
-        raise InputError(
-            f"A NIfTI map needs a volume source space that is tied to an MRI, but that of {forward} is "
-            f"{spaces.kind}. Write a .stc instead, or build the forward model on "
-            "mne.setup_volume_source_space(..., mri='T1.mgz')."
-        )
-    first = spaces[0]
-    affine = np.diag([1e3, 1e3, 1e3, 1]) @ first["mri_ras_t"]["trans"] @ first["src_mri_t"]["trans"]
-    cells = np.concatenate([space["vertno"] for space in spaces])
-    return VoxelLattice(tuple(int(n) for n in first["shape"]), cells, affine)
-
-
-def write_nifti(draft: Path, head: LeadField, settings: Settings, values: Array, description: str) -> None:
-    """Any map with one value for each of the head's voxels."""
-    forward = settings.forward
-    lattice = _own_lattice(forward) if forward else template_lattice(head.positions_mm, settings.grid)
-    volume = np.zeros(np.prod(lattice.shape), np.float32)
-    volume[lattice.cells] = values
-    image = import_optional("nibabel", "nifti").Nifti1Image(volume.reshape(lattice.shape, order="F"), lattice.affine)
-    frame = "scanner" if forward else "mni"
-    image.set_sform(lattice.affine, frame)
-    image.set_qform(lattice.affine, frame)
-    image.header.set_xyzt_units("mm")
-    # NIfTI's one code for MNI space means MNI152. The template is fsaverage, which is in MNI305, some 2 mm from that.
-    stated = "" if forward else " MNI305"
-    image.header["descrip"] = f"alcmv-stream {__version__}{stated} {description}".encode("ascii", "replace")[:79]
-    image.to_filename(draft)
-
-
 @contextmanager
-def _write_mean_nifti(drafts: Sequence[Path], job: LocalizationJob) -> Iterator[StepWriter]:
-    yield lambda step: None
+def _write_mean_nifti(paths: Sequence[Path], job: LocalizationJob) -> Iterator[StepWriter]:
+    yield lambda step: None  # the summary gathers the mean map
     job.summary.require_map()
     mean = job.summary.mean
     description = f"mean score, threshold {mean.threshold:.4g}"
-    write_nifti(drafts[0], job.engine.head, job.engine.settings, mean.scores, description)
+    write_nifti(paths[0], job.engine.head, job.engine.settings, mean.scores, description)
 
 
 NIFTI_FORMAT = ResultFormat((".nii", ".nii.gz"), _write_mean_nifti, _plan_nifti, needs_maps=True)

@@ -1,4 +1,4 @@
-"""`.npz`: NumPy arrays, none of which needs pickle."""
+"""The result formats that list updates: `.jsonl` messages, `.csv` tables and `.npz` arrays."""
 
 import json
 import zipfile
@@ -13,239 +13,282 @@ from numpy.lib import format as npy
 
 from alcmv_stream.forward.leadfield import LeadField
 from alcmv_stream.inverse.updates import concatenate_batches
-from alcmv_stream.io.writers.base import LocalizationJob, ResultFormat, ResultStep, RowSpool, StepWriter, source_rows
-from alcmv_stream.results import Array
+from alcmv_stream.io.writers.base import LocalizationJob, ResultFormat, ResultStep, RowSpool, SourceRows, StepWriter
+from alcmv_stream.results import Array, Update
 from alcmv_stream.service import messages, wire
 
-# JOINED publish.files.lines
-# `.jsonl`: the messages of the live service, one a line.
+CSV_VERSION = 1
+NPZ_VERSION = 1
+
+
+# .jsonl: the messages of the live service, one a line
 
 
 @contextmanager
-def _write_jsonl(drafts: Sequence[Path], job: LocalizationJob) -> Iterator[StepWriter]:
-    stamp = wire.Numbering().stamp
-    channels = job.meta["channels"]
-    with drafts[0].open("w", encoding="utf-8", newline="\n") as file:
+def _write_jsonl(paths: Sequence[Path], job: LocalizationJob) -> Iterator[StepWriter]:
+    numbering = wire.Numbering()
+    channels_in_use = job.meta["channels"]
+    with paths[0].open("w", encoding="utf-8", newline="\n") as file:
 
-        def put(topic: str, message: dict[str, Any]) -> None:
-            file.write(wire.as_json({"topic": topic, **stamp(topic, message)}) + "\n")
+        def write_message(topic: str, message: dict[str, Any]) -> None:
+            file.write(wire.as_json({"topic": topic, **numbering.stamp(topic, message)}) + "\n")
 
-        def add(step: ResultStep) -> None:
-            nonlocal channels
-            markers = deque(step.markers)
-            for b, update in enumerate([*step.batch.updates(), None]):
-                while markers and markers[0][0] <= b:
-                    put("marker", messages.marker(markers.popleft()[1]))
-                for topic, message in messages.of_update(update, update.t) if update else ():
-                    put(topic, message)
+        def write_step(step: ResultStep) -> None:
+            nonlocal channels_in_use
+            for topic, message in _step_messages(step):
+                write_message(topic, message)
             if step.status:
-                now = [name for name in job.engine.head.channels if name not in step.status["bad_channels"]]
-                if now != channels:
-                    channels = now
-                    put("meta", job.meta | {"channels": channels})
-                put("status", step.status)
+                good = [name for name in job.engine.head.channels if name not in step.status["bad_channels"]]
+                if good != channels_in_use:
+                    channels_in_use = good
+                    write_message("meta", job.meta | {"channels": good})
+                write_message("status", step.status)
 
-        put("meta", job.meta)
-        yield add
+        write_message("meta", job.meta)
+        yield write_step
+
+
+def _step_messages(step: ResultStep) -> Iterator[tuple[str, dict[str, Any]]]:
+    """The (topic, message) of a step's markers and updates, in time order."""
+    markers = deque(step.markers)
+    for index, update in enumerate(step.batch.updates()):
+        while markers and markers[0][0] <= index:
+            yield "marker", messages.marker(markers.popleft()[1])
+        yield from messages.of_update(update, update.t)
+    for _, marker in markers:
+        yield "marker", messages.marker(marker)
 
 
 JSONL_FORMAT = ResultFormat((".jsonl",), _write_jsonl, needs_status=True)
 
 
-# JOINED publish.files.table
-# `.csv`: one row for each source of each update, for a spreadsheet.
+# .csv: one row for each source of each update
 
-
-CSV_VERSION = 1
 CSV_COLUMNS = (
     *("t", "warm", "artifact", "threshold", "rank", "voxel", "x_mm", "y_mm", "z_mm", "region", "score", "significant"),
     *("orientation_x", "orientation_y", "orientation_z", "moment_nam", "rms_nam", "marker", "version"),
     "radius_mm",
 )
-_UPDATE = "%.6f,%d,%d,%.5g"
-# The update's cells, the rank, the voxel's cells, the source's numbers, the marker and the radius.
-_SOURCE = f"%s,%d,%s,%.6g,%d,%.6g,%.6g,%.6g,%.6g,%.6g,%s,{CSV_VERSION},%.6g\r\n"
-_NO_SOURCE = f"%s{',' * 14}%s,{CSV_VERSION},\r\n"
+_UPDATE_CELLS = "%.6f,%d,%d,%.5g"
+# The update's cells, the rank, the voxel's cells, the source's numbers, the marker, the version and the radius
+_SOURCE_ROW = f"%s,%d,%s,%.6g,%d,%.6g,%.6g,%.6g,%.6g,%.6g,%s,{CSV_VERSION},%.6g\r\n"
+_NO_SOURCE_ROW = f"%s{',' * 14}%s,{CSV_VERSION},\r\n"
 
 
-def escape_formula(name: str) -> str:
-    """A cell that a spreadsheet shows, and never runs as a formula."""
-    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) or name.startswith(("\t", "\r")) else name
+def escape_formula(text: str) -> str:
+    """Prefix text that a spreadsheet would run as a formula, so that it is shown instead."""
+    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
+    return f"'{text}" if is_formula else text
 
 
-def _quoted(name: str) -> str:
-    text = escape_formula(name)
-    return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',"\r\n') else text
+def _csv_cell(text: str) -> str:
+    text = escape_formula(text)
+    if any(character in text for character in ',"\r\n'):
+        return '"' + text.replace('"', '""') + '"'
+    return text
 
 
-def _labels(step: ResultStep, waiting: list[str]) -> list[str]:
-    """Those of the markers just before each of the step's updates. Those after the last stay `waiting`."""
-    n = len(step.batch.times)
-    before = defaultdict(list, {0: waiting.copy()})
-    for b, marker in step.markers:
-        before[b].append(marker.label)
-    waiting[:] = before.pop(n, ())
-    found = [""] * n
-    for b, labels in before.items():
-        found[b] = " | ".join(labels)
-    return found
+class _MarkerColumn:
+    """The column `marker`, which has the labels of the events since the update before."""
+
+    def __init__(self) -> None:
+        self._pending: list[str] = []  # of the events after the last step's last update
+
+    def cells(self, step: ResultStep) -> list[str]:
+        """One text for each update of the next step."""
+        n_updates = len(step.batch.times)
+        labels_before = defaultdict(list, {0: self._pending})
+        for index, marker in step.markers:
+            labels_before[index].append(marker.label)
+        self._pending = labels_before.pop(n_updates, [])
+        cells = [""] * n_updates
+        for index, labels in labels_before.items():
+            cells[index] = " | ".join(labels)
+        return cells
 
 
-class _Lines:
-    """Formatting is most of the cost of a table, so what rows share is formatted once."""
+class _CsvFormatter:
+    """Formats steps as CSV. Formatting is most of a table's cost, so the cells that rows share are formatted once."""
 
     def __init__(self, head: LeadField) -> None:
-        places = enumerate(zip(head.positions_mm.tolist(), head.regions, strict=True))
-        names = {name: _quoted(name) for name in set(head.regions)}
-        self._places = [f"{v},{x:.6g},{y:.6g},{z:.6g},{names[name]}" for v, ((x, y, z), name) in places]
-        self._waiting: list[str] = []
+        region_cells = {name: _csv_cell(name) for name in set(head.regions)}
+        voxels = enumerate(zip(head.positions_mm.tolist(), head.regions, strict=True))
+        self._voxel_cells = [f"{i},{x:.6g},{y:.6g},{z:.6g},{region_cells[name]}" for i, ((x, y, z), name) in voxels]
+        self._markers = _MarkerColumn()
 
-    def of(self, step: ResultStep) -> str:
-        sheet = step.batch
+    def format(self, step: ResultStep) -> str:
+        batch = step.batch
         rows = step.rows
-        shared = zip(sheet.times, sheet.warm.tolist(), sheet.artifact.tolist(), sheet.threshold.tolist(), strict=True)
-        starts = list(map(_UPDATE.__mod__, shared))
-        markers = [labels and _quoted(labels) for labels in _labels(step, self._waiting)]
-        owners = rows.update.tolist()
-        numbers = rows.score, rows.significant, *rows.orientation.T, rows.moment_nam[:, -1], rows.rms_nam
+        updates = zip(batch.times, batch.warm.tolist(), batch.artifact.tolist(), batch.threshold.tolist(), strict=True)
+        update_cells = [_UPDATE_CELLS % update for update in updates]
+        marker_cells = [text and _csv_cell(text) for text in self._markers.cells(step)]
+        row_updates = rows.update.tolist()
+        numbers = (rows.score, rows.significant, *rows.orientation.T, rows.moment_nam[:, -1], rows.rms_nam)
         cells = zip(
-            map(starts.__getitem__, owners),
+            [update_cells[index] for index in row_updates],
             (rows.rank + 1).tolist(),
-            map(self._places.__getitem__, rows.voxel.tolist()),
+            [self._voxel_cells[voxel] for voxel in rows.voxel.tolist()],
             *(column.tolist() for column in numbers),
-            map(markers.__getitem__, owners),
+            [marker_cells[index] for index in row_updates],
             rows.radius_mm.tolist(),
             strict=True,
         )
-        lines = list(map(_SOURCE.__mod__, cells))
-        for n in reversed(np.flatnonzero(~sheet.has_sources).tolist()):
-            lines.insert(int(np.searchsorted(rows.update, n)), _NO_SOURCE % (starts[n], markers[n]))
+        lines = [_SOURCE_ROW % row for row in cells]
+        for index in reversed(np.flatnonzero(~batch.has_sources).tolist()):
+            line = _NO_SOURCE_ROW % (update_cells[index], marker_cells[index])
+            lines.insert(int(np.searchsorted(rows.update, index)), line)
         return "".join(lines)
 
 
 def source_columns(steps: Sequence[ResultStep], head: LeadField) -> dict[str, Any]:
-    """The table in memory, at full precision, without `version` and without the updates that have no source."""
-    sheet = concatenate_batches([step.batch for step in steps])
-    waiting = list[str]()
-    rows = source_rows(sheet)
-    markers = [labels for step in steps for labels in _labels(step, waiting)]
-    shared = [each[rows.update] for each in (np.array(sheet.times), sheet.warm, sheet.artifact, sheet.threshold)]
-    regions = [head.regions[voxel] for voxel in rows.voxel.tolist()]
-    where = rows.rank + 1, rows.voxel, *rows.mni_mm.T, regions
-    what = rows.score, rows.significant, *rows.orientation.T, rows.moment_nam[:, -1], rows.rms_nam
-    cells = *shared, *where, *what, [markers[n] for n in rows.update.tolist()], rows.radius_mm
-    return dict(zip((name for name in CSV_COLUMNS if name != "version"), cells, strict=True))
+    """The CSV's columns in memory, at full precision, without `version` and without updates that have no source."""
+    batch = concatenate_batches([step.batch for step in steps])
+    rows = SourceRows.from_batch(batch)
+    marker_column = _MarkerColumn()
+    markers = [text for step in steps for text in marker_column.cells(step)]
+    return {
+        "t": np.array(batch.times)[rows.update],
+        "warm": batch.warm[rows.update],
+        "artifact": batch.artifact[rows.update],
+        "threshold": batch.threshold[rows.update],
+        "rank": rows.rank + 1,
+        "voxel": rows.voxel,
+        **dict(zip(("x_mm", "y_mm", "z_mm"), rows.mni_mm.T, strict=True)),
+        "region": [head.regions[voxel] for voxel in rows.voxel.tolist()],
+        "score": rows.score,
+        "significant": rows.significant,
+        **dict(zip(("orientation_x", "orientation_y", "orientation_z"), rows.orientation.T, strict=True)),
+        "moment_nam": rows.moment_nam[:, -1],
+        "rms_nam": rows.rms_nam,
+        "marker": [markers[index] for index in rows.update.tolist()],
+        "radius_mm": rows.radius_mm,
+    }
 
 
 @contextmanager
-def _write_csv(drafts: Sequence[Path], job: LocalizationJob) -> Iterator[StepWriter]:
-    lines = _Lines(job.engine.head)
-    with drafts[0].open("w", encoding="utf-8", newline="") as file:
+def _write_csv(paths: Sequence[Path], job: LocalizationJob) -> Iterator[StepWriter]:
+    formatter = _CsvFormatter(job.engine.head)
+    with paths[0].open("w", encoding="utf-8", newline="") as file:
         file.write(",".join(CSV_COLUMNS) + "\r\n")
-        yield lambda step: file.write(lines.of(step))
+        yield lambda step: file.write(formatter.format(step))
 
 
 CSV_FORMAT = ResultFormat((".csv",), _write_csv)
 
 
-# JOINED publish.files.arrays
-# `.npz`: NumPy arrays, none of which needs pickle.
+# .npz: NumPy arrays, none of which needs pickle
+
+_MISSING_VALUES = {"<f8": np.nan, "<i4": -1, "?": False}  # where an update has fewer sources than `top`
 
 
-NPZ_VERSION = 1
-
-
-class _Tables:
-    """The arrays that grow with the recording, grouped by what their rows stand for."""
+class _NpzTables:
+    """The arrays that grow with the recording. Each topic is one table, whose prefix begins its arrays' names."""
 
     def __init__(self, stack: ExitStack, folder: Path, top: int, cy: int) -> None:
-        self.spools: dict[str, RowSpool] = {}
-        self.names: dict[str, list[str]] = {}
+        self.spools: dict[str, RowSpool] = {}  # by prefix
+        self.name_arrays: dict[str, list[str]] = {}  # the names of the regions and of the classes
         self._stack = stack
         self._folder = folder
         self._cy = cy
-        self._fields: list[tuple[Any, ...]] = [
-            *[("t", "<f8"), ("warm", "?"), ("artifact", "?"), ("threshold", "<f8")],
-            *[("voxel", "<i4", (top,)), ("score", "<f8", (top,)), ("significant", "?", (top,))],
-            *[("mni_mm", "<f8", (top, 3)), ("orientation", "<f8", (top, 3)), ("moment_nam", "<f8", (top, cy))],
+        self._source_fields: list[tuple[Any, ...]] = [
+            ("voxel", "<i4", (top,)),
+            ("score", "<f8", (top,)),
+            ("significant", "?", (top,)),
+            ("mni_mm", "<f8", (top, 3)),
+            ("orientation", "<f8", (top, 3)),
+            ("moment_nam", "<f8", (top, cy)),
             ("radius_mm", "<f8", (top,)),
         ]
-        self._blank = np.zeros(1, self._fields)  # an update with no source
-        for name, kind, *_ in self._fields:
-            self._blank[name] = {"<f8": np.nan, "<i4": -1, "?": False}[kind]
 
     def add(self, step: ResultStep) -> None:
-        # only those can have regions, feedback or a decision
-        updates = step.batch.built_updates
-        cy = self._cy
-        self._extend("", self._fields, self._sources(step))
+        self._add_sources(step)
+        updates = step.batch.built_updates  # only those can have the results of stages
+        self._add_regions([update for update in updates if update.regions])
+        self._add_feedback(updates)
+        self._add_decisions(updates)
 
-        regions = [(update.t, update.regions) for update in updates if update.regions]
-        if regions:
-            n = len(self.names.setdefault("regions_name", [region.name for region in regions[0][1]]))
-            fields = [("t", "<f8"), ("power", "<f8", (n,)), ("moment_nam", "<f8", (n, cy))]
-            rows = [(t, [r.power for r in each], [r.moment_nam for r in each]) for t, each in regions]
-            self._extend("regions_", fields, rows)
+    def _add_sources(self, step: ResultStep) -> None:
+        batch = step.batch
+        fields = [("t", "<f8"), ("warm", "?"), ("artifact", "?"), ("threshold", "<f8"), *self._source_fields]
+        table = np.zeros(len(batch.times), fields)
+        table["t"] = batch.times
+        table["warm"] = batch.warm
+        table["artifact"] = batch.artifact
+        table["threshold"] = batch.threshold
+        for name, dtype, _ in self._source_fields:
+            table[name] = _MISSING_VALUES[dtype]
+            table[name][step.rows.update, step.rows.rank] = getattr(step.rows, name)
+        self._extend("", fields, table)
 
+    def _add_regions(self, updates: Sequence[Update]) -> None:
+        if not updates:
+            return
+        names = self.name_arrays.setdefault("regions_name", [region.name for region in updates[0].regions])
+        fields = [("t", "<f8"), ("power", "<f8", (len(names),)), ("moment_nam", "<f8", (len(names), self._cy))]
+        rows = [
+            (update.t, [region.power for region in update.regions], [region.moment_nam for region in update.regions])
+            for update in updates
+        ]
+        self._extend("regions_", fields, rows)
+
+    def _add_feedback(self, updates: Sequence[Update]) -> None:
         fields = [("t", "<f8"), ("value", "<f8"), ("threshold", "<f8"), ("reward", "?")]
-        verdicts = [(u.t, u.feedback.value, u.feedback.threshold, u.feedback.reward) for u in updates if u.feedback]
-        self._extend("feedback_", fields, verdicts)
+        rows = [
+            (update.t, update.feedback.value, update.feedback.threshold, update.feedback.reward)
+            for update in updates
+            if update.feedback
+        ]
+        self._extend("feedback_", fields, rows)
 
+    def _add_decisions(self, updates: Sequence[Update]) -> None:
         decisions = [update.decision for update in updates if update.decision]
-        if decisions:
-            classes = self.names.setdefault("decision_classes", list(decisions[0].probabilities))
-            fields = [("t", "<f8"), ("probabilities", "<f8", (len(classes),))]
-            self._extend("decision_", fields, [(d.t, [d.probabilities[c] for c in classes]) for d in decisions])
+        if not decisions:
+            return
+        classes = self.name_arrays.setdefault("decision_classes", list(decisions[0].probabilities))
+        fields = [("t", "<f8"), ("probabilities", "<f8", (len(classes),))]
+        rows = [(decision.t, [decision.probabilities[name] for name in classes]) for decision in decisions]
+        self._extend("decision_", fields, rows)
 
-    def _sources(self, step: ResultStep) -> Array:
-        sheet = step.batch
-        rows = step.rows
-        table = self._blank.repeat(len(sheet.times))
-        for name, _, *per_source in self._fields:
-            if per_source:
-                table[name][rows.update, rows.rank] = getattr(rows, name)
-            else:
-                table[name] = sheet.times if name == "t" else getattr(sheet, name)
-        return table
-
-    def _extend(self, prefix: str, fields: Sequence[tuple[Any, ...]], rows: Sequence[Any] | Array) -> None:
-        if len(rows):
-            if prefix not in self.spools:
-                self.spools[prefix] = self._stack.enter_context(closing(RowSpool(self._folder, fields)))
-            self.spools[prefix].extend(rows)
+    def _extend(self, prefix: str, fields: Sequence[Any], rows: Sequence[Any] | Array) -> None:
+        if not len(rows):
+            return
+        if prefix not in self.spools:
+            self.spools[prefix] = self._stack.enter_context(closing(RowSpool(self._folder, fields)))
+        self.spools[prefix].extend(rows)
 
 
 @contextmanager
-def _write_npz(drafts: Sequence[Path], job: LocalizationJob) -> Iterator[StepWriter]:
-    head = job.engine.head
+def _write_npz(paths: Sequence[Path], job: LocalizationJob) -> Iterator[StepWriter]:
+    engine = job.engine
     with ExitStack() as stack:
-        tables = _Tables(stack, drafts[0].parent, job.engine.settings.top, job.engine.cy)
+        tables = _NpzTables(stack, paths[0].parent, engine.settings.top, engine.cy)
         yield tables.add
-        fixed = {
+        small_arrays = {
             "version": NPZ_VERSION,
             "meta": json.dumps(job.meta),
-            "sfreq": job.engine.sfreq,
-            "channels": head.channels,
-            "grid_mm": head.positions_mm,
-            "grid_region": head.regions,
+            "sfreq": engine.sfreq,
+            "channels": engine.head.channels,
+            "grid_mm": engine.head.positions_mm,
+            "grid_region": engine.head.regions,
             "marker_t": np.array([marker.t for marker in job.markers], float),
             "marker_label": np.array([marker.label for marker in job.markers], str),
-            **tables.names,
+            **tables.name_arrays,
         }
         if job.summary.mean.n_maps:
-            fixed["mean_score"] = job.summary.mean.scores
-        archive = stack.enter_context(zipfile.ZipFile(drafts[0], "w"))
-        for name, value in fixed.items():
+            small_arrays["mean_score"] = job.summary.mean.scores
+        archive = stack.enter_context(zipfile.ZipFile(paths[0], "w"))
+        for name, value in small_arrays.items():
             with archive.open(f"{name}.npy", "w") as member:
                 npy.write_array(member, np.asarray(value), allow_pickle=False)
         for prefix, spool in tables.spools.items():
             for name in spool.dtype.names or ():
-                _copy_column(spool, name, archive, f"{prefix}{name}.npy")
+                _write_column(spool, name, archive, f"{prefix}{name}.npy")
 
 
-def _copy_column(spool: RowSpool, name: str, archive: zipfile.ZipFile, member_name: str) -> None:
-    column = spool.dtype[name]
-    header = {"descr": column.base.str, "fortran_order": False, "shape": (spool.count, *column.shape)}
+def _write_column(spool: RowSpool, name: str, archive: zipfile.ZipFile, member_name: str) -> None:
+    """Copy one field of a table into the archive as an array, a block at a time."""
+    dtype = spool.dtype[name]
+    header = {"descr": dtype.base.str, "fortran_order": False, "shape": (spool.count, *dtype.shape)}
     with archive.open(member_name, "w", force_zip64=True) as member:
         npy.write_array_header_1_0(member, header)
         for block in spool.blocks():

@@ -22,11 +22,11 @@ def made(request, tmp_path_factory):
 
 
 def test_samples_and_events_come_back(made):
-    opened, samples, times, gaps = load(made)
+    rec, samples, times, gaps = load(made)
     np.testing.assert_allclose(samples, VALUES, atol=1e-9)
     np.testing.assert_allclose(times, np.arange(500) / 100)
-    assert (opened.header.labels, opened.header.units) == (tuple(CAP_8), ("uV",) * 8)
-    assert (opened.markers, gaps) == ([Marker(1.5, "Größe", 0.5)], [])
+    assert (rec.header.labels, rec.header.units) == (tuple(CAP_8), ("uV",) * 8)
+    assert (rec.markers, gaps) == ([Marker(1.5, "Größe", 0.5)], [])
 
 
 @given(st.integers(0, 499), st.integers(1, 500))
@@ -37,7 +37,7 @@ def test_any_span_can_be_read(made, start, n):
 
 @pytest.mark.parametrize("name", ["eegmmidb/S001R03.edf", "formats/biosemi_test.bdf"])
 def test_real_files_read_as_in_mne(name):
-    opened, samples, _, _ = load(recording(name))
+    rec, samples, _, _ = load(recording(name))
     raw = mne.io.read_raw(recording(name), verbose="error")
     np.testing.assert_allclose(samples[:, :64], raw.get_data()[:64].T * 1e6, atol=1e-6)
     if len(raw.annotations):
@@ -45,7 +45,7 @@ def test_real_files_read_as_in_mne(name):
     else:
         events = mne.find_events(raw, mask=0xFFFF, verbose="error")
         expected = ((at / raw.info["sfreq"], str(code)) for at, _, code in events)
-    assert [marker[:2] for marker in opened.markers] == list(expected)
+    assert [marker[:2] for marker in rec.markers] == list(expected)
 
 
 def test_a_truncated_file_gives_its_whole_records(made, tmp_path, caplog):
@@ -80,15 +80,15 @@ def test_an_interruption_is_a_gap(tmp_path):
 def test_channels_at_other_rates_are_left_out_and_a_trigger_gives_markers(tmp_path, caplog):
     trigger = np.repeat([0.0, 7, 0, 0, 9], 100)
     more = [("ECG", 400, np.zeros(2000)), ("Trigger", 100, trigger)]
-    opened, samples, _, _ = load(write_edf(tmp_path / "a.edf", VALUES, more=more))
+    rec, samples, _, _ = load(write_edf(tmp_path / "a.edf", VALUES, more=more))
     np.testing.assert_allclose(samples[:, :8], VALUES, atol=1e-9)
-    assert (opened.header.sfreq, opened.markers) == (100, [Marker(1, "7"), Marker(4, "9")])
+    assert (rec.header.sfreq, rec.markers) == (100, [Marker(1, "7"), Marker(4, "9")])
     assert "'ECG'" in caplog.text
 
 
 def test_a_corrected_rate_moves_the_events_with_their_samples(made):
-    opened, _, times, _ = load(made, sfreq=200)
-    assert opened.markers[0].t == pytest.approx(times[150])
+    rec, _, times, _ = load(made, sfreq=200)
+    assert rec.markers[0].t == pytest.approx(times[150])
 
 
 @pytest.mark.parametrize("record", [1, None], ids=["short records", "one record"])

@@ -83,12 +83,10 @@ def test_a_status_channel_that_was_scaled_gives_its_codes(tmp_path, ending, code
 @pytest.mark.parametrize("rest", [0, ""])
 def test_a_column_of_codes_under_any_usual_title(tmp_path, title, rest):
     path = table(tmp_path, **{title: column(rest, at_200_400=1, at_600_800=2)})
-    opened = load(path)[0]
+    rec = load(path)[0]
     lasts = 2 if title in ("label", "class", "stimulus", "condition") else 0
-    np.testing.assert_allclose(
-        [(m.t, int(m.label), m.duration) for m in opened.markers], [(2, 1, lasts), (6, 2, lasts)]
-    )
-    assert select_channels(opened.header, Settings()).names == tuple(CAP_8)
+    np.testing.assert_allclose([(m.t, int(m.label), m.duration) for m in rec.markers], [(2, 1, lasts), (6, 2, lasts)])
+    assert select_channels(rec.header, Settings()).names == tuple(CAP_8)
 
 
 def test_a_word_after_hundreds_of_zeros_and_two_columns_of_codes(tmp_path):
@@ -99,8 +97,8 @@ def test_a_word_after_hundreds_of_zeros_and_two_columns_of_codes(tmp_path):
 
 
 def test_a_quoted_line_break_is_part_of_its_label(tmp_path):
-    opened, samples, _, _ = load(table(tmp_path, marker=column("", at_200_201='eyes,\n\n"closed"')))
-    assert opened.markers == [Marker(pytest.approx(2), 'eyes,\n\n"closed"')]
+    rec, samples, _, _ = load(table(tmp_path, marker=column("", at_200_201='eyes,\n\n"closed"')))
+    assert rec.markers == [Marker(pytest.approx(2), 'eyes,\n\n"closed"')]
     np.testing.assert_array_equal(samples, VALUES)
 
 
@@ -120,8 +118,6 @@ def test_openbci_logs_without_titles(tmp_path, k, counted):
     ]
     above = ["%OpenBCI Raw EEG Data", f"%Number of channels = {k}" if counted else "%", "%Sample Rate = 250.0 Hz"]
     path.write_text("\n".join([*above, *rows, ""]))
-    opened, samples, _, gaps = load(path)
-    np.testing.assert_array_equal(
-        samples[:, select_channels(opened.header, Settings(preset="openbci")).columns], values
-    )
-    assert (gaps, opened.markers) == ([], [])
+    rec, samples, _, gaps = load(path)
+    np.testing.assert_array_equal(samples[:, select_channels(rec.header, Settings(preset="openbci")).columns], values)
+    assert (gaps, rec.markers) == ([], [])

@@ -59,26 +59,26 @@ def test_samples_names_and_events_come_back(tmp_path, kind, capitals, caplog, ca
             file.rename(file.with_name(file.name.upper()))
         path = path.with_name(path.name.upper())
     capsys.readouterr()
-    opened, samples, _, gaps = load(path)
-    size = volts_per(opened.header.units[0]) or 1e-6
+    rec, samples, _, gaps = load(path)
+    size = volts_per(rec.header.units[0]) or 1e-6
     np.testing.assert_allclose(samples[:, :9] * size * 1e6, VALUES, atol=0.06)
-    np.testing.assert_array_equal(opened.read(3, 8), samples[3:8])
-    assert (opened.header.sfreq, gaps) == (formats.RATE, [])
-    assert [marker[:2] for marker in opened.markers] == ([(pytest.approx(1.5), event)] if event else [])
+    np.testing.assert_array_equal(rec.read(3, 8), samples[3:8])
+    assert (rec.header.sfreq, gaps) == (formats.RATE, [])
+    assert [marker[:2] for marker in rec.markers] == ([(pytest.approx(1.5), event)] if event else [])
     if not kind.startswith("egi"):
-        assert select_channels(opened.header, Settings()).names == tuple(NAMES)
+        assert select_channels(rec.header, Settings()).names == tuple(NAMES)
     assert [record.message for record in caplog.records if record.levelname == "WARNING"] == []
     assert capsys.readouterr().out == ""
 
 
 def test_every_format_has_its_reader():
-    assert set(MNE_READERS) == {kind.name for kind in RECORDING_FORMATS if kind.reader.endswith("read_with_mne")}
+    assert set(MNE_READERS) == {kind.name for kind in RECORDING_FORMATS if not kind.reader}
 
 
 def test_eximia_has_its_own_cap_and_rate(tmp_path):
     np.random.default_rng(0).integers(-99, 99, (1450, 64), "i2").tofile(tmp_path / "a.nxe")
-    opened = load(tmp_path / "a.nxe")[0]
-    assert (len(select_channels(opened.header, Settings()).names), opened.header.sfreq, opened.markers) == (
+    rec = load(tmp_path / "a.nxe")[0]
+    assert (len(select_channels(rec.header, Settings()).names), rec.header.sfreq, rec.markers) == (
         60,
         1450,
         [],

@@ -12,21 +12,21 @@ EVENTS = [(50, 769, 20), (120, 770, 10)]
 @pytest.mark.parametrize(("version", "kind"), [(1.25, 3), (1.99, 3), (2.10, 16), (2.20, 17), (2.20, 5)])
 def test_it_reads_as_in_mne(tmp_path, version, kind):
     path = write_gdf(tmp_path / "a.gdf", VALUES, version, kind, EVENTS)
-    opened, samples, _, _ = load(path)
+    rec, samples, _, _ = load(path)
     raw = mne.io.read_raw_gdf(path, verbose="error")
     np.testing.assert_allclose(samples, VALUES, atol=1e-9)
     np.testing.assert_allclose(samples, raw.get_data().T * 1e6, atol=1e-4)
-    assert (opened.header.labels, opened.header.units) == (tuple(CAP_8), ("uV",) * 8)
-    onsets, labels, lengths = zip(*opened.markers, strict=True)
+    assert (rec.header.labels, rec.header.units) == (tuple(CAP_8), ("uV",) * 8)
+    onsets, labels, lengths = zip(*rec.markers, strict=True)
     assert onsets == pytest.approx(raw.annotations.onset)
     assert lengths == pytest.approx(raw.annotations.duration)
     assert labels == tuple(raw.annotations.description) == ("769", "770")
 
 
 def test_a_late_version_with_a_third_header(tmp_path):
-    opened, samples, _, _ = load(write_gdf(tmp_path / "a.gdf", VALUES, 2.51, events=EVENTS, extra=2))
+    rec, samples, _, _ = load(write_gdf(tmp_path / "a.gdf", VALUES, 2.51, events=EVENTS, extra=2))
     np.testing.assert_allclose(samples, VALUES, atol=1e-9)
-    assert (opened.header.sfreq, len(opened.markers)) == (100, 2)
+    assert (rec.header.sfreq, len(rec.markers)) == (100, 2)
 
 
 @pytest.mark.parametrize("version", [1.25, 2.20])

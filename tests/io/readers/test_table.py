@@ -40,11 +40,11 @@ def save(folder, rows, above="", below="", gap=",", mark=".", encoding="utf-8"):
 
 
 def check(path, values=VALUES, sfreq=250, labels=CAP_8, given=None):
-    opened, samples, times, gaps = load(path, sfreq=given)
+    rec, samples, times, gaps = load(path, sfreq=given)
     np.testing.assert_array_equal(samples, values)
     np.testing.assert_allclose(times, np.arange(len(values)) / sfreq, atol=1e-3)
-    assert (opened.header.labels, opened.header.sfreq, gaps) == (tuple(labels), sfreq, [])
-    return opened
+    assert (rec.header.labels, rec.header.sfreq, gaps) == (tuple(labels), sfreq, [])
+    return rec
 
 
 @settings(max_examples=60)
@@ -126,8 +126,8 @@ def test_events_missing_values_and_lost_rows(tmp_path):
     rows = [[*row, ""] for row in table(microvolts(1500))]
     rows[0][-1], rows[11][-1], rows[12][-1], rows[1201][-1] = "Event", "left", "left", '"right, fast"'
     rows[5][2], rows[6][3] = "", "n/a"
-    opened, samples, _, gaps = load(save(tmp_path, rows[:701] + rows[951:]))
-    assert opened.markers == [(pytest.approx(0.04), "left", 0), (pytest.approx(4.8), "right, fast", 0)]
+    rec, samples, _, gaps = load(save(tmp_path, rows[:701] + rows[951:]))
+    assert rec.markers == [(pytest.approx(0.04), "left", 0), (pytest.approx(4.8), "right, fast", 0)]
     assert np.argwhere(np.isnan(samples)).tolist() == [[4, 1], [5, 2]]
     assert gaps == [pytest.approx(1)]
 
@@ -160,17 +160,17 @@ def test_what_is_ambiguous_or_damaged_is_refused_by_line(tmp_path):
 )
 def test_real_exports_read_as_in_numpy(name, skip, k, sfreq):
     path = recording(f"devices/{name}")
-    opened, samples, _, gaps = load(path)
+    rec, samples, _, gaps = load(path)
     expected = np.loadtxt(
         [line for line in path.read_text("utf-8").split("\n") if line][skip:], delimiter=",", usecols=range(1, k + 1)
     )
     np.testing.assert_array_equal(samples[:, :k], expected)
-    assert (opened.header.sfreq, gaps) == (sfreq, [])
+    assert (rec.header.sfreq, gaps) == (sfreq, [])
 
 
 def test_a_row_of_dashes_and_a_spreadsheets_error_do_not_hide_the_heading(tmp_path):
     heading, *rows = table()
     rows[30][0] = "#DIV/0!"
-    opened, samples, _, _ = load(save(tmp_path, [heading, ["-"] * 9, *rows]))
+    rec, samples, _, _ = load(save(tmp_path, [heading, ["-"] * 9, *rows]))
     np.testing.assert_array_equal(samples, VALUES)
-    assert opened.header.labels == tuple(CAP_8)
+    assert rec.header.labels == tuple(CAP_8)

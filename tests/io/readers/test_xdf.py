@@ -29,11 +29,11 @@ def stream(device, n=900):
 def test_each_amplifiers_recording_comes_back_with_its_markers(tmp_path, device, caplog):
     xml, stamps, sent = stream(device)
     path = write_xdf(tmp_path / "a.xdf", (MARKERS, [stamps[454]], ["left"]), (xml, stamps, sent))
-    opened, samples, times, gaps = load(path)
+    rec, samples, times, gaps = load(path)
     np.testing.assert_array_equal(samples, sent)
     assert (gaps, caplog.text) == ([], "")
-    assert opened.markers == [(pytest.approx(times[454], abs=1 / device.sfreq), "left", 0)]
-    assert select_channels(opened.header, Settings(**device.settings)).names == device.electrodes
+    assert rec.markers == [(pytest.approx(times[454], abs=1 / device.sfreq), "left", 0)]
+    assert select_channels(rec.header, Settings(**device.settings)).names == device.electrodes
 
 
 def test_times_count_from_the_first_sample_even_in_unix_time(tmp_path):
@@ -45,8 +45,8 @@ def test_a_compressed_file_and_a_stream_without_a_rate(tmp_path):
     _, stamps, sent = stream(SMARTING)
     plain = write_xdf(tmp_path / "a.xdf", (replace(SMARTING, sfreq=0).xml(), stamps, sent))
     (tmp_path / "a.xdfz").write_bytes(gzip.compress(plain.read_bytes()))
-    opened, samples, _, _ = load(tmp_path / "a.xdfz")
-    assert opened.header.sfreq == 250
+    rec, samples, _, _ = load(tmp_path / "a.xdfz")
+    assert rec.header.sfreq == 250
     np.testing.assert_array_equal(samples, sent)
 
 
@@ -61,19 +61,19 @@ def test_two_amplifiers_of_one_name_can_be_told_apart(tmp_path):
 
 def test_a_clock_that_jumps_back_plays_whole():
     path = recording("formats/clock_resets.xdf")
-    opened, samples, times, _ = load(path)
+    rec, samples, times, _ = load(path)
     markers, eeg = sorted(pyxdf.load_xdf(path)[0], key=lambda found: len(found["time_stamps"]))
     np.testing.assert_array_equal(samples, eeg["time_series"])
     assert (np.diff(times) > 0).all()
-    assert [[marker.label] for marker in opened.markers] == markers["time_series"]
+    assert [[marker.label] for marker in rec.markers] == markers["time_series"]
 
 
 def test_a_real_recordings_markers_are_where_pyxdf_puts_them():
     path = recording("devices/gusbamp16_switch.xdf")
-    opened, _, times, _ = load(path)
+    rec, _, times, _ = load(path)
     streams = pyxdf.load_xdf(path)[0]
     (eeg,) = (found for found in streams if found["info"]["type"] == ["EEG"])
     stamps = np.concatenate([found["time_stamps"] for found in streams if found is not eeg])
     stamps = np.sort(stamps[(stamps > eeg["time_stamps"][0]) & (stamps < eeg["time_stamps"][-1])])
-    inside = [marker.t for marker in opened.markers if 0 < marker.t < times[-1]]
+    inside = [marker.t for marker in rec.markers if 0 < marker.t < times[-1]]
     np.testing.assert_allclose(inside, np.interp(stamps, eeg["time_stamps"], times), atol=0.01)

@@ -37,17 +37,17 @@ def eeglab(folder, inline=False):
     return folder / "a.set", folder / "a.fdt"
 
 
-def in_microvolts(opened, samples):
-    return samples * {"V": 1e6, "uV": 1, "µV": 1}[opened.header.units[0]]
+def in_microvolts(rec, samples):
+    return samples * {"V": 1e6, "uV": 1, "µV": 1}[rec.header.units[0]]
 
 
 @pytest.mark.parametrize("write", [brainvision, fif, eeglab, lambda folder: eeglab(folder, inline=True)])
 def test_samples_and_events_come_back_from_either_file(tmp_path, write, caplog, capsys):
     for path in write(tmp_path):
-        opened, samples, times, gaps = load(path)
-        np.testing.assert_allclose(in_microvolts(opened, samples), VALUES, atol=1e-4)
-        assert (opened.header.labels, opened.header.sfreq, times[0], gaps) == (tuple(CAP_8), 100, 0, [])
-        assert [marker.t for marker in opened.markers if marker.label.endswith("go")] == [pytest.approx(1.5)]
+        rec, samples, times, gaps = load(path)
+        np.testing.assert_allclose(in_microvolts(rec, samples), VALUES, atol=1e-4)
+        assert (rec.header.labels, rec.header.sfreq, times[0], gaps) == (tuple(CAP_8), 100, 0, [])
+        assert [marker.t for marker in rec.markers if marker.label.endswith("go")] == [pytest.approx(1.5)]
     assert "truncated" not in caplog.text
     assert capsys.readouterr().out == ""
 
@@ -58,9 +58,9 @@ def test_a_truncated_file_gives_what_it_holds(tmp_path, write, share, caplog):
     path, data = write(tmp_path)
     whole = data.read_bytes()
     data.write_bytes(whole[: int(share * len(whole)) + 1])
-    opened, samples, _, _ = load(path)
+    rec, samples, _, _ = load(path)
     assert share * 500 - 130 < len(samples) <= share * 500
-    np.testing.assert_allclose(in_microvolts(opened, samples), VALUES[: len(samples)], atol=1e-4)
+    np.testing.assert_allclose(in_microvolts(rec, samples), VALUES[: len(samples)], atol=1e-4)
     assert "truncated" in caplog.text
 
 
@@ -77,8 +77,8 @@ def test_files_that_were_renamed_together_are_read(tmp_path, write):
     main, _ = write(tmp_path)
     for path in list(tmp_path.iterdir()):
         path.rename(path.with_stem("subject 1"))
-    opened, samples, _, _ = load(main.with_stem("subject 1"))
-    assert (len(samples), opened.markers[-1].label[-2:]) == (500, "go")
+    rec, samples, _, _ = load(main.with_stem("subject 1"))
+    assert (len(samples), rec.markers[-1].label[-2:]) == (500, "go")
 
 
 def test_brainvision_without_its_markers_is_read_with_a_warning(tmp_path, caplog):
@@ -89,11 +89,11 @@ def test_brainvision_without_its_markers_is_read_with_a_warning(tmp_path, caplog
 
 
 def test_a_join_is_a_gap_and_bad_channels_stay_out(tmp_path):
-    opened, _, times, gaps = load(fif(tmp_path, bads=["C3"], note="EDGE boundary")[0])
+    rec, _, times, gaps = load(fif(tmp_path, bads=["C3"], note="EDGE boundary")[0])
     assert len(gaps) == 1
     assert times[150] == pytest.approx(1.5, abs=1e-3)
     with pytest.raises(InputError, match="7 usable electrodes"):
-        select_channels(opened.header, Settings())
+        select_channels(rec.header, Settings())
 
 
 def test_averages_are_refused():

@@ -30,15 +30,15 @@ def raw_of(names=CAP_24, seconds=2, cap=None):
     return raw.set_montage(cap, verbose="error")
 
 
-def slid_back(degrees=12):
+def shifted_cap(degrees=12):
     """The 24-channel cap, turned about the ears' axis by some 2 cm."""
     given = raw_of(cap="colin27_1005").get_montage().get_positions()
     centre, turn = np.array([0, 0.01, 0.04]), Rotation.from_euler("x", degrees, degrees=True)
-    places = {name: turn.apply(at - centre) + centre for name, at in given["ch_pos"].items()}
-    return mne.channels.make_dig_montage(places, given["nasion"], given["lpa"], given["rpa"], coord_frame="head")
+    locations = {name: turn.apply(at - centre) + centre for name, at in given["ch_pos"].items()}
+    return mne.channels.make_dig_montage(locations, given["nasion"], given["lpa"], given["rpa"], coord_frame="head")
 
 
-def moved(header, name="Cz", **settings):
+def displacement_mm(header, name="Cz", **settings):
     """How far the header's positions put an electrode from its standard site, in mm."""
     selection = select_channels(header, Settings(**settings))
     own, standard = (electrode_positions([name], cap)[0] for cap in (selection.points, None))
@@ -49,11 +49,11 @@ def test_bad_spans_are_blank_unless_rejection_is_off(caplog):
     caplog.set_level(logging.INFO)
     labels = ["BAD_move", "bad", "Bad Interval/UserDefined", "badger", "BAD boundary"]
     raw = raw_of(seconds=10).set_annotations(mne.Annotations([1, 1.5, 5, 7, 9], [1, 1, 0.5, 1, 0], labels))
-    opened, samples, _, _ = load(raw)
+    rec, samples, _, _ = load(raw)
     assert np.flatnonzero(np.isnan(samples).all(axis=1)).tolist() == [*range(100, 250), *range(500, 550)]
     assert np.isfinite(raw.get_data()).all()
     assert np.isfinite(load(raw, reject=False)[1]).all()
-    select_channels(opened.header, Settings())
+    select_channels(rec.header, Settings())
     assert "Honoured in 'the Raw': 2 spans marked bad (2.0 s, kept out)." in caplog.text
 
 
@@ -80,8 +80,8 @@ def test_a_source_in_a_bad_span_stays_out_of_updates_and_baselines(tmp_path, hea
 
 def test_a_digitized_cap_is_used_and_said_so(tmp_path, caplog):
     caplog.set_level(logging.INFO)
-    raw_of(cap=slid_back()).save(path := tmp_path / "a_raw.fif", verbose="error")
-    assert -28 < moved(load(path)[0].header)[1] < -14
+    raw_of(cap=shifted_cap()).save(path := tmp_path / "a_raw.fif", verbose="error")
+    assert -28 < displacement_mm(load(path)[0].header)[1] < -14
     assert "Honoured in 'a_raw.fif': its electrode positions." in caplog.text
     coarse = Settings(grid=20)
     own, given = Playback(path, coarse).engine.head, HeadModel.template(CAP_24, montage=path, grid=20)
@@ -91,11 +91,11 @@ def test_a_digitized_cap_is_used_and_said_so(tmp_path, caplog):
 
 
 def test_an_electrode_without_a_position_takes_its_site_and_new_labels_drop_the_positions():
-    raw = raw_of(cap=slid_back())
+    raw = raw_of(cap=shifted_cap())
     raw.info["chs"][CAP_24.index("O1")]["loc"][:3] = np.nan
     header = header_from_info(raw.info, "a")
-    assert np.linalg.norm(moved(header, "O1")) < 0.01 < 14 < np.linalg.norm(moved(header))
-    assert not moved(header, labels=tuple(CAP_24[::-1])).any()
+    assert np.linalg.norm(displacement_mm(header, "O1")) < 0.01 < 14 < np.linalg.norm(displacement_mm(header))
+    assert not displacement_mm(header, labels=tuple(CAP_24[::-1])).any()
 
 
 @pytest.mark.parametrize(
@@ -142,17 +142,21 @@ def in_xml(positions, fiducials=()):
 
 
 def test_positions_in_a_streams_header(caplog):
-    header = header_from_info(raw_of(cap=slid_back()).info, "a")
-    places, corners = (1000 * np.array(part) for part in (header.positions, header.fiducials))
+    header = header_from_info(raw_of(cap=shifted_cap()).info, "a")
+    locations, fiducials = (1000 * np.array(part) for part in (header.positions, header.fiducials))
 
-    def sent(places, corners=()):
-        return in_xml(tuple(map(tuple, places)), tuple(map(tuple, corners)))
+    def sent(locations, fiducials=()):
+        return in_xml(tuple(map(tuple, locations)), tuple(map(tuple, fiducials)))
 
-    np.testing.assert_allclose(moved(sent(places, corners)), moved(header), atol=0.01)
+    np.testing.assert_allclose(displacement_mm(sent(locations, fiducials)), displacement_mm(header), atol=0.01)
     for placeholder in (0, -100, np.nan):
         assert select_channels(sent(np.full((24, 3), placeholder)), Settings()).points is None
     assert not [record for record in caplog.records if record.levelname == "WARNING"]
-    for wrong, cause in ((places * [1, 1, 0], "plane"), (places * [-1, 1, 1], "mirrored"), (places[::-1], "not used")):
+    for wrong, cause in (
+        (locations * [1, 1, 0], "plane"),
+        (locations * [-1, 1, 1], "mirrored"),
+        (locations[::-1], "not used"),
+    ):
         caplog.clear()
         assert select_channels(sent(wrong), Settings()).points is None
         assert cause in caplog.text
@@ -166,7 +170,7 @@ def test_real_files_with_idealized_positions_keep_the_standard_sites(name, k):
 
 @pytest.mark.parametrize("ending", [".bvct", ".dat", ".hpts"])
 def test_captrak_neuroscan_and_hpts_positions(tmp_path, ending):
-    given = slid_back().get_positions()
+    given = shifted_cap().get_positions()
     rows = [("Nasion", 78, 2, given["nasion"]), ("Left", 76, 1, given["lpa"]), ("Right", 82, 3, given["rpa"])]
     rows += [(name, 69, 0, at) for name, at in given["ch_pos"].items()]
     form = {
@@ -177,7 +181,7 @@ def test_captrak_neuroscan_and_hpts_positions(tmp_path, ending):
     lines = [form.format(n, code, f"cardinal {i}" if i else f"eeg {n}", *(100 * at)) for n, code, i, at in rows]
     around = {".bvct": ("<File>", "</File>"), ".dat": ("Centroid\t67\t0\t1\t4", "\t32\t1\t9\t7")}.get(ending, ("", ""))
     (tmp_path / f"a{ending}").write_text("\n".join([around[0], *lines, around[1]]))
-    expected = select_channels(header_from_info(raw_of(cap=slid_back()).info, "a"), Settings()).points
+    expected = select_channels(header_from_info(raw_of(cap=shifted_cap()).info, "a"), Settings()).points
     found = electrode_positions(CAP_24, str(tmp_path / f"a{ending}"))
     np.testing.assert_allclose(found, electrode_positions(CAP_24, expected), atol=1e-4)
 
@@ -200,22 +204,22 @@ def test_sidecars_give_channels_positions_and_events(bids, caplog):
     tsv(bids.with_name("sub-01_task-b_events.tsv"), ("onset", "trial_type"), (1, "another task"))
     rows = [(2, 2, "left"), (6, "n/a", "right"), ("n/a", 1, "lost"), (7, 0.5, "BAD_cough")]
     tsv(bids.with_name("sub-01_task-a_run-1_events.tsv"), ("onset", "duration", "trial_type"), *rows)
-    given = slid_back().get_positions()
+    given = shifted_cap().get_positions()
     tsv(
         bids.with_name("sub-01_space-CapTrak_electrodes.tsv"),
         ("name", *"xyz"),
         *((n, *at) for n, at in given["ch_pos"].items()),
     )
-    corners = {name: given[key].tolist() for name, key in (("NAS", "nasion"), ("LPA", "lpa"), ("RPA", "rpa"))}
-    about = {"EEGCoordinateSystem": "CapTrak", "AnatomicalLandmarkCoordinates": corners}
+    fiducials = {name: given[key].tolist() for name, key in (("NAS", "nasion"), ("LPA", "lpa"), ("RPA", "rpa"))}
+    about = {"EEGCoordinateSystem": "CapTrak", "AnatomicalLandmarkCoordinates": fiducials}
     bids.with_name("sub-01_space-CapTrak_coordsystem.json").write_text(json.dumps(about))
-    opened = load(bids)[0]
-    assert opened.markers == [(2, "left", 2), (3, "T0", 0), (6, "right", 0), (7, "BAD_cough", 0.5)]
-    assert opened.bad == [(7, 7.5)]
-    assert set(select_channels(opened.header, Settings()).left_out) == {"Fp1", "C3"}
+    rec = load(bids)[0]
+    assert rec.markers == [(2, "left", 2), (3, "T0", 0), (6, "right", 0), (7, "BAD_cough", 0.5)]
+    assert rec.bad_spans == [(7, 7.5)]
+    assert set(select_channels(rec.header, Settings()).left_out) == {"Fp1", "C3"}
     (line,) = (record.message for record in caplog.records if "Honoured" in record.message)
     assert all(part in line for part in ("task-a_channels.tsv", "events.tsv", "positions", "bad channels (C3)"))
-    assert -28 < moved(opened.header)[1] < -14
+    assert -28 < displacement_mm(rec.header)[1] < -14
 
 
 def test_an_empty_sidecar_is_passed_over_and_a_broken_one_is_named(bids, caplog):

@@ -22,7 +22,7 @@ def timeline(stamps, sfreq):
 
 def test_bursts_of_nine_are_no_gaps(caplog):
     stamps = DEVICES["dsi-24"].stamps(100.0, 0, 9000)
-    assert len(timeline(stamps, 300).stretches) == 1
+    assert len(timeline(stamps, 300).segments) == 1
     assert measured_sfreq(stamps) == pytest.approx(300, abs=0.01)
     assert not caplog.text
 
@@ -36,10 +36,10 @@ def test_bursts_of_nine_are_no_gaps(caplog):
 )
 def test_a_dropout_is_one_gap_whatever_the_delivery(sfreq, burst, jitter, lost, seed):
     stamps = delivered(20 * sfreq, sfreq, burst, jitter, seed)
-    assert len(timeline(stamps, sfreq).stretches) == 1
+    assert len(timeline(stamps, sfreq).segments) == 1
     at = 8 * sfreq // burst * burst
     stamps[at:] += lost
-    _, after = timeline(stamps, sfreq).stretches
+    _, after = timeline(stamps, sfreq).segments
     assert after.start == at
     assert after.t == pytest.approx(at / sfreq + lost, abs=0.05)
     assert measured_sfreq(stamps) == pytest.approx(sfreq, rel=0.005)
@@ -48,15 +48,15 @@ def test_a_dropout_is_one_gap_whatever_the_delivery(sfreq, burst, jitter, lost, 
 def test_a_stall_that_catches_up_is_no_gap():
     stamps = delivered(5000, 250, 1, 0)
     stamps[2000:2200] = stamps[2200]
-    assert len(timeline(stamps, 250).stretches) == 1
+    assert len(timeline(stamps, 250).segments) == 1
 
 
 def test_after_a_reset_time_goes_on_and_markers_stay_at_their_samples():
     stamps = delivered(5000, 250, 1, 0)
     stamps[3000:] -= 10
     found = timeline(stamps, 250)
-    assert [stretch.t for stretch in found.stretches] == pytest.approx([0, 12], abs=0.01)
-    assert found.place(stamps[[1000, 2900, 3100, 4900]]) == pytest.approx([4, 11.6, 12.4, 19.6], abs=0.01)
+    assert [segment.t for segment in found.segments] == pytest.approx([0, 12], abs=0.01)
+    assert found.to_file_times(stamps[[1000, 2900, 3100, 4900]]) == pytest.approx([4, 11.6, 12.4, 19.6], abs=0.01)
 
 
 def test_a_wrong_rate_gets_a_warning_with_both(caplog):
@@ -66,4 +66,4 @@ def test_a_wrong_rate_gets_a_warning_with_both(caplog):
 
 
 def test_stamps_that_stand_still_give_even_times():
-    assert timeline(np.zeros(500), 250).stretches == [(0, 500, pytest.approx(0), 1 / 250)]
+    assert timeline(np.zeros(500), 250).segments == [(0, 500, pytest.approx(0), 1 / 250)]
