@@ -1,4 +1,4 @@
-"""The brain that maps are drawn over: three shaded projections of the atlas, or of a user's own grid."""
+"""The brain as pages show it: three shaded projections of the atlas or of a user's own grid, and its places' names."""
 
 import base64
 import functools
@@ -19,6 +19,35 @@ _VIEWS = {"above": (0, 1, 1), "behind": (0, 2, -1), "side": (1, 2, 1)}
 _MARGIN_CELLS = 6
 _PIXELS_PER_CELL = 2
 _MAX_CELLS = 200  # along an axis
+
+# The atlas's regions and the lobes. A code is its name without the spaces. assets/shared/names.js has the same table.
+_PLAIN_NAMES = (
+    "caudal anterior cingulate, caudal middle frontal, cuneus, entorhinal, fusiform, inferior parietal, "
+    "inferior temporal, isthmus cingulate, lateral occipital, lateral orbitofrontal, lingual, "
+    "medial orbitofrontal, middle temporal, parahippocampal, paracentral, pars opercularis, pars orbitalis, "
+    "pars triangularis, pericalcarine, postcentral, posterior cingulate, precentral, precuneus, "
+    "rostral anterior cingulate, rostral middle frontal, superior frontal, superior parietal, superior temporal, "
+    "supramarginal, frontal pole, temporal pole, transverse temporal, insula, caudate, putamen, pallidum, "
+    "hippocampus, amygdala, frontal, parietal, temporal, occipital, sensorimotor, visual, auditory"
+)
+_NAMES = {name.replace(" ", ""): name for name in _PLAIN_NAMES.split(", ")} | {
+    "bankssts": "superior temporal sulcus",
+    "thalamusproper": "thalamus",
+    "accumbensarea": "accumbens",
+}
+_SIDES = {"-lh": "Left", "-rh": "Right"}
+
+
+def readable_name(code: str) -> str:
+    """A place as people say it: "Left rostral middle frontal" for "rostralmiddlefrontal-lh".
+
+    Any other text, such as a user's own name for a region, is given back as it is.
+    """
+    if code in _NAMES:
+        return _NAMES[code].capitalize()
+    stem = code[:-3]
+    side = code[-3:]
+    return f"{_SIDES[side]} {_NAMES[stem]}" if side in _SIDES and stem in _NAMES else code
 
 
 def brain_views(positions_mm: Array | None = None, space: str = "mni") -> dict[str, Any]:

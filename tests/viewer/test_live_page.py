@@ -38,7 +38,7 @@ def test_a_left_source_is_drawn_left_and_a_stop_shows(page):
         with Service("--stream", name, address=address):
             wait_for(page, "Waiting")
             with Amplifier(name) as amplifier:
-                page.locator("#verdict", has_text="central-lh").wait_for()
+                page.locator("#verdict", has_text=re.compile("Left p.*central")).wait_for()
                 assert_on_the_left(page)
                 page.mouse.click(*hottest(page, "#brain .above"))
                 (region,) = Settings(**tomllib.loads(page.locator("pre.toml").inner_text())).regions

@@ -98,7 +98,7 @@ def test_a_map_below_the_threshold_shows_in_teal_and_says_why(page, service, giv
     page.locator("#verdict", has_text=headline).wait_for()
     until(lambda: counts(page)[0] > 500, "a teal map")
     assert counts(page)[1] == 0
-    assert "occipital-rh" in page.locator("#verdict-detail").inner_text()
+    assert "Right lateral occipital" in page.locator("#verdict-detail").inner_text()
     assert "e+" not in page.locator("main").inner_text()
 
 

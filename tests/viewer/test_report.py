@@ -1,3 +1,5 @@
+import re
+
 from alcmv_stream.simulation.eeg import simulate_sources
 from tests.support.live import cli
 from tests.support.pages import TAGS, assert_on_the_left, montage_with_tags
@@ -16,7 +18,7 @@ def test_the_report_stands_alone_and_keeps_names_as_text(page, head, tmp_path):
     requests = []
     page.on("request", lambda request: requests.append(request.url))
     page.goto((tmp_path / "a.html").as_uri())
-    assert "central-lh" in page.locator("#sources tr").first.inner_text()
+    assert re.search("Left p.*central", page.locator("#sources tr").first.inner_text())
     assert_on_the_left(page)
     assert event in page.locator("#event-maps h3").inner_text()
     assert TAGS in page.locator("#channels").inner_text()

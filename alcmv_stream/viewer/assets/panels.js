@@ -1,6 +1,7 @@
 // The live page's text: the state, the status, the list of sources and the decoder.
 
-import { byId, element, figures, frameName, millimetres, percent, radiusText, setText, tableRow } from "./dom.js";
+import { byId, element, figures, frameName, millimetres, percent, placeName } from "./dom.js";
+import { radiusText, setText, tableRow } from "./dom.js";
 
 // For each state: its name on the page, and the advice under it.
 const STATES = {
@@ -54,7 +55,7 @@ export function showSources(update, space) {
   const rows = (update?.sources ?? []).map((source, i) =>
     tableRow(update.warm && source.significant ? "finding" : "background", [
       `${i + 1}`,
-      source.region === "unknown" ? "–" : source.region,
+      source.region === "unknown" ? "–" : placeName(source),
       millimetres(source.mni_mm),
       radiusText(source.radius_mm),
       figures(source.score),

@@ -56,7 +56,7 @@ function showText() {
     const fractions = [percent(source.significant), percent(source.strongest)];
     const cells = [
       `${source.rank}`,
-      source.region,
+      source.region === "unknown" ? "–" : placeName(source),
       millimetres(source.mni_mm),
       figures(source.score),
       radiusText(source.radius_mm),

@@ -1,5 +1,7 @@
 // Elements, canvases and number formats. Text enters a page only as text nodes, so that no name can become markup.
 
+import { readableName } from "./names.js";
+
 export const INK = "#e8ecf4";
 export const FAINT = "#939db2";
 export const FONT = 'system-ui, -apple-system, "Segoe UI", "Liberation Sans", sans-serif';
@@ -58,8 +60,9 @@ export const millimetres = (position) => position.map((mm) => Math.round(mm)).jo
 /** A source's `radius_mm`, which is 0 where the method gives none. */
 export const radiusText = (mm) => (mm ? `${Math.round(mm)}` : "–");
 
-/** A region's name, or the position where the head model names no regions. */
-export const placeName = ({ region, mni_mm }) => (region === "unknown" ? `${millimetres(mni_mm)} mm` : region);
+/** A region's readable name, or the position where the head model names no regions. */
+export const placeName = ({ region, mni_mm }) =>
+  region === "unknown" ? `${millimetres(mni_mm)} mm` : readableName(region);
 
 /** The name of a coordinate frame, from the `space` of a message. */
 export const frameName = (space) => ({ mni: "MNI", mri: "MRI" })[space] ?? space;

@@ -1,4 +1,4 @@
-// What the live contrast and the report of a contrast or a response ofThreshold: the scale, the table and the verdict.
+// What the live contrast and the report of a contrast or a response share: the scale, the table and the verdict.
 
 import { element, figures, millimetres, placeName, tableRow } from "./dom.js";
 import { showPlace } from "./place.js";
@@ -52,7 +52,7 @@ export function peakRows(peaks, space) {
     button.addEventListener("click", () => offerRegion(peak, space));
     const cells = [
       `${i + 1}`,
-      peak.region,
+      peak.region === "unknown" ? "–" : placeName(peak),
       millimetres(peak.mni_mm),
       peak.statistic.toFixed(1),
       ...change,

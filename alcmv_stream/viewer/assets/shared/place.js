@@ -1,6 +1,6 @@
 // The panel for a clicked position, which gives it as a flag and as TOML for a region.
 
-import { byId, element, frameName, millimetres } from "./dom.js";
+import { byId, element, frameName, millimetres, placeName } from "./dom.js";
 
 const REGION_RADIUS_MM = 15; // about the spatial resolution of a 24-channel cap
 
@@ -14,7 +14,7 @@ export function showPlace(place, space) {
   const close = element("button", "", "Close");
   close.addEventListener("click", () => (panel.hidden = true));
   panel.replaceChildren(
-    element("div", "line", element("h2", "", hasRegion ? place.region : "Chosen place"), close),
+    element("div", "line", element("h2", "", hasRegion ? placeName(place) : "Chosen place"), close),
     element("p", "", `${frameName(space)} ${millimetres(centre)} mm`),
     copyableCode("flag", `--region=${centre.join(",")},${REGION_RADIUS_MM}`),
     copyableCode("toml", `[[regions]]\nname = ${name}\nmni_mm = [${centre.join(", ")}]\nradius = ${REGION_RADIUS_MM}`),
