@@ -1,6 +1,7 @@
 """The commands for a service's clients: `listen`, `view`, `client` and `keys`."""
 
 import argparse
+import itertools
 import logging
 import math
 import shutil
@@ -19,6 +20,7 @@ log = logging.getLogger(__name__)
 
 _LINE_INTERVAL = 0.25  # seconds between lines of a topic that comes with every update
 _SILENCE_TIMEOUT = 3.0  # seconds; a service sends its status every second
+_MAX_LISTED = 4  # regions or pairs on a line; of more, the strongest are shown
 _PACKAGE = Path(__file__).parents[1]
 _CLIENTS = _PACKAGE / "game" / "clients"
 # Per kind: where in a project it goes, and the files and folders that make it up.
@@ -74,14 +76,24 @@ def _print_message(message: "Message", now: float, shown: dict[str, tuple[float,
     if running and now - when < _LINE_INTERVAL:
         return
     line = describe(message)
-    if running or topic in ("marker", "decision") or line != before:
+    if running or topic in ("marker", "decision", "trigger") or line != before:
         shown[topic] = now, line
-        print(printable(f"{topic:9}{line}"), flush=True)
+        print(printable(f"{topic:8} {line}"), flush=True)
 
 
 def format_source(source: "Message") -> str:
     x, y, z = source.mni_mm
     return f"{source.region:28} ({x:4.0f},{y:5.0f},{z:4.0f}) mm"
+
+
+def _list_strongest(values: dict[str, float], number_format: str) -> str:
+    """Names with their values. An atlas would fill the screen, so of many only the largest are listed."""
+    names = list(values)
+    rest = ""
+    if len(names) > 2 * _MAX_LISTED:
+        names = sorted(names, key=values.__getitem__, reverse=True)[:_MAX_LISTED]
+        rest = f"  and {len(values) - _MAX_LISTED} weaker"
+    return "  ".join(f"{name} {values[name]:{number_format}}" for name in names) + rest
 
 
 def describe(m: "Message") -> str:
@@ -101,7 +113,12 @@ def describe(m: "Message") -> str:
         case "sources":
             return f"{m.t:.2f}  no usable signal"
         case "regions":
-            return f"{m.t:.2f}  " + "  ".join(f"{region.name} {region.power:.4g}" for region in m.regions)
+            return f"{m.t:.2f}  {_list_strongest({region.name: region.power for region in m.regions}, '.4g')}"
+        case "trigger":
+            return f"{m.t:.3f}  {m.region} at {m.phase_deg:g} degrees"
+        case "connectivity":
+            pairs = map(" ~ ".join, itertools.combinations(m.regions, 2))
+            return f"{m.t:.2f}  {_list_strongest(dict(zip(pairs, m.coupling, strict=True)), '.2f')}"
         case "feedback":
             return f"{m.t:.2f}  {m.value:.4g} against {m.threshold:.4g}{'  reward' * m.reward}"
         case "decision":

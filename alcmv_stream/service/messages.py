@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from alcmv_stream import __version__
 from alcmv_stream.service.wire import VERSION, replace_non_finite
 
 if TYPE_CHECKING:
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from alcmv_stream.forward.leadfield import LeadField
     from alcmv_stream.inverse.updates import UpdateBatch
     from alcmv_stream.io.stream import Marker
-    from alcmv_stream.results import Decision, Feedback, Update
+    from alcmv_stream.results import Connectivity, Decision, Feedback, RegionSignal, Trigger, Update
 
 Fields = dict[str, Any]
 PERCENTILES = (50, 95, 99)  # of the latency, in `status`
@@ -34,6 +35,7 @@ def meta(engine: "Pipeline", stream: str) -> Fields:
         "method": engine.settings.method,
         "space": engine.head.space,
         "settings": settings,
+        "release": __version__,
     }
 
 
@@ -54,6 +56,8 @@ def sources(update: "Update", t_sent: float) -> Fields:
                 "radius_mm": float(source.radius_mm),
                 "orientation": source.orientation.tolist(),
                 "moment_nam": source.moment_nam.tolist(),
+                "id": int(source.id),
+                "partner": int(source.partner),
             }
             for source in update.sources
         ],
@@ -101,6 +105,8 @@ def sources_from_batch() -> Callable[["UpdateBatch", int, int, float], Fields]:
                     "radius_mm": row[RADIUS],
                     "orientation": row[orientation],
                     "moment_nam": row[moment],
+                    "id": -1,
+                    "partner": -1,
                 }
             )
         first = rows[0]
@@ -124,19 +130,38 @@ def of_update(update: "Update", t_sent: float) -> list[tuple[str, Fields]]:
 
 
 def stage_messages(update: "Update") -> list[tuple[str, Fields]]:
-    """The messages that follow an update's `sources`: those of its regions, its feedback and its decision."""
+    """The messages that follow an update's `sources`: the trigger first, since it has a deadline."""
     messages: list[tuple[str, Fields]] = []
+    if update.trigger is not None:
+        messages.append(("trigger", trigger(update.trigger)))
     if update.regions is not None:
-        regions = [
-            {"name": region.name, "power": float(region.power), "moment_nam": region.moment_nam.tolist()}
-            for region in update.regions
-        ]
-        messages.append(("regions", {"t": float(update.t), "regions": regions}))
+        messages.append(("regions", {"t": float(update.t), "regions": [_region(each) for each in update.regions]}))
     if update.feedback is not None:
         messages.append(("feedback", feedback(update.t, update.feedback)))
     if update.decision is not None:
         messages.append(("decision", _decision(update.decision)))
+    if update.connectivity is not None:
+        messages.append(("connectivity", _connectivity(update.connectivity)))
     return messages
+
+
+def _region(region: "RegionSignal") -> Fields:
+    return {
+        "name": region.name,
+        "power": float(region.power),
+        "moment_nam": region.moment_nam.tolist(),
+        "envelope_nam": float(region.envelope_nam),
+        "phase_deg": float(region.phase_deg),
+        "phase_sd_deg": float(region.phase_sd_deg),
+    }
+
+
+def trigger(event: "Trigger") -> Fields:
+    return {"t": float(event.t), "region": event.region, "phase_deg": float(event.phase_deg)}
+
+
+def _connectivity(result: "Connectivity") -> Fields:
+    return {"t": float(result.t), "regions": list(result.regions), "coupling": result.coupling.tolist()}
 
 
 def _decision(decision: "Decision") -> Fields:

@@ -81,6 +81,9 @@ class _Osc:
     """One UDP datagram per value, under /alcmv/. `send` with `stalled` only withdraws the reward."""
 
     def __init__(self, host: str, port: int) -> None:
+        from pylsl import local_clock
+
+        self._clock = local_clock
         self._build = import_optional("pythonosc.osc_message_builder", "osc").OscMessageBuilder
         try:
             # IPv4 first: most OSC programs listen only there, also when called "localhost".
@@ -93,17 +96,27 @@ class _Osc:
         self._socket.setblocking(False)
 
     def send(self, update: "Update", stalled: bool) -> None:
+        if (trigger := update.trigger) and not stalled:
+            # An OSC receiver has no LSL clock, and a float32 could not hold its time: it gets the time left to wait.
+            self._send_message("trigger", trigger.region, float(trigger.phase_deg), trigger.t - self._clock())
         if feedback := update.feedback:
             reward = int(feedback.reward and not stalled)
             self._send_message("feedback", float(feedback.value), float(feedback.threshold), reward)
         if stalled:
             return
         regions = update.regions or ()
-        for part, region in zip(_address_parts(tuple(region.name for region in regions)), regions, strict=True):
+        parts = _address_parts(tuple(region.name for region in regions))
+        for part, region in zip(parts, regions, strict=True):
             self._send_message(f"regions/{part}", float(region.power))
         if decision := update.decision:
             self._send_message("sure", int(decision.sure))
             self._send_message("decision", decision.label, *decision.probabilities.values())
+        # Under addresses of their own, since receivers may count the arguments of those above.
+        for part, region in zip(parts, regions, strict=True):
+            rhythm = region.envelope_nam, region.phase_deg, region.phase_sd_deg
+            self._send_message(f"rhythm/{part}", *map(float, rhythm))
+        if connectivity := update.connectivity:
+            self._send_message("connectivity", *connectivity.coupling.tolist())
 
     def _send_message(self, address: str, *values: float | str) -> None:
         message = self._build(f"/alcmv/{address}")

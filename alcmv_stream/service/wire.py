@@ -12,7 +12,10 @@ from alcmv_stream.errors import InputError, did_you_mean
 
 VERSION = 1
 # What a subscriber gets by default
-USUAL = ("meta", "status", "sources", "regions", "feedback", "decision", "marker", "truth", "contrast")
+USUAL = (
+    *("meta", "status", "sources", "regions", "feedback", "decision", "marker", "truth", "contrast"),
+    *("trigger", "connectivity"),
+)
 ON_DEMAND_TOPICS = ("map", "grid")  # large, so sent only while someone subscribes to them by name
 TOPICS = (*USUAL, *ON_DEMAND_TOPICS)
 
