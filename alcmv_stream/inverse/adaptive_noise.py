@@ -174,7 +174,9 @@ class AdaptiveNoiseModel(NoiseModel):
             return
         self.channels_changed = False
         none_returned = (self._stayed_good == self.projector.good).all()
-        known = self.projector if none_returned else ChannelProjector(self.whitening, self._stayed_good)
+        known = self.projector
+        if not none_returned:
+            known = ChannelProjector(self.whitening, self._stayed_good, self.projector.removed)
         prior = self._clean_guard_cov
         precision = known.invert(prior)
         regression = prior @ precision

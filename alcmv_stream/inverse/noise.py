@@ -112,14 +112,18 @@ class ChannelProjector:
     """Leaves bad channels out of the whitened space.
 
     A bad channel counts as infinitely noisy, which removes one direction. The result equals that of a lead field
-    without the channel.
+    without the channel. The same goes for the scalp patterns (n_removed, n_channels) that a projector or ICA has
+    `removed` from the data.
     """
 
-    def __init__(self, whitening: Whitening, good: Array) -> None:
+    def __init__(self, whitening: Whitening, good: Array, removed: Array | None = None) -> None:
+        self.removed = removed
         self.good = good  # (n_channels,) of bool
         self.whitener = whitening.matrix  # (rank, n_channels), with zeros for the bad channels
         newly_bad = ~good & whitening.matrix.any(axis=0)
         self.bad_directions = whitening.matrix[:, newly_bad]  # (rank, n_bad), orthonormal columns
+        if removed is not None and len(removed):  # they may overlap the bad channels or the reference
+            self.bad_directions = linalg.orth(np.hstack([self.bad_directions, whitening.matrix @ removed.T]), 1e-6)
         if self.bad_directions.size:
             self.bad_directions = np.linalg.qr(self.bad_directions)[0]
             along_bad = self.bad_directions @ (self.bad_directions.T @ self.whitener)

@@ -116,6 +116,8 @@ class Frame:
     muscle_uv: float  # the present amplitude of the EMG, over all channels
     eyes_uv: float  # the same of blinks and eye movements
     trusted: bool  # False while the samples do not fit the montage
+    # (n_removed, n_channels): the scalp patterns that cleaning took out of the data; a new array whenever they change
+    removed: Array | None = None
 
 
 Stage = Callable[[Update, Frame], None]
