@@ -52,6 +52,7 @@ class StreamHeader:
     frame: CoordFrame = "unknown"  # of the positions and the fiducials
     # Phrases for the log that name the other metadata which the reader applied, such as sidecars and bad spans.
     applied_metadata: tuple[str, ...] = field(default=(), compare=False)
+    projectors: tuple[tuple[float, ...], ...] = ()  # the scalp patterns that were projected out, by channel
 
 
 class Chunk(NamedTuple):

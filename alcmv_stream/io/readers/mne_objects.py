@@ -39,7 +39,19 @@ def header_from_info(info: Any, name: str) -> StreamHeader:
         positions=positions if any(positions) else (),
         fiducials=fiducials,
         frame="head",
+        projectors=applied_projectors(info),
     )
+
+
+def applied_projectors(info: Any) -> tuple[tuple[float, ...], ...]:
+    """The vectors of the SSP projectors that the data went through, with zeros for channels that they leave alone."""
+    vectors = []
+    for projector in info["projs"]:
+        if projector["active"] and not projector["desc"].startswith("Average EEG"):
+            for row in projector["data"]["data"].tolist():
+                weights = dict(zip(projector["data"]["col_names"], row, strict=True))
+                vectors.append(tuple(weights.get(name, 0.0) for name in info["ch_names"]))
+    return tuple(vectors)
 
 
 def recording_from_raw(
