@@ -3,6 +3,7 @@
 IIR filters are second-order sections, (n_sections, 6), as in SciPy. `_kernels.filtering` applies them.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ TARGET_SFREQ = 250.0  # Hz, after decimation
 
 # Tuned constants, all chosen, not fitted.
 _ORDER = 4  # of the Butterworth filters
-_NOTCH_HALF_WIDTH_HZ = 2.5
+_LINE_HALF_WIDTH_HZ = 2.5
+NOTCH_HALF_WIDTH_HZ = 0.5  # of the notches that the settings add: narrow, since they may lie in the band
 _EMG_MONITOR_HZ = 40.0  # where there is no guard band, EMG is watched above this
 _EOG_MONITOR_HZ = 4.0  # and EOG below this
 _EMG_GUARD_HZ = (35.0, 90.0)  # the upper guard band, unless the band reaches into it
@@ -44,15 +46,19 @@ def low_pass(edge: float, sfreq: float) -> Array:
     return signal.butter(_ORDER, edge, "lowpass", fs=sfreq, output="sos")
 
 
-def notches(sfreq: float) -> Array:
-    """The sections that remove the line frequencies. One that is too near the Nyquist frequency gets a low-pass."""
+def notches(sfreq: float, extra: Sequence[float] = ()) -> Array:
+    """The sections that remove the line frequencies, and the `extra` ones in Hz.
+
+    One that is too near the Nyquist frequency gets a low-pass, and one beyond it is skipped.
+    """
     stages = [np.zeros((0, 6))]
-    for freq in LINE_FREQS:
-        if freq + _NOTCH_HALF_WIDTH_HZ < sfreq / 2:
-            edges = (freq - _NOTCH_HALF_WIDTH_HZ, freq + _NOTCH_HALF_WIDTH_HZ)
+    half_widths = dict.fromkeys(extra, NOTCH_HALF_WIDTH_HZ) | dict.fromkeys(LINE_FREQS, _LINE_HALF_WIDTH_HZ)
+    for freq, half_width in half_widths.items():
+        if freq + half_width < sfreq / 2:
+            edges = (freq - half_width, freq + half_width)
             stages.append(signal.butter(2, edges, "bandstop", fs=sfreq, output="sos"))
         elif freq <= sfreq / 2:
-            stages.append(low_pass(freq - 2 * _NOTCH_HALF_WIDTH_HZ, sfreq))
+            stages.append(low_pass(freq - 2 * half_width, sfreq))
     return np.vstack(stages)
 
 

@@ -45,6 +45,11 @@ def make_timing(n_channels: int, sfreq: float, settings: Settings, recursion: bo
             f"A band of {low:g} to {high:g} Hz does not fit a sampling rate of {sfreq:g} Hz. "
             f"Keep --band below {sfreq / 2:g} Hz."
         )
+    if settings.notch and max(settings.notch) > sfreq / 2:
+        raise InputError(
+            f"A notch at {max(settings.notch):g} Hz does not fit a sampling rate of {sfreq:g} Hz. Give frequencies "
+            f"up to {sfreq / 2:g} Hz; a higher line shows at its alias."
+        )
     raw_sfreq = sfreq
     decimation = decimation_factor(raw_sfreq, high)
     sfreq = raw_sfreq / decimation
