@@ -119,7 +119,7 @@ class BaselineCollector:
         self._elapsed_s += len(samples) / self._timing.sfreq
         if keep.any():
             self._blocks.append(samples[keep])
-            self._good_by_block.append(cleaner.bad_channel_tracker.good)
+            self._good_by_block.append(cleaner.faultless)
             self.usable_s += keep.sum() / self._timing.sfreq
 
     def finished(self) -> Baseline | None:

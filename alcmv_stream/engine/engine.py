@@ -16,6 +16,7 @@ from alcmv_stream.forward.leadfield import LeadField
 from alcmv_stream.inverse.noise import Baseline
 from alcmv_stream.inverse.updates import Stage
 from alcmv_stream.io.stream import Chunk
+from alcmv_stream.preprocessing.subspace import header_projectors
 from alcmv_stream.results import Array, Update
 from alcmv_stream.settings import Settings
 
@@ -107,7 +108,7 @@ class Engine(Pipeline):
         samples : array, shape (n_samples, n_channels), or mne.io.Raw
             EEG in volts, with any reference. Any number of samples will do, and how they are cut into chunks changes
             no result. NaN stands for a missing value. A Raw's channels are found by name, and what it marks as bad is
-            left out.
+            left out. The projectors that were applied to it are applied to the lead field too.
         times : array, shape (n_samples,), optional
             Each sample's time in seconds. By default they count from the engine's first sample.
 
@@ -132,6 +133,7 @@ class Engine(Pipeline):
         chunks = raw_chunks(raw, self.head.channels, self._input_sfreq, self.settings.reject)
         if times is not None and len(times) != raw.n_times:
             raise InputError(f"Expected one time for each of {raw.n_times} samples, but got {len(times)}.")
+        self.describe_input(raw_projectors(raw, self.head.channels))
         updates = []
         start = 0
         for chunk in chunks:
@@ -247,6 +249,22 @@ def raw_chunks(raw: Any, channels: Sequence[str], sfreq: float, reject: bool) ->
             f"The Raw has {raw.info['sfreq']:g} Hz, but the engine was made for {sfreq:g} Hz. "
             "Make it with raw.info['sfreq']."
         )
+    picks = _raw_picks(raw, channels)
+    bad = np.array([raw.ch_names[i] in raw.info["bads"] for i in picks])
+    recording = recording_from_raw(raw, "the Raw", Settings())
+    if reject:
+        recording = mask_bad_spans(recording)
+    return (chunk._replace(samples=np.where(bad, np.nan, chunk.samples[:, picks])) for chunk in recording.chunks())
+
+
+def raw_projectors(raw: Any, channels: Sequence[str]) -> Array:
+    """The patterns (n, n_channels) that were projected out of a Raw, in the order of `channels`."""
+    from alcmv_stream.io.readers.mne_objects import applied_projectors
+
+    return header_projectors(applied_projectors(raw.info), _raw_picks(raw, channels))
+
+
+def _raw_picks(raw: Any, channels: Sequence[str]) -> list[int]:
     found = list(channels) if set(channels) <= set(raw.ch_names) else match_channels(channels, raw.ch_names)
     missing = [name for name, match in zip(channels, found, strict=True) if match is None]
     if missing:
@@ -254,9 +272,4 @@ def raw_chunks(raw: Any, channels: Sequence[str], sfreq: float, reject: bool) ->
             f"The Raw lacks the head's electrodes {printable(', '.join(missing))}. "
             "Make the head with HeadModel.template(raw.info), or keep the others with head.pick."
         )
-    picks = [raw.ch_names.index(name) for name in found]
-    bad = np.array([name in raw.info["bads"] for name in found])
-    recording = recording_from_raw(raw, "the Raw", Settings())
-    if reject:
-        recording = mask_bad_spans(recording)
-    return (chunk._replace(samples=np.where(bad, np.nan, chunk.samples[:, picks])) for chunk in recording.chunks())
+    return [raw.ch_names.index(name) for name in found]

@@ -5,11 +5,12 @@ so the size of a chunk changes no result.
 """
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from alcmv_stream._kernels.filtering import EMG, EOG, SILENT, USABLE
+from alcmv_stream._kernels.filtering import BAND, EMG, EOG, SILENT, USABLE
 from alcmv_stream._kernels.jit import single_threaded_blas
 from alcmv_stream._utils import limits
 from alcmv_stream.engine.assembly import OLD_BASELINE_WARNING, BaselineCollector, assemble_inverse, effective_settings
@@ -20,14 +21,21 @@ from alcmv_stream.inverse.beamformer import Alcmv
 from alcmv_stream.inverse.noise import Baseline, ChannelProjector
 from alcmv_stream.inverse.scheduling import RefreshScheduler
 from alcmv_stream.inverse.sources import SourceReporter
-from alcmv_stream.inverse.updates import Frame, Stage, UpdateBatch
+from alcmv_stream.inverse.updates import Frame, Stage, UpdateBatch, concatenate_batches
 from alcmv_stream.preprocessing.bad_channels import ChannelQuality
 from alcmv_stream.preprocessing.cleaner import Cleaner
+from alcmv_stream.preprocessing.line_noise import steady_line_warning
+from alcmv_stream.preprocessing.subspace import DataSubspace, join_patterns, removed_from_baseline
 from alcmv_stream.preprocessing.timing import make_timing
 from alcmv_stream.results import Array, Update
 from alcmv_stream.settings import Settings
 
 _LONG_GAP = 0.25  # of the window; a gap of this length empties it. Chosen, not fitted.
+_GUARD_LEAKAGE = 1e-3  # of the band's power; a guard band with more holds activity of its own. Chosen, not fitted.
+_LOW_RANK_WARNING = (
+    "At so low a rank, the sources themselves would be learnt as muscle and eyes, and no background is left to test "
+    'them against. So noise = "blend" is used, and no source is significant.'
+)
 
 
 class Pipeline:
@@ -63,6 +71,10 @@ class Pipeline:
         self._after_gap = False
         self._caller_works_ahead = False
         self._backlog: SearchBacklog | None = None
+        self._overdue: list[UpdateBatch] = []  # from a backlog that had to end
+        self._low_rank_fallback = False
+        self._removed_at_rest = removed_from_baseline(baseline.samples, baseline.good) if baseline else None
+        self._removed: Array | None = None  # the scalp patterns that the inverse projects out
         self._collector: BaselineCollector | None = None
         if baseline is None and isinstance(settings.baseline, float):
             self._collector = BaselineCollector(head.channels, self._timing, settings.band, settings.baseline)
@@ -100,13 +112,13 @@ class Pipeline:
                 row = (self._n_covered - first_sample) // self.cy
 
                 if self._backlog:  # see `run_ahead`: a second thread takes steps 4 and 5
-                    self._backlog.add(batch.times[row : row + n_updates], map_every, self.trusted)
+                    self._backlog.add(batch.times[row : row + n_updates], map_every, self._claims_places)
                 else:
                     # 4. Scan the brain for peaks, each with its orientation (AORI) and its spatial filter.
                     self._method.locate(n_updates, map_every)
 
                     # 5. Report them as sources, with significance, radius and time course.
-                    self.primed = self._reporter.report(batch, row, n_updates, map_every, self.trusted)
+                    self.primed = self._reporter.report(batch, row, n_updates, map_every, self._claims_places)
 
                     # 6. Add regions, feedback and decisions.
                     if self.stages:
@@ -114,14 +126,14 @@ class Pipeline:
 
                 self._n_covered += n_updates * self.cy
                 if not self._caller_works_ahead:
-                    self._cleaner.bad_channel_tracker.step()
+                    self._cleaner.step()
 
-            # 7. Twice a second: leave out bad channels, take back those that recovered, and collect the baseline.
+            # 7. Twice a second: leave out bad channels, follow what earlier cleaning did, and collect the baseline.
             if channels_assessed:
                 self._update_channels_and_baseline()
 
         if self._backlog:
-            return self._backlog.take()
+            return self._after_overdue(self._backlog.take())
         return self._without_early_updates(batch, first_sample)
 
     def gap(self, seconds: float) -> None:
@@ -152,6 +164,19 @@ class Pipeline:
         else:
             self._window.keep_newest(self._timing.window_length - round(n_lost))
 
+    def describe_input(self, projectors: Array | None, preview: Iterable[Array] = ()) -> None:
+        """Say what was done to the samples before they come. It is also found from them, but a second or two later.
+
+        `projectors` (n, n_channels) are the scalp patterns that were projected out. `preview` are stretches of
+        (n_samples, n_channels) volts from the signal that is to come.
+        """
+        cleaner = self._cleaner
+        before = (cleaner.good, cleaner.subspace)
+        with single_threaded_blas():
+            cleaner.describe_input(projectors, preview)
+        if cleaner.good is not before[0] or cleaner.subspace is not before[1]:
+            self._apply_good_channels()
+
     def run_ahead(self) -> None:
         """From now on, let a second thread find the sources, if the settings allow it. That changes no result.
 
@@ -166,17 +191,17 @@ class Pipeline:
         """The updates that are still due after `run_ahead`, which ends here."""
         backlog = self._backlog
         self._backlog = None
-        return backlog.finish() if backlog else self._reporter.empty_batch([])
+        return self._after_overdue(backlog.finish()) if backlog else self._reporter.empty_batch([])
 
     def work_ahead(self) -> None:
         """Take a step of the periodic work now, while nobody waits. `process` then leaves those steps to this."""
         self._caller_works_ahead = True
-        self._cleaner.bad_channel_tracker.step()
+        self._cleaner.step()
 
     @property
     def bad_channels(self) -> dict[str, str]:
         """The electrodes that are left out now, each with the reason."""
-        states = self._cleaner.bad_channel_tracker.states.tolist()
+        states = self._cleaner.states()
         bad = {}
         for name, state, allowed in zip(self.head.channels, states, self._cleaner.allowed.tolist(), strict=True):
             if not allowed:
@@ -194,12 +219,17 @@ class Pipeline:
     @property
     def quality(self) -> list[ChannelQuality]:
         """One entry for each of the head's electrodes, renewed every half second."""
-        return self._cleaner.bad_channel_tracker.qualities()
+        return self._cleaner.qualities()
 
     @property
     def quality_known(self) -> bool:
         """Whether `quality` rests on any signal yet."""
         return self._cleaner.bad_channel_tracker.last_block is not None
+
+    @property
+    def subspace(self) -> DataSubspace:
+        """What is known now of projectors, ICA, interpolated channels and inverted leads."""
+        return self._cleaner.subspace
 
     @property
     def amplitudes_uv(self) -> tuple[float, float]:
@@ -213,14 +243,40 @@ class Pipeline:
         return self._window.count / self.sfreq
 
     def warnings(self) -> list[str]:
-        """Say where the noise model has fallen back to a fixed one.
+        """Say what limits the results now.
+
+        That is what earlier cleaning removed, inverted leads, steady lines of interference, a noise model that has
+        fallen back to a fixed one, and whatever keeps a region, a trigger or feedback from working.
 
         Returns
         -------
         list of str
             One sentence for each cause, with its remedy.
         """
-        return self._warnings + self._window.noise.warnings()
+        warnings = self._warnings + self._cleaner.subspace.warnings(self.head.channels)
+        if self._low_rank_fallback:
+            warnings.append(_LOW_RANK_WARNING)
+        if self._cleaner.line_detector.lines:
+            warnings.append(steady_line_warning(self._cleaner.line_detector.lines, self.settings.notch))
+        warnings += self._window.noise.warnings()
+        for stage in self.stages:
+            if hasattr(stage, "warnings"):
+                warnings += stage.warnings()
+        return warnings
+
+    @property
+    def steady_lines(self) -> list[float]:
+        """The frequencies in Hz of the interference that is in the band now."""
+        return self._cleaner.line_detector.lines
+
+    @property
+    def _claims_places(self) -> bool:
+        return self.trusted and not self._low_rank_fallback
+
+    def _after_overdue(self, batch: UpdateBatch) -> UpdateBatch:
+        batches = [*self._overdue, batch]
+        self._overdue = []
+        return concatenate_batches(batches) if len(batches) > 1 else batch
 
     def _check_samples(self, samples: Any, times: Any) -> Array:
         """The samples as contiguous float64, or an InputError."""
@@ -284,12 +340,14 @@ class Pipeline:
             good=window.noise.projector.good,
             muscle_uv=emg_uv,
             eyes_uv=eog_uv,
-            trusted=self.trusted,
+            trusted=self._claims_places,
+            removed=self._removed,
         )
 
     def _update_channels_and_baseline(self) -> None:
         cleaner = self._cleaner
         was_good = cleaner.good
+        old_subspace = cleaner.subspace
         slots = cleaner.update_bad_channels()
         baseline = None
         if self._collector:
@@ -298,7 +356,10 @@ class Pipeline:
         if baseline:
             self._collector = None
             self._rebuild_inverse(baseline)
-        elif cleaner.good is not was_good:
+        elif self._needs_low_rank_fallback(slots) != self._low_rank_fallback:
+            self._low_rank_fallback = not self._low_rank_fallback
+            self._rebuild_inverse(self.baseline)
+        elif cleaner.good is not was_good or cleaner.subspace is not old_subspace:
             self._apply_good_channels()
         if (cleaner.good & ~was_good).any():  # a returning channel's older samples still hold its fault
             n_trusted = round((cleaner.probation - 0.5) * self._timing.quality_block) + self._timing.verdict_delay
@@ -307,10 +368,29 @@ class Pipeline:
             self._window.restart()
             self._window.noise.forget()
 
+    def _needs_low_rank_fallback(self, slots: Array) -> bool:
+        """Whether the guard bands hold the same few patterns as the band, in the block at these slots.
+
+        The adaptive noise model would then cancel the sources.
+        """
+        if not self._cleaner.subspace.low_rank or self.settings.noise != "adaptive":
+            return False
+        if self._low_rank_fallback:
+            return True
+        powers = np.square(self._cleaner.filter_bank.rings.signals[:, slots]).sum(axis=(1, 2))
+        settled = self._cleaner.filter_bank.n_samples > 2 * self._timing.quality_block  # the filters' onset is loud
+        return bool(settled and powers[EMG] + powers[EOG] > _GUARD_LEAKAGE * powers[BAND])
+
     def _apply_good_channels(self) -> None:
+        """Have the inverse leave out the bad channels, and the patterns that are not in the data or the baseline."""
         good = self._cleaner.good.copy()
+        removed = self._cleaner.subspace.removed
+        if self._removed_at_rest is not None:
+            removed = join_patterns(removed, self._removed_at_rest, good)
+        if self._removed is None or not np.array_equal(removed, self._removed):
+            self._removed = removed if len(removed) else None
         with single_threaded_blas(len(good)):
-            projector = ChannelProjector(self._window.noise.whitening, good)
+            projector = ChannelProjector(self._window.noise.whitening, good, self._removed)
             self._window.set_channels(projector, self._cleaner.filter_bank.band)
         if self._backlog:
             self._backlog.submit()
@@ -320,8 +400,9 @@ class Pipeline:
         """Make the window, the method and the reporter, with activity measured against this baseline."""
         self.baseline = baseline
         cleaner = self._cleaner
+        settings = self.settings.model_copy(update={"noise": "blend"}) if self._low_rank_fallback else self.settings
         self._window, self._method, threshold = assemble_inverse(
-            self.head, self._timing, self.settings, cleaner.guards, baseline
+            self.head, self._timing, settings, cleaner.guards, baseline
         )
         follows_changes = self._window.noise.learns and not self.settings.fixed_window
         self._scheduler = RefreshScheduler(self._window, cleaner.filter_bank.rings, follows_changes)
@@ -332,6 +413,9 @@ class Pipeline:
 
     def _rebuild_inverse(self, baseline: Baseline | None) -> None:
         """The same in the middle of a signal. The new window holds the samples that the old one held."""
+        ran_ahead = self._backlog is not None
+        if ran_ahead:
+            self._overdue = [self.catch_up()]
         old_window = self._window
         old_reporter = self._reporter
         with single_threaded_blas():
@@ -339,3 +423,5 @@ class Pipeline:
         self._window.continue_from(old_window)
         self._reporter.continue_from(old_reporter)
         self._apply_good_channels()
+        if ran_ahead:
+            self.run_ahead()

@@ -20,7 +20,9 @@ from alcmv_stream.io.stream import Chunk, Recording, StreamHeader
 from alcmv_stream.io.units import VoltageScaler
 from alcmv_stream.preprocessing.bad_channels import QUALITY_BLOCK_S, signal_quality_warning
 from alcmv_stream.preprocessing.dropouts import DropoutDetector
+from alcmv_stream.preprocessing.line_noise import steady_line_warning
 from alcmv_stream.preprocessing.montage_check import MontageCheck, check_montage
+from alcmv_stream.preprocessing.subspace import header_projectors
 from alcmv_stream.results import Array, Update
 from alcmv_stream.settings import Settings
 
@@ -51,6 +53,8 @@ class Session:
             log.info("Left out (%s): %s", reason, format_labels(labels))
         head = head_from_settings(selection.names, settings, selection.points)
         self.engine = Engine(head, selection.sfreq, settings)
+        self._projectors = header_projectors(header.projectors, selection.columns)
+        self.engine.describe_input(self._projectors)
         self.dropouts = DropoutDetector(len(selection.names), selection.sfreq)
         self.montage_warning: str | None = None
         self.montage_warnings: list[str] = []
@@ -115,7 +119,7 @@ class Session:
         self.scaler = VoltageScaler(self.header, self.selection, self._settings)
 
     def preview(self, chunks: Iterable[Chunk]) -> None:
-        """Look ahead at the start of a recording, so that a wrong montage is known from its first update on."""
+        """Look ahead at the start of a recording, so that its cleaning and a wrong montage are known from the start."""
         scaler = VoltageScaler(self.header, self.selection, self._settings, quiet=True)
         n_left = round(_PREVIEW_S * self.selection.sfreq)
         parts = []
@@ -129,7 +133,9 @@ class Session:
             if n_left <= 0:
                 break
         if parts:
-            self._preview_warning = check_montage(np.vstack(parts), self.selection.sfreq, self.engine.head)
+            volts = np.vstack(parts)
+            self.engine.describe_input(self._projectors, [volts])
+            self._preview_warning = check_montage(volts, self.selection.sfreq, self.engine.head)
         self._set_montage_warning(self._preview_warning)
 
     def work_ahead(self) -> None:
@@ -185,6 +191,7 @@ class Playback(Session):
             self.recording = open_recording(source, settings)
             super().__init__(self.recording.header, settings)
         self.in_bad_span = False  # the quality of the channels now rests on a span that the file marks as bad
+        self._steady_lines: dict[float, None] = {}  # all so far, in order
         self._n_gaps = 0
         self._n_lost = 0
         replay_cues(self.engine, self.recording.markers)
@@ -209,6 +216,11 @@ class Playback(Session):
     def logged_warnings(self) -> list[str]:
         return [*self._file_warnings, *super().logged_warnings]
 
+    def closing_warnings(self) -> list[str]:
+        """The engine's warnings, and one for the steady lines that have come and gone."""
+        past = [freq for freq in self._steady_lines if freq not in self.engine.steady_lines]
+        return self.engine.warnings() + ([steady_line_warning(past, self._settings.notch)] if past else [])
+
     def warnings(self) -> list[str]:
         # A bad span reaches the engine as NaN, which is no fault of the cap.
         spurious = signal_quality_warning(self.engine.quality) if self.in_bad_span else None
@@ -224,7 +236,9 @@ class Playback(Session):
                 piece = Chunk(samples[start : start + size], times[start : start + size], 0.0 if start else gap)
                 t = float(piece.times[-1])
                 self.in_bad_span = self._near_bad_span(t)
-                yield t, self.process(piece)
+                batch = self.process(piece)
+                self._steady_lines.update(dict.fromkeys(self.engine.steady_lines))
+                yield t, batch
 
     def updates(self) -> Iterator[Update]:
         for _, batch in self.batches():

@@ -41,6 +41,10 @@ _KRIGING_NOISE = 0.03  # sensor noise in that prediction, as a share of the brai
 # A whole cap's signal is electrical noise above these.
 _MAX_EEG_UV = 300.0
 _MAX_LINE_OVER_EEG = 30.0  # a ratio of amplitudes
+# One channel has much line noise above the first of these, or above the second and far above the median channel.
+_MUCH_LINE_UV = 20.0
+_SOME_LINE_UV = 10.0
+_LINE_OVER_MEDIAN = 4.0
 
 _regress = direct(regress_on_similar_channels)
 
@@ -48,7 +52,7 @@ _regress = direct(regress_on_similar_channels)
 class ChannelQuality(NamedTuple):
     """One channel's state and levels, as they are shown to users."""
 
-    state: str  # good, flat, railed, duplicate, noisy or missing
+    state: str  # good, flat, railed, duplicate, noisy, missing, interpolated or inverted
     rms_uv: float  # above about 3 Hz, without line noise
     mains_uv: float
 
@@ -77,6 +81,8 @@ def assess_channels(samples: Array, sfreq: float) -> list[ChannelQuality]:
 def signal_quality_warning(qualities: Sequence[ChannelQuality]) -> str | None:
     """A sentence for a cap whose signal, as a whole, is not to be trusted."""
     good = [quality for quality in qualities if quality.state == "good"]
+    if qualities and not any(quality.rms_uv for quality in qualities) and not good:
+        return "No signal: the samples are zeros, constant or missing. Check that the amplifier is on and connected."
     if 2 * len(good) < len(qualities):
         return f"Only {len(good)} of {len(qualities)} electrodes give a usable signal. Check the cap and its cable."
     if not good:
@@ -89,6 +95,26 @@ def signal_quality_warning(qualities: Sequence[ChannelQuality]) -> str | None:
             "EEG has 5 to 50 µV. Check the reference and ground electrodes, and --unit."
         )
     return None
+
+
+def line_noise_channels(qualities: Sequence[ChannelQuality]) -> list[int]:
+    """The good channels with much line noise. The notches remove it, but it is the sign of a high impedance."""
+    good = {i: quality.mains_uv for i, quality in enumerate(qualities) if quality.state == "good"}
+    if not good:
+        return []
+    limit = min(_MUCH_LINE_UV, max(_SOME_LINE_UV, _LINE_OVER_MEDIAN * statistics.median(good.values())))
+    return [i for i, line_uv in good.items() if line_uv > limit]
+
+
+def line_noise_warning(names: Sequence[str], qualities: Sequence[ChannelQuality]) -> str | None:
+    """A sentence that points out the `line_noise_channels`, if there are any."""
+    channels = line_noise_channels(qualities)
+    if not channels:
+        return None
+    if 2 * len(channels) > len(qualities):
+        return "Most electrodes pick up much mains. It is filtered out, but check the reference and ground electrodes."
+    listing = ", ".join(f"{names[i]} ({qualities[i].mains_uv:.0f} µV)" for i in channels)
+    return f"Much mains at {listing}. It is filtered out, but it usually means a high impedance: improve the contact."
 
 
 def fast_median(values: Array) -> Array:
@@ -114,11 +140,13 @@ class BlockAssessment:
         )
         self._steps = [self._detrend, self._measure_powers, self._compare_channels, self._find_railed]
 
-    def step(self) -> None:
-        """Take the next step, if one is left."""
-        if self._steps:
-            with single_threaded_blas(len(self._quality.states)):
-                self._steps.pop(0)()
+    def step(self) -> bool:
+        """Take the next step. Returns False if none was left."""
+        if not self._steps:
+            return False
+        with single_threaded_blas(len(self._quality.states)):
+            self._steps.pop(0)()
+        return True
 
     def finish(self) -> BlockQuality:
         while self._steps:
@@ -276,10 +304,9 @@ class BadChannelTracker:
         """Start on the next block of raw samples."""
         self._assessment = BlockAssessment(block, self._sfreq)
 
-    def step(self) -> None:
-        """Take one short step, if a block is waiting for its verdict."""
-        if self._assessment:
-            self._assessment.step()
+    def step(self) -> bool:
+        """Take one short step, if a block is waiting for its verdict. Returns whether there was one."""
+        return self._assessment is not None and self._assessment.step()
 
     def conclude(self) -> BlockQuality:
         """Finish the assessment of that block, and update `states`."""

@@ -1,6 +1,6 @@
 """From raw volts to filtered, flagged samples and a set of good channels."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -9,8 +9,10 @@ from alcmv_stream._kernels.jit import direct, record, records
 from alcmv_stream._utils import limits
 from alcmv_stream.forward.leadfield import LeadField
 from alcmv_stream.preprocessing import filters
-from alcmv_stream.preprocessing.bad_channels import BadChannelTracker
+from alcmv_stream.preprocessing.bad_channels import BadChannelTracker, ChannelQuality
 from alcmv_stream.preprocessing.filters import Decimator, GuardBands, design_guard_bands
+from alcmv_stream.preprocessing.line_noise import SteadyLineDetector
+from alcmv_stream.preprocessing.subspace import DataSubspace, SubspaceMonitor
 from alcmv_stream.preprocessing.timing import Timing
 from alcmv_stream.results import Array
 from alcmv_stream.settings import Settings
@@ -42,10 +44,17 @@ class FilterBank:
     """Filters raw samples into ring buffers, and flags each. Sample i goes to slot i modulo the capacity.
 
     `frontal` is a mask of the channels near the eyes. Without `reject`, only missing and dead input is flagged.
+    `notches` are the frequencies to remove beside the mains.
     """
 
     def __init__(
-        self, frontal: Array, timing: Timing, band: tuple[float, float], reject: bool, guards: GuardBands
+        self,
+        frontal: Array,
+        timing: Timing,
+        band: tuple[float, float],
+        reject: bool,
+        guards: GuardBands,
+        notches: Sequence[float] = (),
     ) -> None:
         n_channels = len(frontal)
         sfreq = timing.sfreq
@@ -60,7 +69,7 @@ class FilterBank:
         self._frontal = frontal
         self._clean_samples = direct(filtering.clean_samples)
         stages = [
-            filters.notches(sfreq),
+            filters.notches(sfreq, notches),
             filters.band_pass_of_differences(band, sfreq),
             filters.emg_monitor(sfreq) if guards.emg is None else guards.emg,
             filters.eog_monitor(sfreq) if guards.eog is None else guards.eog,
@@ -158,7 +167,7 @@ def _make_channel_records(frontal: Array, eog_guarded: bool) -> Array:
 
 
 class Cleaner:
-    """Decimates and filters samples, and keeps the set of good channels.
+    """Decimates and filters samples, and keeps the set of good channels and what is known of earlier cleaning.
 
     Everything happens at fixed counts of samples, so that no result depends on the size of a chunk. The channels are
     assessed a block at a time. The verdict takes effect a few updates after the block's end, so that the work can be
@@ -167,10 +176,15 @@ class Cleaner:
 
     def __init__(self, head: LeadField, timing: Timing, settings: Settings) -> None:
         self.guards = design_guard_bands(settings.band, timing.sfreq) if settings.noise == "adaptive" else GuardBands()
-        self.filter_bank = FilterBank(frontal_channels(head), timing, settings.band, settings.reject, self.guards)
+        self.filter_bank = FilterBank(
+            frontal_channels(head), timing, settings.band, settings.reject, self.guards, settings.notch
+        )
         # In blocks: long enough to trust a channel again, and short enough that it is back one window after its fault.
         self.probation = max(timing.window_length // timing.quality_block - 2, 2)
         self.bad_channel_tracker = BadChannelTracker(head.brain_covariance, timing.sfreq, self.probation)
+        self.subspace_monitor = SubspaceMonitor(head, timing.sfreq)
+        self.subspace: DataSubspace = self.subspace_monitor.subspace  # as of the last verdict
+        self.line_detector = SteadyLineDetector(head.brain_covariance, timing.sfreq, settings.band, settings.notch)
         self.allowed = np.ones(len(head.channels), bool)  # False for channels that the baseline lacks
         self.good = self.allowed.copy()  # replaced, never changed in place
         self.notch_transient = False  # the block that was last assessed held the start-up of the notches
@@ -214,18 +228,46 @@ class Cleaner:
         self.notch_transient = first_signal and quality.line_power.sum() > quality.power.sum()
         if self.notch_transient:
             self.filter_bank.reset_levels()
-        if tracker.changed:
+        self.subspace_monitor.add(quality, tracker.good)
+        if tracker.changed or self.subspace is not self.subspace_monitor.subspace:
             self.restrict_channels(self.allowed)
         block = self._timing.quality_block
         block_end = self.filter_bank.n_samples // block * block
         self._verdict_due = block_end + block + self._timing.verdict_delay
-        return self.filter_bank.slots(block_end, block)
+        slots = self.filter_bank.slots(block_end, block)
+        self.line_detector.add(self.filter_bank.broadband[slots], self.filter_bank.flags[slots], self.good)
+        return slots
+
+    def step(self) -> None:
+        """Take one short step of the periodic work, if any is waiting. What is left is done at the next verdict."""
+        if not self.bad_channel_tracker.step() and not self.subspace_monitor.step():
+            self.line_detector.step()
+
+    def describe_input(self, projectors: Array | None, preview: Iterable[Array] = ()) -> None:
+        """Take the (n, n_channels) patterns that were projected out, and stretches of raw samples that are to come."""
+        self.subspace_monitor.declare(projectors)
+        self.subspace_monitor.preview(preview, self._timing.raw_sfreq)
+        self.restrict_channels(self.allowed)
+
+    @property
+    def faultless(self) -> Array:
+        """A mask of the channels with no fault of their own."""
+        return self.bad_channel_tracker.good & ~self.subspace.interpolated & ~self.subspace.inverted
+
+    def states(self) -> list[str]:
+        """For each channel, why it is left out, or "good"."""
+        return self.subspace.states(self.bad_channel_tracker.states.tolist())
+
+    def qualities(self) -> list[ChannelQuality]:
+        """Each channel's newest levels, with the state that it is held to be in."""
+        return self.subspace.mark(self.bad_channel_tracker.qualities())
 
     def restrict_channels(self, allowed: Array) -> None:
         """Use no other channels. With too few, `good` stays as it was, and every sample counts as silent."""
         self.allowed = allowed
-        good = self.bad_channel_tracker.good & allowed
-        self._enough_channels = int(good.sum()) >= limits.MIN_GOOD_ELECTRODES
+        self.subspace = self.subspace_monitor.subspace
+        good = self.faultless & allowed
+        self._enough_channels = int(good.sum()) - len(self.subspace.removed) >= limits.MIN_GOOD_ELECTRODES
         if self._enough_channels and (good != self.good).any():
             self.good = good
             self.filter_bank.set_good_channels(good)
