@@ -66,9 +66,15 @@ def _describe_electrodes(found: "ResolvedStream", settings: "Settings") -> Itera
     from alcmv_stream.io.channels import select_channels
     from alcmv_stream.io.lsl.inlet import read_samples
     from alcmv_stream.io.units import VoltageScaler
-    from alcmv_stream.preprocessing.bad_channels import assess_channels, signal_quality_warning
+    from alcmv_stream.preprocessing.bad_channels import (
+        assess_channels,
+        line_noise_channels,
+        line_noise_warning,
+        signal_quality_warning,
+    )
     from alcmv_stream.preprocessing.dropouts import DropoutDetector
     from alcmv_stream.preprocessing.montage_check import check_montage
+    from alcmv_stream.preprocessing.subspace import find_subspace
 
     selection = select_channels(found.header, settings, known_electrodes(settings))
     yield f"  Would use {len(selection.names)} electrodes: {', '.join(selection.names)}"
@@ -84,19 +90,22 @@ def _describe_electrodes(found: "ResolvedStream", settings: "Settings") -> Itera
     volts = scaler(samples)
     dropouts = DropoutDetector(len(selection.names), selection.sfreq)
     volts[dropouts.find(volts)] = math.nan
-    qualities = assess_channels(volts[-round(_ASSESSED_SECONDS * selection.sfreq) :], selection.sfreq)
-    yield f"  {'electrode':12}{'signal':11}{'RMS, uV':>9}{'mains, uV':>11}"
-    for name, (state, rms, mains) in zip(selection.names, qualities, strict=True):
-        yield f"  {name:12}{state:11}{rms:9.1f}{mains:11.1f}"
-    if abs(len(samples) / (_READ_SECONDS * selection.sfreq) - 1) > 0.3:
-        yield f"  It declares {selection.sfreq:g} Hz, but delivers about {len(samples) / _READ_SECONDS:.0f}."
     with _HEAD_LOCK:  # the head is cached, so `run` starts sooner for it
         head = head_from_settings(selection.names, settings, selection.points)
+    subspace = find_subspace(head, [volts], sfreq=selection.sfreq)
+    qualities = subspace.mark(assess_channels(volts[-round(_ASSESSED_SECONDS * selection.sfreq) :], selection.sfreq))
+    much_mains = line_noise_channels(qualities)
+    yield f"  {'electrode':12}{'signal':13}{'RMS, uV':>7}{'mains, uV':>11}"
+    for i, (name, (state, rms, mains)) in enumerate(zip(selection.names, qualities, strict=True)):
+        yield f"  {name:12}{state:13}{rms:7.1f}{mains:11.1f}{'  much mains' if i in much_mains else ''}"
+    if abs(len(samples) / (_READ_SECONDS * selection.sfreq) - 1) > 0.3:
+        yield f"  It declares {selection.sfreq:g} Hz, but delivers about {len(samples) / _READ_SECONDS:.0f}."
     warnings = (
         check_montage(volts, selection.sfreq, head),
         scaler.warning,
         dropouts.warning,
-        signal_quality_warning(qualities),
+        signal_quality_warning(qualities) or line_noise_warning(selection.names, qualities),
+        *subspace.warnings(selection.names),
     )
     yield from (f"  {warning}" for warning in warnings if warning)
 
