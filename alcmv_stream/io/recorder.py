@@ -22,8 +22,8 @@ import numpy as np
 
 from alcmv_stream.errors import InputError, ServiceError
 from alcmv_stream.io.amplifiers import correct_header
-from alcmv_stream.io.stream import Chunk, Marker, StreamHeader, write_positions, xml_safe
-from alcmv_stream.results import Array
+from alcmv_stream.io.stream import TRIGGER_LABEL, Chunk, Marker, StreamHeader, write_positions, xml_safe
+from alcmv_stream.results import Array, Trigger
 from alcmv_stream.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -118,6 +118,10 @@ class XdfRecorder:
         """Queue a marker."""
         if not self.warning:
             self._queue.append(marker)
+
+    def mark_trigger(self, trigger: Trigger) -> None:
+        """Queue a phase trigger that was sent, as a marker at its predicted time."""
+        self.mark(Marker(trigger.t, TRIGGER_LABEL))
 
     def close(self) -> None:
         """Write what is left. A file that never got a sample or a marker is removed."""

@@ -19,6 +19,8 @@ from alcmv_stream.forward.positions import CoordFrame, Position, fiducial_index
 from alcmv_stream.results import Array
 
 MARKED_BAD = "marked bad"  # stands in for the type of a channel that its file marks as bad
+OUR_MANUFACTURER = "alcmv-stream"  # in the header of each stream of results, so that it is never taken for input
+TRIGGER_LABEL = "trigger"  # of a phase trigger's marker, over LSL and in a recording
 
 # Hz. A slower stream is never offered as EEG. Chosen, not fitted: it lies well under the least rate that is accepted,
 # so that an amplifier which is slightly too slow is still found, and is then refused with the reason.
@@ -233,10 +235,15 @@ def write_positions(
 # Which stream is the EEG
 
 
+def is_our_output(header: StreamHeader) -> bool:
+    """Whether the stream holds the results of an alcmv-stream, this one or another."""
+    return header.manufacturer == OUR_MANUFACTURER
+
+
 def eeg_stream_score(header: StreamHeader) -> int:
     """2 for a stream that declares itself as EEG, 1 for one that could be EEG, and 0 for the rest."""
     columns = possible_eeg_columns(header)
-    if not columns or 0 < header.sfreq < _MIN_CANDIDATE_SFREQ:
+    if is_our_output(header) or not columns or 0 < header.sfreq < _MIN_CANDIDATE_SFREQ:
         return 0
     typed_eeg = any("eeg" in header.types[column].lower() for column in columns)
     if typed_eeg or (header.sfreq and any(canonical_name(header.labels[column]) for column in columns)):
@@ -257,6 +264,9 @@ def choose_eeg_stream(headers: Sequence[StreamHeader], name: str | None) -> int:
             raise InputError(
                 f"No stream is called {name!r}.{did_you_mean(name, names)} Give --stream one of: {listed}."
             )
+        candidates = [i for i in candidates if not is_our_output(headers[i])]
+        if not candidates:
+            raise InputError(f"The stream {name!r} holds results of alcmv-stream, not EEG. Name the amplifier's.")
 
     scores = {i: eeg_stream_score(headers[i]) for i in candidates}
     best_score = max(scores.values(), default=0)

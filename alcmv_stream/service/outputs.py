@@ -1,4 +1,4 @@
-"""Region, feedback and decoder values for programs that do not speak ZeroMQ: as an LSL stream, and as OSC."""
+"""Results for programs that do not speak ZeroMQ: values, signals and triggers as LSL streams, and as OSC."""
 
 import argparse
 import functools
@@ -7,11 +7,12 @@ import socket
 import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 from alcmv_stream.errors import InputError, import_optional
 
 if TYPE_CHECKING:
+    from alcmv_stream.io.lsl.outlet import SignalOutlet
     from alcmv_stream.results import Update
     from alcmv_stream.settings import Settings
 
@@ -20,6 +21,9 @@ def add_output_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("region, feedback and decoder values")
     group.add_argument("--lsl-out", metavar="NAME", help="also send them as an LSL stream of this name")
     group.add_argument("--osc", type=_parse_osc_target, metavar="[HOST:]PORT", help="also send them as OSC, over UDP")
+    group.add_argument(
+        "--lsl-signals", metavar="NAME", help="send the regions' time courses as a regular LSL stream of this name"
+    )
 
 
 def _parse_osc_target(text: str) -> tuple[str, int]:
@@ -29,22 +33,24 @@ def _parse_osc_target(text: str) -> tuple[str, int]:
     return host.strip("[]") or "127.0.0.1", int(port)
 
 
+class _Sink(Protocol):
+    def send(self, update: "Update", stalled: bool) -> None:
+        """Send an update. With `stalled` it is the last one again, and whatever it granted is withdrawn."""
+
+
 class _LslOutput:
     """One sample per update, stamped with the time of the EEG that it describes."""
 
     def __init__(self, name: str, settings: "Settings", classes: Sequence[str]) -> None:
         import pylsl
 
+        from alcmv_stream.io.lsl.outlet import results_info
+
         channels = [(f"power:{region.name}", "(nA m)^2") for region in settings.regions]
         channels += [(field, "") for field in ("value", "threshold", "reward") if settings.feedback]
         channels += [(f"probability:{label}", "") for label in classes]
-        info = pylsl.StreamInfo(name, "Control", len(channels), pylsl.IRREGULAR_RATE, "float32", f"alcmv-{name}")
-        description = info.desc().append_child("channels")
-        for label, unit in channels:
-            channel = description.append_child("channel")
-            for key, text in (("label", label), ("unit", unit), ("type", "Control")):
-                channel.append_child_value(key, text)
-        self._outlet: Any = pylsl.StreamOutlet(info)
+        described = [(label, unit, "Control") for label, unit in channels]
+        self._outlet: Any = pylsl.StreamOutlet(results_info(name, "Control", described, 0.0, "float32"))
         self._classes = tuple(classes)  # the stream keeps its channels, whatever decoder comes later
         self._uniform = self._probabilities = [1 / len(classes) for _ in classes]
 
@@ -57,6 +63,60 @@ class _LslOutput:
         elif update.decision:
             self._probabilities = [update.decision.probabilities.get(label, 0.0) for label in self._classes]
         self._outlet.push_sample(values + self._probabilities, 0.0 if stalled else update.t)  # 0 is "now"
+
+    def close(self) -> None:
+        self._outlet = None
+
+
+class _LslTriggers:
+    """One marker per trigger, sent at once and stamped with the time at which the phase will be reached."""
+
+    def __init__(self, name: str) -> None:
+        import pylsl
+
+        from alcmv_stream.io.lsl.outlet import results_info
+        from alcmv_stream.io.stream import TRIGGER_LABEL
+
+        self._sample = [TRIGGER_LABEL]
+        info = results_info(name, "Markers", [(TRIGGER_LABEL, "", "Markers")], 0.0, "string")
+        self._outlet: Any = pylsl.StreamOutlet(info)
+
+    def send(self, update: "Update", stalled: bool) -> None:
+        if update.trigger and not stalled:
+            self._outlet.push_sample(self._sample, update.trigger.t)
+
+    def close(self) -> None:
+        self._outlet = None
+
+
+class _LslSignals:
+    """Each region's `moment_nam` as one channel. The stream appears with the amplifier, which decides its rate."""
+
+    def __init__(self, name: str, settings: "Settings") -> None:
+        self._name = name
+        self._labels = [region.name for region in settings.regions]
+        self._band = settings.band
+        self._outlet: SignalOutlet | None = None
+        self._cy = 0
+
+    def begin(self, sfreq: float, cy: int) -> None:
+        from alcmv_stream.io.lsl.outlet import SignalOutlet
+
+        self._cy = cy
+        if self._outlet is None or self._outlet.sfreq != sfreq:
+            self._outlet = SignalOutlet(self._name, self._labels, sfreq, self._band)
+
+    def resume_at(self, t: float) -> None:
+        if self._outlet:
+            self._outlet.resume_at(t)
+
+    def send(self, update: "Update") -> None:
+        import numpy as np
+
+        if self._outlet:
+            courses = [region.moment_nam for region in update.regions or ()]
+            samples = np.array(courses).T if courses else np.zeros((self._cy, len(self._labels)))
+            self._outlet.push(np.where(np.isfinite(samples), samples, 0.0), update.t)
 
     def close(self) -> None:
         self._outlet = None
@@ -130,16 +190,29 @@ class _Osc:
 
 
 class ValueOutputs:
-    """The outputs that the flags ask for; possibly none."""
+    """The outputs that the flags ask for; possibly none. `sinks` are in the order of their urgency."""
 
-    def __init__(self, sinks: Sequence[_LslOutput | _Osc]) -> None:
+    def __init__(self, sinks: Sequence[_Sink], signals: _LslSignals | None = None) -> None:
         self._sinks = sinks
+        self._signals = signals
         self._last: Update | None = None
+
+    def begin(self, sfreq: float, cy: int) -> None:
+        """Call this whenever an amplifier is attached, with the engine's rate and its samples per update."""
+        if self._signals:
+            self._signals.begin(sfreq, cy)
+
+    def resume_at(self, t: float) -> None:
+        """Say that signal was lost, and that `t` is the time of the first sample after the gap."""
+        if self._signals:
+            self._signals.resume_at(t)
 
     def send(self, update: "Update") -> None:
         self._last = update
         for sink in self._sinks:
             sink.send(update, stalled=False)
+        if self._signals:
+            self._signals.send(update)
 
     def stall(self) -> None:
         """Withdraw the reward, since these receivers hold the last value that they were sent."""
@@ -155,19 +228,34 @@ def _decoder_classes(settings: "Settings") -> Sequence[str]:
     return load_model(settings.decoder).classes if settings.decoder else ()
 
 
+def _check_outputs(values_name: str | None, signals_name: str | None, osc: object, settings: "Settings") -> None:
+    for flag, name, example in (("--lsl-out", values_name, "feedback"), ("--lsl-signals", signals_name, "sources")):
+        if name is not None and not name.strip():
+            raise InputError(f"{flag} needs the name of the stream to make, such as {flag} {example}.")
+    if (values_name or osc) and not (settings.regions or settings.decoder):
+        raise InputError("--lsl-out and --osc have nothing to send. Add --region or --decoder.")
+    if signals_name and not settings.regions:
+        raise InputError("--lsl-signals has nothing to send. Add --region, such as --region atlas.")
+    for flag, name in (("--lsl-out", values_name), ("--stream", settings.stream)):
+        if signals_name and name and signals_name.lower() == name.lower():
+            raise InputError(f"--lsl-signals and {flag} both name {name!r}. Give --lsl-signals a name of its own.")
+
+
 @contextmanager
 def open_outputs(args: argparse.Namespace, settings: "Settings") -> Iterator[ValueOutputs]:
-    """Open --lsl-out and --osc. liblsl must have been configured."""
-    if args.lsl_out is not None and not args.lsl_out.strip():
-        raise InputError("--lsl-out needs the name of the stream to make, such as --lsl-out feedback.")
-    if (args.lsl_out or args.osc) and not (settings.regions or settings.decoder):
-        raise InputError("--lsl-out and --osc have nothing to send. Add --region or --decoder.")
+    """Open --lsl-out, --lsl-signals, --osc and the stream of triggers. liblsl must have been configured."""
+    _check_outputs(args.lsl_out, args.lsl_signals, args.osc, settings)
+    lsl_name = args.lsl_signals or args.lsl_out
     with ExitStack() as stack:
-        sinks: list[_LslOutput | _Osc] = []
+        sinks: list[_Sink] = []
+        # LSL cannot be encrypted, so with --keys it carries only what a flag asks for.
+        if settings.trigger and (lsl_name or not getattr(args, "keys", None)):
+            sinks.append(stack.enter_context(closing(_LslTriggers(f"{lsl_name or 'alcmv'}-triggers"))))
         if args.osc:
             sinks.append(stack.enter_context(closing(_Osc(*args.osc))))
         if args.lsl_out:
             sinks.append(stack.enter_context(closing(_LslOutput(args.lsl_out, settings, _decoder_classes(settings)))))
-        outputs = ValueOutputs(sinks)
+        signals = stack.enter_context(closing(_LslSignals(args.lsl_signals, settings))) if args.lsl_signals else None
+        outputs = ValueOutputs(sinks, signals)
         stack.callback(outputs.stall)
         yield outputs

@@ -37,7 +37,7 @@ def in_child(code, path):
     """A process that holds a `recorder` on `path`, and can `send(i)` its ith chunk of ten samples."""
     start = (
         "import sys, pathlib; from tests.io.test_recorder import *\n"
-        "recorder = Recorder(pathlib.Path(sys.argv[1]), SETTINGS); recorder.begin(HEADER)\n"
+        "recorder = XdfRecorder(pathlib.Path(sys.argv[1]), SETTINGS); recorder.begin(HEADER)\n"
         "send = lambda i: recorder.write(Chunk(VALUES[:10] + i, 1000 + (10 * i + np.arange(10)) / 100))\n"
     )
     return subprocess.Popen([sys.executable, "-c", start + code, path], cwd=ROOT, stdout=subprocess.PIPE, text=True)

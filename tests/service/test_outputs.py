@@ -17,7 +17,7 @@ def test_osc_addresses_are_ascii_and_stay_apart():
     with socket.socket(type=socket.SOCK_DGRAM) as receiver:
         receiver.bind(("127.0.0.1", 0))
         receiver.settimeout(60)
-        flags = argparse.Namespace(osc=receiver.getsockname(), lsl_out=None)
+        flags = argparse.Namespace(osc=receiver.getsockname(), lsl_out=None, lsl_signals=None)
         with open_outputs(flags, Settings(regions=["cuneus-lh"])) as outputs:
             outputs.send(update)
         heard = [parse(receiver.recv(1000)) for _ in range(7)]

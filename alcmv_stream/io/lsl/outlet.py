@@ -1,19 +1,20 @@
-"""Sending samples and markers over LSL as an amplifier would, and replaying a recording that way."""
+"""LSL outlets: the regions' time courses, phase triggers, and a recording that is replayed as an amplifier would."""
 
 import logging
 import math
 import time
 import uuid
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pylsl
 
+from alcmv_stream import __version__
 from alcmv_stream.io.amplifiers import correct_header
-from alcmv_stream.io.stream import Recording, StreamHeader, write_positions, xml_safe
+from alcmv_stream.io.stream import OUR_MANUFACTURER, Recording, StreamHeader, write_positions, xml_safe
 from alcmv_stream.results import Array
 from alcmv_stream.settings import Settings
 
@@ -23,6 +24,71 @@ _MIN_PUSH_INTERVAL_S = 0.01
 _MAX_SLEEP_S = 0.1
 _MAX_REPLAYED_GAP_S = 5.0  # a longer gap in a recording is shortened to this
 _LINGER_S = 0.3  # for the last samples to leave
+_MAX_FILLED_GAP_S = 30.0  # a longer gap in the regions' signals shows only in the stamps
+
+
+def results_info(name: str, kind: str, channels: Sequence[tuple[str, str, str]], sfreq: float, dtype: str) -> Any:
+    """The `pylsl.StreamInfo` of a stream of our results. Each of `channels` is a label, a unit and a type.
+
+    Its `source_id` follows from the name, so that clients find it again when the service restarts.
+    """
+    name = xml_safe(name)
+    info = pylsl.StreamInfo(name, kind, len(channels), sfreq, dtype, f"alcmv-{name}")
+    acquisition = info.desc().append_child("acquisition")
+    acquisition.append_child_value("manufacturer", OUR_MANUFACTURER)
+    acquisition.append_child_value("release", __version__)
+    parent = info.desc().append_child("channels")
+    for texts in channels:
+        channel = parent.append_child("channel")
+        for tag, text in zip(("label", "unit", "type"), texts, strict=True):
+            channel.append_child_value(tag, xml_safe(text))
+    return info
+
+
+class SignalOutlet:
+    """Time courses in nA·m as a regular stream. Zeros take the place of lost samples.
+
+    Many clients count samples instead of reading their stamps, and a NaN would stay in their IIR filters for ever.
+    """
+
+    def __init__(self, name: str, labels: Sequence[str], sfreq: float, band: tuple[float, float]) -> None:
+        self.sfreq = sfreq
+        info = results_info(name, "Sources", [(label, "nAm", "misc") for label in labels], sfreq, "float32")
+        filters = info.desc().append_child("filters")  # as MNE-LSL reads them
+        filters.append_child_value("highpass", str(band[0]))
+        filters.append_child_value("lowpass", str(band[1]))
+        self._outlet = pylsl.StreamOutlet(info, max_buffered=round(2 * _MAX_FILLED_GAP_S))
+        self._last_stamp = -math.inf
+        self._resumed_at: float | None = None
+
+    def resume_at(self, t: float) -> None:
+        """Say that signal was lost, and that `t` is the time of the first sample after the gap."""
+        self._resumed_at = t
+
+    def push(self, samples: Array, t: float) -> None:
+        """Send (n_samples, n_channels), of which the last was taken at `t`."""
+        period = 1 / self.sfreq
+        stamps = t - period * np.arange(len(samples))[::-1]
+        if self._resumed_at is not None and math.isfinite(self._last_stamp):
+            samples, stamps = self._with_gap_filled(samples, stamps, self._resumed_at)
+        self._resumed_at = None
+        if stamps[0] <= self._last_stamp:  # an amplifier that stamps on delivery
+            stamps = np.linspace(self._last_stamp, t, len(stamps) + 1)[1:]
+        self._last_stamp = t
+        self._outlet.push_chunk(np.ascontiguousarray(samples, np.float32), stamps.tolist())
+
+    def _with_gap_filled(self, samples: Array, stamps: Array, resumed_at: float) -> tuple[Array, Array]:
+        """An update may straddle a gap: its first samples then follow on from the update before."""
+        period = 1 / self.sfreq
+        n_before = min(int(np.searchsorted(stamps, resumed_at - period / 2)), len(stamps) - 1)
+        n_lost = round((stamps[n_before] - self._last_stamp) / period) - 1 - n_before
+        if n_lost <= 0:
+            return samples, stamps
+        if n_lost * period > _MAX_FILLED_GAP_S:
+            n_lost = 0
+        zeros = np.zeros((n_lost, samples.shape[1]))
+        continued = self._last_stamp + period * np.arange(1, n_before + n_lost + 1)
+        return np.vstack([samples[:n_before], zeros, samples[n_before:]]), np.append(continued, stamps[n_before:])
 
 
 def eeg_outlet(header: StreamHeader, kind: str = "EEG") -> Any:
