@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from alcmv_stream.service.subscriber import Subscriber
     from alcmv_stream.settings import Settings
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["Engine", "HeadModel", "InputError", "Settings", "Subscriber", "contrast", "evoked", "localize"]
 
 _HOMES = {

@@ -25,10 +25,11 @@ from alcmv_stream.results import Array
 
 log = logging.getLogger(__name__)
 
-# seconds between them; a virus scanner lets go of a new file within moments
-_REPLACE_ATTEMPTS = 5
-_REPLACE_PAUSE = 0.1
 T = TypeVar("T")
+_REPLACE_ATTEMPTS = 5
+_REPLACE_PAUSE = 0.1  # seconds; a virus scanner lets go of a new file within moments
+# What says a file's format. MNE goes by the word before the extension too, as in `-vl.stc` and `-ave.fif`.
+_ENDING = re.compile(r"([-_](vl|lh|rh|ave|epo|raw|src|fwd)\.(stc|fif)|\.[^.]*)?(\.gz)?$", re.IGNORECASE)
 _CACHE_VERSION = 1  # part of every key: raise it when what a key stands for changes
 DEFAULT_ROOT = "~/alcmv-people"
 _MAX_FOLDER_BYTES = 100  # bytes of a folder's name: Windows allows 260 characters in a whole path
@@ -76,8 +77,7 @@ def _rename_draft(draft: Path, path: Path, keep: bool) -> str:
             cause = error.strerror or error
             if attempt + 1 < _REPLACE_ATTEMPTS:
                 time.sleep(_REPLACE_PAUSE)
-    stem, dot, ending = path.name.partition(".")
-    names = (path.with_name(f"{stem}-{n}{dot}{ending}") for n in itertools.count(2))
+    names = (path.with_name(_ENDING.sub(rf"-{n}\g<0>", path.name, count=1)) for n in itertools.count(2))
     with suppress(OSError):
         draft = draft.rename(next(name for name in names if not name.exists()))
     return f"{path} could not be replaced ({cause}), so the result is in {draft}. Close any program that has it open."

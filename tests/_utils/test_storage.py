@@ -46,6 +46,18 @@ def test_finished_work_is_kept_when_its_name_is_held(held, tmp_path):
     assert contents(tmp_path) == {"a.nii.gz": "old", "a-2.nii.gz": "new", "b.csv": "new", "c.csv": "new"}
 
 
+@pytest.mark.parametrize(
+    ("name", "kept"),
+    [("r-vl.stc", "r-2-vl.stc"), ("r-lh.stc", "r-2-lh.stc"), ("p.1-src.fif", "p.1-2-src.fif"), ("rest", "rest-2")],
+)
+def test_the_name_that_work_is_kept_under_ends_as_its_format_must(name, kept, tmp_path, monkeypatch):
+    monkeypatch.setattr(storage, "_REPLACE_PAUSE", 0)
+    (tmp_path / name).mkdir()  # no file can replace a folder
+    with pytest.raises(storage.ReplaceError), storage.atomic_write(tmp_path / name) as draft:
+        draft.write_text("new")
+    assert (tmp_path / kept).read_text("utf-8") == "new"
+
+
 def test_unfinished_work_and_caches_leave_nothing(held, tmp_path):
     with pytest.raises(ZeroDivisionError), storage.atomic_write(tmp_path / "b.csv") as draft:
         draft.write_text("half") / 0
