@@ -91,7 +91,9 @@ def add_keys(parser: argparse.ArgumentParser, text: str) -> None:
 
 
 def add_connect(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--connect", default=DEFAULT_ADDRESS, metavar="ADDRESS", help="the service (default: %(default)s)")
+    parser.add_argument(
+        "--connect", default=DEFAULT_ADDRESS, metavar="ADDRESS", help="the service (default: %(default)s)"
+    )
     add_keys(parser, "this client's folder from `keys`, if the service has keys")
 
 
