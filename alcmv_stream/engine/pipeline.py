@@ -198,6 +198,13 @@ class Pipeline:
         self._caller_works_ahead = True
         self._cleaner.step()
 
+    def broadband_response(self, freqs: Any) -> Array:
+        """The complex response at these frequencies in Hz, from the input to the stages' broadband samples.
+
+        It holds the decimator's low-pass with its delay, every notch, and the high-pass.
+        """
+        return self._cleaner.broadband_response(np.atleast_1d(np.asarray(freqs, float)))
+
     @property
     def bad_channels(self) -> dict[str, str]:
         """The electrodes that are left out now, each with the reason."""

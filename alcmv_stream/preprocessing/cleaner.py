@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
+from scipy import signal
 
 from alcmv_stream._kernels import filtering
 from alcmv_stream._kernels.jit import direct, record, records
@@ -16,6 +17,8 @@ from alcmv_stream.preprocessing.subspace import DataSubspace, SubspaceMonitor
 from alcmv_stream.preprocessing.timing import Timing
 from alcmv_stream.results import Array
 from alcmv_stream.settings import Settings
+
+_HIGH_PASS_HZ = 1.0  # of the broadband samples, as `filtering.clean_samples` makes them
 
 # Tuned constants, all chosen, not fitted. The limits are the multiples of its usual power from which activity is
 # rejected. Each pair holds the limit without a guard band, and the limit with one, when the noise model corrects more.
@@ -75,6 +78,8 @@ class FilterBank:
             filters.eog_monitor(sfreq) if guards.eog is None else guards.eog,
         ]
         sections = np.vstack(stages)
+        self._sfreq = sfreq
+        self._notches = stages[0]
         self._state = filtering.FilterState(
             counters=_make_counters(sfreq, band, reject, emg_guarded=guards.emg is not None),
             channels=_make_channel_records(frontal, eog_guarded=guards.eog is not None),
@@ -102,6 +107,12 @@ class FilterBank:
         """Clean the next `n` samples, which begin at row `start` of contiguous float64 (any, n_channels)."""
         self._clean_samples(self._state, samples, start, n, self.n_samples, self.rings)
         self.n_samples += n
+
+    def broadband_response(self, freqs: Array) -> Array:
+        """The complex response of `broadband` at these frequencies in Hz: the notches and a first-order high-pass."""
+        pole = np.exp(-2 * np.pi * _HIGH_PASS_HZ / round(self._sfreq))
+        sections = np.vstack([self._notches, [1, -1, 0, 1, -pole, 0]])
+        return signal.sosfreqz(sections, freqs, fs=self._sfreq)[1]
 
     def amplitudes_uv(self, sample: int) -> tuple[float, float]:
         """The RMS at that sample: of EMG over all channels, and of EOG over the frontal ones."""
@@ -249,10 +260,15 @@ class Cleaner:
         self.subspace_monitor.preview(preview, self._timing.raw_sfreq)
         self.restrict_channels(self.allowed)
 
+    def broadband_response(self, freqs: Array) -> Array:
+        """The complex response from the input to the filter bank's `broadband`, at these frequencies in Hz."""
+        response = self.filter_bank.broadband_response(freqs)
+        return response * self._decimator.response(freqs) if self._decimator else response
+
     @property
     def faultless(self) -> Array:
         """A mask of the channels with no fault of their own."""
-        return self.bad_channel_tracker.good & ~self.subspace.interpolated & ~self.subspace.inverted
+        return self.bad_channel_tracker.good & ~self.subspace.left_out
 
     def states(self) -> list[str]:
         """For each channel, why it is left out, or "good"."""

@@ -19,6 +19,7 @@ TARGET_SFREQ = 250.0  # Hz, after decimation
 _ORDER = 4  # of the Butterworth filters
 _LINE_HALF_WIDTH_HZ = 2.5
 NOTCH_HALF_WIDTH_HZ = 0.5  # of the notches that the settings add: narrow, since they may lie in the band
+_MIN_NOTCH_DB = 50.0  # of attenuation at the frequency itself
 _EMG_MONITOR_HZ = 40.0  # where there is no guard band, EMG is watched above this
 _EOG_MONITOR_HZ = 4.0  # and EOG below this
 _EMG_GUARD_HZ = (35.0, 90.0)  # the upper guard band, unless the band reaches into it
@@ -55,11 +56,25 @@ def notches(sfreq: float, extra: Sequence[float] = ()) -> Array:
     half_widths = dict.fromkeys(extra, NOTCH_HALF_WIDTH_HZ) | dict.fromkeys(LINE_FREQS, _LINE_HALF_WIDTH_HZ)
     for freq, half_width in half_widths.items():
         if freq + half_width < sfreq / 2:
-            edges = (freq - half_width, freq + half_width)
-            stages.append(signal.butter(2, edges, "bandstop", fs=sfreq, output="sos"))
+            stages.append(_band_stop(freq, half_width, sfreq))
         elif freq <= sfreq / 2:
             stages.append(low_pass(freq - 2 * half_width, sfreq))
     return np.vstack(stages)
+
+
+def _band_stop(freq: float, half_width: float, sfreq: float) -> Array:
+    """A Butterworth band-stop around `freq` Hz.
+
+    Its zeros lie at the geometric mean of the prewarped edges. Near the Nyquist frequency that is well off the middle,
+    and the upper edge is then moved so that they fall on `freq`.
+    """
+    low = freq - half_width
+    sos = signal.butter(2, (low, freq + half_width), "bandstop", fs=sfreq, output="sos")
+    if power_response(sos, np.array([freq]), sfreq)[0] < 10 ** (-_MIN_NOTCH_DB / 10):
+        return sos
+    warped_low, warped_freq = np.tan(np.pi * np.array([low, freq]) / sfreq)
+    high = np.arctan(warped_freq**2 / warped_low) * sfreq / np.pi
+    return signal.butter(2, (low, high), "bandstop", fs=sfreq, output="sos")
 
 
 def emg_monitor(sfreq: float) -> Array:
@@ -144,6 +159,7 @@ class Decimator:
         transition_hz = 2 * (nyquist - passband_edge)
         n_taps, beta = signal.kaiserord(_ALIAS_ATTENUATION_DB, transition_hz / (sfreq / 2))
         self._taps = signal.firwin(n_taps, nyquist, window=("kaiser", beta), fs=sfreq)
+        self._sfreq = sfreq
         self._factor = factor
         self._history: Array | None = None
 
@@ -163,6 +179,10 @@ class Decimator:
         self._history = joined[len(windows) * self._factor :].copy()
         with np.errstate(all="ignore"):
             return np.einsum("nkt,t->nk", windows, self._taps)
+
+    def response(self, freqs: Array) -> Array:
+        """The complex response at these frequencies in Hz, against the time of the newest input sample."""
+        return signal.freqz(self._taps, worN=freqs, fs=self._sfreq)[1]
 
     def gap(self, first_sample: Array) -> None:
         """Go on as if the first sample after a gap had always been there."""

@@ -81,6 +81,20 @@ class DataSubspace:
             return cls(none, none, removed[:0], 0, rank, low_rank=True)
         return cls(none, none, removed, len(removed), rank)
 
+    @property
+    def left_out(self) -> Array:
+        """A mask of the channels that must not be used."""
+        return self.interpolated | self.inverted
+
+    def projection(self, picks: Array) -> Array:
+        """The orthogonal projector (n_picks, n_picks) for both the data and the lead field of these channels.
+
+        `picks` is a mask. The projector takes out the removed patterns, and the reference.
+        """
+        n_picks = int(picks.sum())
+        lost = _span(np.vstack([np.full(n_picks, n_picks**-0.5), self.removed[:, picks]]))
+        return np.eye(n_picks) - lost.T @ lost
+
     def states(self, states: Sequence[str]) -> list[str]:
         """The channels' states, with "interpolated" or "inverted" in place of "good" where that was found."""
         marked = list(states)
