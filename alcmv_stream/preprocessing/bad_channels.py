@@ -5,8 +5,10 @@ Brain activity, however strong or focal, shows at several electrodes, and the re
 """
 
 import functools
+import logging
+import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +16,11 @@ import numpy as np
 from alcmv_stream._kernels.channels import regress_on_similar_channels
 from alcmv_stream._kernels.filtering import MAX_MAGNITUDE
 from alcmv_stream._kernels.jit import direct, single_threaded_blas
+from alcmv_stream.errors import printable
 from alcmv_stream.preprocessing.filters import LINE_FREQS
 from alcmv_stream.results import Array
+
+log = logging.getLogger(__name__)
 
 # Tuned constants, all chosen, not fitted.
 QUALITY_BLOCK_S = 0.5  # between verdicts
@@ -45,6 +50,7 @@ _MAX_LINE_OVER_EEG = 30.0  # a ratio of amplitudes
 _MUCH_LINE_UV = 20.0
 _SOME_LINE_UV = 10.0
 _LINE_OVER_MEDIAN = 4.0
+_STEADY_S = 300.0  # a channel that has been good for so long has a clean record in the log again
 
 _regress = direct(regress_on_similar_channels)
 
@@ -357,3 +363,37 @@ class BadChannelTracker:
         self._reference_evidence += np.array([weights @ cov @ weights, cov.mean(), cov.diagonal().min()]) / cov.trace()
         predicted, average, quietest = self._reference_evidence
         return [flat] if predicted < min(_REFERENCE_OVER_AVERAGE * average, _REFERENCE_OVER_QUIETEST * quietest) else []
+
+
+class BadChannelLog:
+    """Logs the channels that are dropped and taken back. One that keeps failing gets one line that says so."""
+
+    def __init__(self) -> None:
+        self._bad: Mapping[str, str] = {}
+        self._n_failures: dict[str, int] = {}
+        self._restored_at: dict[str, float] = {}
+
+    def report(self, bad_channels: Mapping[str, str], now: float) -> None:
+        """Take the channels that are left out at `now` seconds, each with the reason."""
+        if bad_channels == self._bad:
+            return
+        dropped = [name for name in bad_channels if name not in self._bad]
+        restored = [name for name in self._bad if name not in bad_channels]
+        self._bad = dict(bad_channels)
+        self._restored_at.update(dict.fromkeys(restored, now))
+        for name in dropped:
+            was_steady = now - self._restored_at.get(name, -math.inf) > _STEADY_S
+            self._n_failures[name] = 1 if was_steady else self._n_failures[name] + 1
+
+        first = [f"{name} ({bad_channels[name]})" for name in dropped if self._n_failures[name] == 1]
+        again = [name for name in dropped if self._n_failures[name] == 2]
+        back = [name for name in restored if self._n_failures[name] == 1]
+        if first:
+            log.warning("Left out for now: %s.", printable(", ".join(first)))
+        if again:
+            log.warning(
+                "Failing again: %s. Check the contact. Further failures show only in the status.",
+                printable(", ".join(again)),
+            )
+        if back:
+            log.info("Back in use: %s.", printable(", ".join(back)))
