@@ -4,11 +4,11 @@ import argparse
 import itertools
 import logging
 import math
-import shutil
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from alcmv_stream import __version__
 from alcmv_stream.cli import options
 from alcmv_stream.errors import InputError, import_optional, printable
 from alcmv_stream.viewer import launch
@@ -156,6 +156,14 @@ def add_client_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace files that differ")
 
 
+def _client_file(file: Path) -> bytes:
+    """A client's file as it is installed. A package's manifest gets this release as its version."""
+    content = file.read_bytes()
+    if file.name == "package.json":
+        return content.replace(b'"version": "0.0.0"', f'"version": "{__version__}"'.encode())
+    return content
+
+
 def run_client(args: argparse.Namespace) -> int:
     place, parts = _CLIENT_FILES[args.kind]
     folder = args.project / place
@@ -166,11 +174,11 @@ def run_client(args: argparse.Namespace) -> int:
         root, files = (part, part.rglob("*.*")) if part.is_dir() else (part.parent, [part])
         copies |= {folder / file.relative_to(root): file for file in files}
     for target, file in copies.items():
-        if target.exists() and not args.overwrite and target.read_bytes() != file.read_bytes():
+        if target.exists() and not args.overwrite and target.read_bytes() != _client_file(file):
             raise InputError(f"{target} already exists and differs. Add --overwrite to replace it.")
     for target, file in sorted(copies.items()):
         target.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(file, target)
+        target.write_bytes(_client_file(file))
         print(target)
     return 0
 

@@ -33,6 +33,9 @@ log = logging.getLogger(__name__)
 # The stream's numbered electrodes, as a share of the montage's, within which both count as one cap. Chosen, not fitted.
 _SAME_CAP_RATIO = (0.8, 1.2)
 
+_CSD_TYPE = re.compile(r"csd|scd|(surface[ _]?)?laplacian|current[ _]source[ _]density", re.IGNORECASE)
+_CSD_UNIT = re.compile(r"(\w?V|\w*volts?) ?/ ?[cm]?m(\^?2|²)", re.IGNORECASE)
+
 
 @dataclass(frozen=True)
 class ChannelSelection:
@@ -55,6 +58,7 @@ def select_channels(header: StreamHeader, settings: Settings, known: Sequence[st
     known = known or SITES_1005
     original = header
     header = correct_header(original, settings)
+    _refuse_csd(header)
     if not header.sfreq:
         raise InputError(f"{header.name!r} does not state a sampling rate. Give it, as in --sfreq 250.")
     limits.check_sfreq(header.sfreq)
@@ -86,6 +90,17 @@ def select_channels(header: StreamHeader, settings: Settings, known: Sequence[st
 def format_labels(labels: Sequence[str], most: int = 70) -> str:
     """Join at most `most` labels for a message."""
     return ", ".join(map(printable, labels[:most])) + (", ..." if len(labels) > most else "")
+
+
+def _refuse_csd(header: StreamHeader) -> None:
+    """A surface Laplacian keeps the electrodes' names, but no lead field describes it."""
+    channels = zip(header.labels, header.types, header.units, strict=True)
+    csd = [label for label, ch_type, unit in channels if _CSD_TYPE.fullmatch(ch_type) or _CSD_UNIT.fullmatch(unit)]
+    if any(map(canonical_name, csd)) or len(csd) >= limits.MIN_ELECTRODES:
+        raise InputError(
+            f"{header.name!r} holds current source density (a surface Laplacian), in {format_labels(csd, 4)}. "
+            "Localizing needs the potentials: give the data as they were before that transform."
+        )
 
 
 def _header_positions(original: StreamHeader, header: StreamHeader) -> ElectrodePositions | None:

@@ -20,6 +20,7 @@ from xml.etree.ElementTree import Element, ParseError, SubElement, fromstring, t
 
 import numpy as np
 
+from alcmv_stream import __version__
 from alcmv_stream.errors import InputError, ServiceError
 from alcmv_stream.io.amplifiers import correct_header
 from alcmv_stream.io.stream import TRIGGER_LABEL, Chunk, Marker, StreamHeader, write_positions, xml_safe
@@ -259,7 +260,9 @@ def encode_eeg_header(
             _add_children(channel, scaling_factor=header.scales[column])
     write_positions(header, desc, list(channels), _add_child)
     ours = SubElement(desc, "alcmv_stream")
-    _add_children(ours, version=RECORDING_VERSION, stated_srate=original.sfreq, settings=settings_json)
+    _add_children(
+        ours, version=RECORDING_VERSION, release=__version__, stated_srate=original.sfreq, settings=settings_json
+    )
     if visit:
         _add_children(ours, visit=1)
     return _encode_chunk(TAG_STREAM_HEADER, stream_id, _encode_xml(info))

@@ -20,6 +20,7 @@ from alcmv_stream.results import Array
 
 MARKED_BAD = "marked bad"  # stands in for the type of a channel that its file marks as bad
 OUR_MANUFACTURER = "alcmv-stream"  # in the header of each stream of results, so that it is never taken for input
+SETTINGS_MARKER = "settings/"  # and JSON: the marker of a change that was made from the live view
 TRIGGER_LABEL = "trigger"  # of a phase trigger's marker, over LSL and in a recording
 
 # Hz. A slower stream is never offered as EEG. Chosen, not fitted: it lies well under the least rate that is accepted,
@@ -52,6 +53,7 @@ class StreamHeader:
     positions: tuple[Position | None, ...] = ()  # in any one unit, and possibly placeholders; () if none is stated
     fiducials: tuple[Position, ...] = ()  # nasion, LPA and RPA, or ()
     frame: CoordFrame = "unknown"  # of the positions and the fiducials
+    subject: str = field(default="", compare=False)  # what the file says of who was recorded; never shown
     # Phrases for the log that name the other metadata which the reader applied, such as sidecars and bad spans.
     applied_metadata: tuple[str, ...] = field(default=(), compare=False)
     projectors: tuple[tuple[float, ...], ...] = ()  # the scalp patterns that were projected out, by channel

@@ -51,11 +51,13 @@ class _LslOutput:
         channels += [(f"probability:{label}", "") for label in classes]
         described = [(label, unit, "Control") for label, unit in channels]
         self._outlet: Any = pylsl.StreamOutlet(results_info(name, "Control", described, 0.0, "float32"))
+        self._n_regions = len(settings.regions)
         self._classes = tuple(classes)  # the stream keeps its channels, whatever decoder comes later
         self._uniform = self._probabilities = [1 / len(classes) for _ in classes]
 
     def send(self, update: "Update", stalled: bool) -> None:
-        values = [region.power for region in update.regions or ()]
+        # Regions that are added from the live view come last, and have no channel.
+        values = [region.power for region in (update.regions or ())[: self._n_regions]]
         if feedback := update.feedback:
             values += [feedback.value, feedback.threshold, feedback.reward and not stalled]
         if stalled or not update.warm:
@@ -114,7 +116,7 @@ class _LslSignals:
         import numpy as np
 
         if self._outlet:
-            courses = [region.moment_nam for region in update.regions or ()]
+            courses = [region.moment_nam for region in (update.regions or ())[: len(self._labels)]]
             samples = np.array(courses).T if courses else np.zeros((self._cy, len(self._labels)))
             self._outlet.push(np.where(np.isfinite(samples), samples, 0.0), update.t)
 

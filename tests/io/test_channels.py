@@ -187,3 +187,11 @@ def test_limits():
     assert select_channels(header(CAP_24, sfreq=0.0), Settings(sfreq=100_000)).sfreq == 100_000
     many = [f"EEG {n:03}" for n in range(600)]
     assert "the limit is 512" in refusal(header(many), many)
+
+
+def test_current_source_density_is_refused_by_type_or_unit_even_when_picked():
+    by_unit = [replace(header(CAP_24), units=(unit,) * 24) for unit in ("V/m²", "uV/cm^2", "µV/m2")]
+    for stated in (header(CAP_24, ["csd"] * 24), header(CAP_24, ["CSD", *["EEG"] * 23]), *by_unit):
+        assert "current source density" in refusal(stated, pick=CAP_24)
+    beside = header([*CAP_24, "Hjorth"], [*["EEG"] * 24, "csd"])
+    assert select_channels(beside, Settings()).names == tuple(CAP_24)

@@ -13,8 +13,9 @@ import numpy as np
 import pylsl
 
 from alcmv_stream import __version__
+from alcmv_stream.errors import printable
 from alcmv_stream.io.amplifiers import correct_header
-from alcmv_stream.io.stream import OUR_MANUFACTURER, Recording, StreamHeader, write_positions, xml_safe
+from alcmv_stream.io.stream import OUR_MANUFACTURER, SETTINGS_MARKER, Recording, StreamHeader, write_positions, xml_safe
 from alcmv_stream.results import Array
 from alcmv_stream.settings import Settings
 
@@ -151,7 +152,11 @@ def replay_recording(
             for now in push_on_time(eeg, chunk.samples, stamps):
                 while markers and unsent and start + unsent[0].t / speed <= now:
                     event = unsent.popleft()
-                    markers.push_sample([event.label], start + event.t / speed)
+                    if event.label.startswith(SETTINGS_MARKER):  # it would be false in a new recording
+                        change = printable(event.label.removeprefix(SETTINGS_MARKER))
+                        log.info("The recording's service changed its settings here: %s", change)
+                    else:
+                        markers.push_sample([event.label], start + event.t / speed)
                 if now >= end:
                     return
         start = stamps[-1] + 1 / (header.sfreq * speed)

@@ -27,6 +27,8 @@ _MAX_FOLDER_LEVELS = 4  # the data type's, the session's, the subject's and the 
 
 def apply_bids_sidecars(recording: FileRecording, path: Path) -> FileRecording:
     """Amend a recording named `sub-…_eeg.*` by its sidecars. One that cannot be read is skipped with a warning."""
+    if path.name.startswith("sub-"):
+        recording = replace(recording, header=replace(recording.header, subject=path.name.partition("_")[0]))
     applied = []
     for suffix, apply in (("channels", _apply_channels), ("electrodes", _apply_electrodes), ("events", _apply_events)):
         sidecar = _find_sidecar(path, suffix)

@@ -11,6 +11,7 @@ import re
 import struct
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -40,6 +41,7 @@ _BIOSEMI_PHYSICAL_RANGE = (-262144, 262143)
 _EDF_FIELD_BYTES = (16, 80, 8, 8, 8, 8, 8, 80, 8)
 # A time-stamped annotation list (TAL) of EDF+: the onset, perhaps a duration, and texts that are separated by 0x14
 _EDF_TAL = re.compile(rb"([+-]\d+\.?\d*)(?:\x15(\d+\.?\d*))?\x14([^\0]*)\x14\0")
+_EDF_ONSET = re.compile(rb"([+-]\d+\.?\d*)(?:\x15(\d+\.?\d*))?")
 _GDF_DTYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "i8", 8: "u8", 16: "f4", 17: "f8", 279: "i3"}
 _GDF_UNITS = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV"}
 
@@ -196,6 +198,8 @@ def read_edf(path: Path, settings: Settings) -> FileRecording:
         raise _edf_error(path, "it holds no signals", "If it holds only annotations, give the file with the EEG.")
 
     records = DataRecords(path, _BLOCK_BYTES * (n_signals + 1), signals, duration, settings.sfreq)
+    patient = decode(fixed[8:88]).replace("\0", " ").split()
+    records.header = replace(records.header, subject=" ".join(word for word in patient if word != "X"))
     n_records = records.count_records(n_stated)
     if n_records > n_stated > 0:  # a recorder that crashed leaves its last count in the header
         log.warning("%s holds %d records, though its header says %d; using all.", path, n_records, n_stated)
@@ -224,8 +228,25 @@ def _read_annotation_lists(records: DataRecords, signals: list[int], n_records: 
                 start = file.seek(records.byte_offset(record, signal))
                 data = file.read(records.byte_offset(record, signal + 1) - start)
                 for onset, duration, texts in _EDF_TAL.findall(data + b"\0"):
-                    tals.append(_AnnotationList(float(onset), float(duration or 0), texts.split(b"\x14")))
+                    tals += _split_joined(_AnnotationList(float(onset), float(duration or 0), texts.split(b"\x14")))
             yield tals
+
+
+def _split_joined(tal: _AnnotationList) -> list[_AnnotationList]:
+    """Nihon Kohden's programs leave out the zero byte after a record's time, so that events seem to be its texts.
+
+    A text there is taken as an onset if it is written as one and another text follows. Elsewhere `+1` is a label.
+    """
+    if tal.texts[0]:
+        return [tal]
+    tals = [tal._replace(texts=[])]
+    for index, text in enumerate(tal.texts):
+        onset = _EDF_ONSET.fullmatch(text)
+        if onset and tals[-1].texts and index + 1 < len(tal.texts):
+            tals.append(_AnnotationList(float(onset[1]), float(onset[2] or 0), []))
+        else:
+            tals[-1].texts.append(text)
+    return tals
 
 
 def _parse_annotations(

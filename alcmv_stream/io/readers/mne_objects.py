@@ -39,8 +39,16 @@ def header_from_info(info: Any, name: str) -> StreamHeader:
         positions=positions if any(positions) else (),
         fiducials=fiducials,
         frame="head",
+        subject=_subject(info),
         projectors=applied_projectors(info),
     )
+
+
+def _subject(info: Any) -> str:
+    """Whatever the Info says of the person. X and 0 are the placeholders of EDF and of MNE's anonymization."""
+    stated = info.get("subject_info") or {}
+    words = (str(stated.get(key) or "") for key in ("id", "his_id", "first_name", "last_name", "birthday", "sex"))
+    return " ".join(word for word in words if word not in ("", "X", "0", "mne_anonymize"))
 
 
 def applied_projectors(info: Any) -> tuple[tuple[float, ...], ...]:

@@ -102,3 +102,34 @@ def test_ten_times_the_length_takes_no_more_memory(tmp_path, record):
         tracemalloc.stop()
         assert count == 1000 * seconds
     assert peaks[1] < 1.1 * peaks[0]
+
+
+def with_notes(path, notes, patient="X X X X"):
+    """An EDF+D of five records of one second, each with these bytes as its annotations."""
+    data = bytearray(write_edf(path, VALUES, events=[(t, None, "-" * 60) for t in range(5)]).read_bytes())
+    data[8:88] = patient.encode().ljust(80)
+    data[192:197] = b"EDF+D"
+    record_bytes = (len(data) - 2560) // 5
+    for record, note in enumerate(notes):
+        start = 2560 + record * record_bytes
+        data[start + 1600 : start + record_bytes] = note.encode().ljust(record_bytes - 1600, b"\0")
+    path.write_bytes(data)
+    return path
+
+
+@pytest.mark.parametrize("between", ["", "\0"])
+def test_events_keep_their_onsets_without_the_zero_byte_that_nihon_kohden_leaves_out(tmp_path, between):
+    tals = [
+        ["+0.000000\x14\x14", "+0.600000\x14tone\x14"],
+        ["+1.000000\x14\x14"],
+        ["+2.000000\x14\x14", "+2.100000\x150.5\x14a\x14b\x14", "+2.900000\x14+1\x14"],
+        ["+3\x14\x14+5\x14"],  # a label that looks like an onset, in a record's first TAL
+        ["+4.000000\x14\x14"],
+    ]
+    rec = load(with_notes(tmp_path / "a.edf", map(between.join, tals)))[0]
+    assert rec.markers == [(0.6, "tone", 0), (2.1, "a", 0.5), (2.1, "b", 0.5), (2.9, "+1", 0), (3, "+5", 0)]
+
+
+def test_the_subject_is_the_patient_field_without_its_placeholders(tmp_path):
+    assert load(with_notes(tmp_path / "a.edf", []))[0].header.subject == ""
+    assert load(with_notes(tmp_path / "b.edf", [], "P17 F X X"))[0].header.subject == "P17 F"
