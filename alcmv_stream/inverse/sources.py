@@ -1,4 +1,4 @@
-"""From what a method has found to published sources: strongest first, each with its radius and its time course."""
+"""From what a method has found to published sources: strongest first, each with its id, radius and time course."""
 
 import copy
 import math
@@ -13,10 +13,13 @@ from alcmv_stream.forward.leadfield import LeadField
 from alcmv_stream.inverse.covariance import SlidingCovariance
 from alcmv_stream.inverse.method import InverseMethod, voxel_depths_mm
 from alcmv_stream.inverse.significance import NullThreshold
+from alcmv_stream.inverse.tracking import SourceTracks, age_tracks, follow_source, new_tracks, share_significance
 from alcmv_stream.inverse.updates import (
     ARTIFACT,
+    ID,
     MOMENT,
     ORIENTATION,
+    PARTNER,
     POSITION,
     RADIUS,
     SCORE,
@@ -42,8 +45,7 @@ FEWER_CHANNELS_EXPONENT = 0.55
 MORE_CHANNELS_EXPONENT = 0.06
 MAX_USEFUL_CHANNELS = 64  # more do not make up for a wrong head
 OWN_HEAD_FACTOR = 0.65  # estimated from simulated errors of the skull and the electrodes
-# These two are chosen, not fitted.
-SAME_SOURCE_MM = 15.0  # a peak that moves less than this between updates keeps its sign
+# This is chosen, not fitted.
 MIN_WINDOW_SHARE = 0.02  # of the full length; the threshold grows no further in a shorter window
 
 
@@ -74,7 +76,9 @@ class SourceRowState(NamedTuple):
 
     positions: Array  # (n_voxels, 3), mm
     centre: Array  # (3,): a new source points away from it
-    previous: Array  # (top, MOMENT): the rows of the last update that had sources
+    tracks: SourceTracks
+    order: Array  # work space (top,): the found sources, strongest first
+    followed: Array  # work space (top,): the index of the track of each of those
     radius_floors: Array  # (n_voxels,), mm
     parameters: Array  # one record: `window_length`, `channel_factor`, and the fields of a `NullThreshold`
 
@@ -87,21 +91,17 @@ def _radius_mm(floor: float, score: float, threshold: float) -> float:
 
 
 @subroutine
-def _continuous_sign(state: SourceRowState, voxel: int, orientation: Array) -> float:
-    """The sign with which an orientation continues the nearest of the last sources, or else points outward."""
-    agreement = 0.0
-    for axis in range(3):
-        agreement += orientation[axis] * (state.positions[voxel, axis] - state.centre[axis])
-    least_squared_distance = SAME_SOURCE_MM**2
-    for before in range(len(state.previous)):
-        squared_distance = cosine = 0.0
-        for axis in range(3):
-            squared_distance += (state.previous[before, POSITION + axis] - state.positions[voxel, axis]) ** 2
-            cosine += state.previous[before, ORIENTATION + axis] * orientation[axis]
-        if squared_distance < least_squared_distance:
-            least_squared_distance = squared_distance
-            agreement = cosine
-    return math.copysign(1.0, agreement)
+def _sort_by_score(voxels: Array, scores: Array, order: Array) -> int:
+    """Fill `order` with the places of one update's sources, strongest first. Returns how many there are."""
+    n_found = 0
+    while n_found < len(voxels) and voxels[n_found] >= 0:
+        rank = n_found
+        while rank > 0 and scores[order[rank - 1]] < scores[n_found]:  # equal scores keep their order
+            order[rank] = order[rank - 1]
+            rank -= 1
+        order[rank] = n_found
+        n_found += 1
+    return n_found
 
 
 @kernel
@@ -130,34 +130,38 @@ def write_source_rows(
         for s in range(top):
             rows[s, VOXEL] = -1
             rows[s, SIGNIFICANT] = False
+            rows[s, ID] = -1
+            rows[s, PARTNER] = -1
             rows[s, THRESHOLD] = threshold
             rows[s, WARM] = step.warm and step.count > 0
             rows[s, ARTIFACT] = step.flag > 0
-        n_found = 0
-        while n_found < top and found.voxels[update, n_found] >= 0:
-            n_found += 1
-        for s in range(n_found):
+        age_tracks(state.tracks)
+        n_found = _sort_by_score(found.voxels[update], found.scores[update], state.order)
+        for rank in range(n_found):
+            s = state.order[rank]
             voxel = found.voxels[update, s]
             score = found.scores[update, s]
-            rank = 0  # equal scores keep their order
-            for other in range(n_found):
-                rank += found.scores[update, other] > score or (other < s and not found.scores[update, other] < score)
-            row = rows[rank]
-            sign = _continuous_sign(state, voxel, found.orientations[update, s])
+            position = state.positions[voxel]
+            orientation = found.orientations[update, s]
+            state.followed[rank], sign = follow_source(
+                state.tracks, step.number, position, orientation, score, threshold, state.centre
+            )
             radius = _radius_mm(parameters.channel_factor * state.radius_floors[voxel], score, threshold)
+            row = rows[rank]
             row[VOXEL] = voxel
             row[SCORE] = score
-            row[SIGNIFICANT] = trusted and score > threshold
             row[RADIUS] = radius if trusted else WHOLE_BRAIN_MM
             for axis in range(3):
-                row[POSITION + axis] = state.positions[voxel, axis]
-                row[ORIENTATION + axis] = sign * found.orientations[update, s, axis]
+                row[POSITION + axis] = position[axis]
+                row[ORIENTATION + axis] = sign * orientation[axis]
             for j in range(cy):
                 sample = ring[((step.number - 1) * cy + j) % len(ring)]
                 row[MOMENT + j] = sign * 1e9 * dot(found.weights[update, s], sample)
-        for s in range(top if n_found else 0):
-            for column in range(POSITION, MOMENT):
-                state.previous[s, column] = rows[min(s, n_found - 1), column]
+        share_significance(state.tracks, state.followed[:n_found])
+        for rank in range(n_found):
+            track = state.tracks.tracks[state.followed[rank]]
+            rows[rank, ID] = track.id
+            rows[rank, SIGNIFICANT] = trusted and track.significant
     return n_updates > 0 and steps[n_updates - 1].count > 0
 
 
@@ -175,7 +179,9 @@ class SourceReporter:
         self._state = SourceRowState(
             positions=head.places.positions,
             centre=head.places.positions.mean(axis=0),
-            previous=np.full((top, MOMENT), 1e9),  # far from every voxel
+            tracks=new_tracks(top, window.timing.sfreq / window.timing.cy),
+            order=np.zeros(top, np.int64),
+            followed=np.zeros(top, np.int64),
             radius_floors=radius_floors_mm(head, method.settings.method),
             parameters=record(window_length=window.timing.window_length, channel_factor=1.0, **threshold._asdict()),
         )
@@ -184,9 +190,18 @@ class SourceReporter:
     def set_good_channels(self, good: Array) -> None:
         self._state.parameters["channel_factor"] = channel_count_factor(int(good.sum()))
 
+    @property
+    def next_id(self) -> int:
+        """The id of the next new source. Set it to go on from another reporter's ids."""
+        return int(self._state.tracks.counters["next_id"][0])
+
+    @next_id.setter
+    def next_id(self, value: int) -> None:
+        self._state.tracks.counters["next_id"] = value
+
     def continue_from(self, other: "SourceReporter") -> None:
-        """Keep the signs that the other's sources had."""
-        self._state.previous[:] = other._state.previous
+        """Keep the ids and the signs that the other's sources had."""
+        self._state = self._state._replace(tracks=other._state.tracks)
 
     def empty_batch(self, times: list[float]) -> UpdateBatch:
         return UpdateBatch(times, np.empty((len(times), *self._update_shape)), self._regions, {}, [])

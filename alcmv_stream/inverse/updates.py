@@ -9,7 +9,7 @@ from alcmv_stream.inverse.noise import Baseline, NoiseModel
 from alcmv_stream.results import Array, Source, Update
 
 # The columns of a source's row. An empty row's VOXEL is -1. THRESHOLD, WARM and ARTIFACT are those of its update.
-VOXEL, SCORE, SIGNIFICANT, RADIUS, THRESHOLD, WARM, ARTIFACT, POSITION = range(8)
+VOXEL, SCORE, SIGNIFICANT, RADIUS, ID, PARTNER, THRESHOLD, WARM, ARTIFACT, POSITION = range(10)
 ORIENTATION = POSITION + 3
 MOMENT = ORIENTATION + 3  # the first of cy samples of the time course
 
@@ -57,13 +57,23 @@ class UpdateBatch:
         for index, first_row in enumerate(range(0, len(rows), top), start):
             sources = []
             for i in range(first_row, first_row + top):
-                voxel, score, significant, radius, threshold, warm, artifact = scalars[i]
+                voxel, score, significant, radius, source_id, partner, threshold, warm, artifact = scalars[i]
                 if voxel < 0:
                     break
                 voxel = int(voxel)
-                region = self.regions[voxel]
                 sources.append(
-                    Source(voxel, positions[i], region, score, significant > 0, orientations[i], moments[i], radius)
+                    Source(
+                        voxel,
+                        positions[i],
+                        self.regions[voxel],
+                        score,
+                        significant > 0,
+                        orientations[i],
+                        moments[i],
+                        radius,
+                        int(source_id),
+                        int(partner),
+                    )
                 )
             built.append(Update(self.times[index], warm > 0, artifact > 0, threshold, sources, self.maps.get(index)))
         return built

@@ -90,13 +90,20 @@ class _DemoSubject(ServiceExtension):
             self._publisher.send("truth", messages.truth(now, self._head, *self._source.at(now)))
 
 
-def run_demo(
-    settings: Settings, publisher: Publisher, outputs: ValueOutputs, scope: str, duration: float | None
-) -> None:
-    """Run the service on a simulated amplifier. The settings that describe a real amplifier are ignored."""
+@contextmanager
+def demo_service(settings: Settings, publisher: Publisher, outputs: ValueOutputs, scope: str) -> Iterator[Service]:
+    """A service, not yet running, with a simulated amplifier. The settings that describe a real one are ignored."""
     no_input_settings = dict.fromkeys(("preset", "labels", "pick", "unit", "sfreq", "montage", "forward"))
     settings = settings.model_copy(update=no_input_settings | {"stream": f"alcmv-demo-{uuid.uuid4().hex[:4]}"})
     service = Service(settings, publisher, outputs, scope)
     with ExitStack() as stack:
         service.extensions.append(_DemoSubject(settings, publisher, stack))
+        yield service
+
+
+def run_demo(
+    settings: Settings, publisher: Publisher, outputs: ValueOutputs, scope: str, duration: float | None
+) -> None:
+    """Run the service on a simulated amplifier."""
+    with demo_service(settings, publisher, outputs, scope) as service:
         service.run(duration, from_attachment=True)

@@ -5,6 +5,7 @@ import pytest
 
 from alcmv_stream import Settings
 from alcmv_stream.engine.config import load_settings
+from alcmv_stream.inverse import tracking
 from alcmv_stream.inverse.methods import METHODS
 from alcmv_stream.simulation.eeg import EegSimulator, simulate_sources
 from tests.support.data import ROOT
@@ -70,7 +71,11 @@ def test_peaks_are_apart_and_strongest_first(head):
         scores = [source.score for source in update.sources]
         assert (np.linalg.norm(places[:, None] - places, axis=2) + 25 * np.eye(len(places))).min() >= 25
         assert scores == sorted(scores, reverse=True)
-        assert [source.significant for source in update.sources] == [score > update.threshold for score in scores]
+        significant = [source.significant for source in update.sources]
+        assert significant == sorted(significant, reverse=True)
+        for source in update.sources:
+            assert source.significant or source.score <= tracking.ONSET_FACTOR * update.threshold
+            assert not source.significant or source.score > tracking.RELEASE_FACTOR * update.threshold
 
 
 @pytest.mark.parametrize(("k", "noisy", "_", "targets"), sms_loreta.EXPERIMENTS)
