@@ -74,9 +74,9 @@ def load_settings(path: Path | None, flags: dict[str, Any]) -> Settings:
 
 
 def config_in_recording(recording: Path) -> Path | None:
-    """The recording itself if it is of a visit, whose stored settings then reproduce that visit."""
+    """The recording itself if it is of a visit or had a trigger. Its stored settings then reproduce that run."""
     stored = read_recorded_settings(recording)
-    return recording if stored and stored.visit else None
+    return recording if stored and (stored.visit or stored.settings.get("trigger") is not None) else None
 
 
 def with_absolute_paths(settings: Settings) -> Settings:
