@@ -177,6 +177,27 @@ class Pipeline:
         if cleaner.good is not before[0] or cleaner.subspace is not before[1]:
             self._apply_good_channels()
 
+    def set_baseline(self, seconds: float | None) -> None:
+        """Drop the baseline that is in force or being collected, and collect a new one if `seconds` is given."""
+        if seconds is not None and not 2 <= seconds <= limits.MAX_BASELINE:
+            raise InputError(f"A baseline lasts 2 to {limits.MAX_BASELINE:g} seconds, but {seconds} was given.")
+        seconds = None if seconds is None else float(seconds)
+        self.settings = self.settings.model_copy(update={"baseline": seconds})
+        self._collector = None
+        if seconds is not None:
+            self._collector = BaselineCollector(self.head.channels, self._timing, self.settings.band, seconds)
+        if self.baseline:
+            self._warnings = []
+            self._removed_at_rest = None
+            self._cleaner.restrict_channels(np.ones(len(self.head.channels), bool))
+            self._rebuild_inverse(None)
+
+    def continue_cleaning_from(self, other: "Pipeline") -> None:
+        """Take over what another pipeline has learnt of the same signal's projectors, rank and inverted leads."""
+        self._cleaner.subspace_monitor.continue_from(other._cleaner.subspace_monitor)
+        self._cleaner.restrict_channels(self._cleaner.allowed)
+        self._apply_good_channels()
+
     def run_ahead(self) -> None:
         """From now on, let a second thread find the sources, if the settings allow it. That changes no result.
 
@@ -287,8 +308,11 @@ class Pipeline:
 
     def _check_samples(self, samples: Any, times: Any) -> Array:
         """The samples as contiguous float64, or an InputError."""
-        array = np.asarray(samples)
         n_channels = len(self.head.channels)
+        try:
+            array = np.asarray(samples)
+        except ValueError:
+            raise InputError(f"Expected samples of shape (n_samples, {n_channels}), but their rows differ.") from None
         if array.ndim != 2 or array.shape[1] != n_channels:
             transposed = array.ndim == 2 and len(array) == n_channels
             hint = "Transpose them." if transposed else "Give one column per electrode."

@@ -1,12 +1,13 @@
 """An engine for one amplifier's header: `Session` for any chunks of samples, and `Playback` for a recording."""
 
+import copy
 import logging
 import math
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -61,7 +62,7 @@ class Session:
         self.n_samples = 0
         self._settings = settings
         self._last_gap = 0  # the count of samples at the last gap
-        self._update_interval = round(self.engine.cy * selection.sfreq / self.engine.sfreq)  # in input samples
+        self._update_interval = _update_interval(self.engine, selection.sfreq)
         self._montage_check = MontageCheck(head, selection.sfreq)
         self._preview_warning: str | None = None
         self._unchecked: Array | None = None  # volts that the montage check has yet to get
@@ -113,6 +114,23 @@ class Session:
         self._check_montage()
         self._montage_check.gap()
         self._last_gap = self.n_samples
+
+    def with_settings(self, settings: Settings) -> Self:
+        """A session that goes on with the same stream through a new engine, as for another band.
+
+        It keeps all that is known of the signal. If the settings are refused, this session is left as it was.
+        """
+        engine = Engine(self.engine.head, self.selection.sfreq, settings)
+        engine.continue_cleaning_from(self.engine)
+        self._check_montage()
+        engine.trusted = self.engine.trusted
+        session = copy.copy(self)
+        session.engine = engine
+        session.n_samples = 0
+        session._settings = settings
+        session._last_gap = 0
+        session._update_interval = _update_interval(engine, self.selection.sfreq)
+        return session
 
     def restart(self) -> None:
         """The amplifier's program was started again, and may now send another unit under the same header."""
@@ -249,6 +267,11 @@ class Playback(Session):
         spans = self.recording.bad_spans
         n_begun = bisect_right(spans, (t, math.inf))
         return n_begun > 0 and t < spans[n_begun - 1][1] + 2 * QUALITY_BLOCK_S
+
+
+def _update_interval(engine: Engine, input_sfreq: float) -> int:
+    """The input samples between two updates."""
+    return round(engine.cy * input_sfreq / engine.sfreq)
 
 
 class _FileWarningHandler(logging.Handler):

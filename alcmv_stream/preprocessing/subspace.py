@@ -216,6 +216,14 @@ class SubspaceMonitor:
         self._next = self._explain(self._null)
         self.subspace = self._next
 
+    def continue_from(self, other: "SubspaceMonitor") -> None:
+        """Take over the findings of another monitor of the same signal."""
+        self._declared = other._declared
+        self._null = other._null
+        self._inverted = other._inverted
+        self._next = self._explain(self._null)
+        self.subspace = self._next
+
     def preview(self, segments: Iterable[Array], sfreq: float, good: Array | None = None) -> None:
         """Analyse stretches of raw samples at `sfreq` Hz, ahead of the signal itself."""
         blocks = list(_assessed_blocks(segments, sfreq))
