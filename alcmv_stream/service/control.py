@@ -21,10 +21,11 @@ from pydantic import ConfigDict, ValidationError, validate_call
 from pylsl import local_clock
 
 from alcmv_stream.errors import InputError, ServiceError, did_you_mean
-from alcmv_stream.io.stream import Marker
+from alcmv_stream.io.stream import Chunk, Marker
 from alcmv_stream.results import Update
+from alcmv_stream.service.raw_eeg import EegPacker
 from alcmv_stream.viewer import launch
-from alcmv_stream.viewer.launch import role_of_secret
+from alcmv_stream.viewer.launch import EEG_TOPIC, role_of_secret
 
 if TYPE_CHECKING:
     from alcmv_stream.engine.session import Session
@@ -56,6 +57,9 @@ class ServiceExtension:
     def on_updates(self, updates: list[Update]) -> None:
         """These updates are about to be published."""
 
+    def on_samples(self, chunk: Chunk) -> None:
+        """These samples, of every channel and in the stream's units, were localized, and their updates published."""
+
     def on_marker(self, marker: Marker) -> None:
         """An event has arrived, and was published."""
 
@@ -71,7 +75,10 @@ log = logging.getLogger(__name__)
 
 
 class ClientRole(NamedTuple):
-    """`page` is the file that `ControlServer.url` opens. `topics` are the service's that the role may read."""
+    """`page` is the file that `ControlServer.url` opens. `topics` are the service's that the role may read.
+
+    With "eeg" among them, its pages may ask for raw EEG.
+    """
 
     page: str = ""
     topics: tuple[str, ...] = ()
@@ -94,6 +101,9 @@ class ControlServer(ServiceExtension):
         self._relay_identity: bytes | None = None
         self._relay_gone = False
         self._base_url = ""
+        self._session: Session | None = None
+        self._eeg_is_wanted = False
+        self._eeg_packer: EegPacker | None = None
         self._pack = msgpack.Packer(unicode_errors="replace", default=lambda number: number.tolist()).pack
         self._context = zmq.Context()
         self._socket = self._context.socket(zmq.ROUTER)
@@ -131,12 +141,17 @@ class ControlServer(ServiceExtension):
         *,
         assets: Path | None = None,
         public: bool = True,
+        urgent: bool = True,
     ) -> Iterator[str]:
-        """Serve the pages of the service at `address` while the block runs. Gives the server's URL."""
+        """Serve the pages of the service at `address` while the block runs. Gives the server's URL.
+
+        The web server yields the processor to the service, unless its pages are `urgent`, as feedback is.
+        """
         site = replace(
             launch.site_from_arguments(args, address, keys),
             assets=str(assets) if assets else None,
             public=public,
+            urgent=urgent,
             control=self.address,
             relay_secret=self._relay_secret,
             secrets=self.secrets,
@@ -148,6 +163,20 @@ class ControlServer(ServiceExtension):
                     raise ServiceError("The web server started but does not answer. Start the command again.")
                 self.on_tick(local_clock())
             yield self._base_url
+
+    def on_attach(self, session: "Session") -> None:
+        self._session = session
+        self._eeg_packer = None
+
+    def on_samples(self, chunk: Chunk) -> None:
+        if not (self._eeg_is_wanted and self._session and self._relay_identity):
+            self._eeg_packer = None
+            return
+        self._eeg_packer = self._eeg_packer or EegPacker(self._session)
+        if message := self._eeg_packer.add(chunk):
+            body = self._pack({"topic": EEG_TOPIC, "message": message})
+            with suppress(zmq.ZMQError):  # the web server is behind, or has gone
+                self._socket.send_multipart([self._relay_identity, body], zmq.NOBLOCK)
 
     def on_tick(self, now: float) -> None:
         for _ in range(_MAX_COMMANDS_PER_TICK):
@@ -185,6 +214,7 @@ class ControlServer(ServiceExtension):
         if role_of_secret(secret, {"relay": self._relay_secret}):
             self._relay_identity = sender
             self._n_pages = fields["present"]
+            self._eeg_is_wanted = fields["wants_eeg"]
             return None
         if not isinstance(command_id, int | str):
             command_id = None

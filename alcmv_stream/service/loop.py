@@ -123,6 +123,9 @@ class Service:
             self.mark(marker)
         if self.recorder:
             self.recorder.write(delivery.received)
+        for chunk in delivery.fresh:
+            for extension in self.extensions:
+                extension.on_samples(chunk)
         session.work_ahead()
         if self.baseline_file and session.engine.baseline:
             from alcmv_stream.engine.baselines import save_baseline

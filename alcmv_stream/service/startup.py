@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from alcmv_stream._utils.processes import background_thread
+from alcmv_stream._utils.processes import background_thread, python_module_command
 from alcmv_stream.engine import warmup
 from alcmv_stream.engine.baselines import load_saved_baseline
 from alcmv_stream.errors import InputError
@@ -109,8 +109,7 @@ def _start_workers(stack: ExitStack) -> "list[subprocess.Popen[bytes]]":
     n_workers = min((os.cpu_count() or 1) - 1, len(jobs))
     workers = []
     for i in range(n_workers):
-        # -P keeps the working folder off the path, where a user's own platform.py would replace Python's.
-        command = [sys.executable, "-P", "-m", warmup.__name__, *jobs[i::n_workers]]
+        command = [*python_module_command(warmup.__name__), *jobs[i::n_workers]]
         worker = stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
         stack.callback(worker.kill)
         workers.append(worker)

@@ -16,9 +16,11 @@ from pathlib import Path
 from typing import Self
 from urllib.parse import urlsplit
 
+from alcmv_stream._utils.processes import python_module_command
 from alcmv_stream.errors import InputError, ServiceError, import_optional
 
 DEFAULT_PORT = 8556
+EEG_TOPIC = "eeg"  # raw EEG: not published, and only for the pages of a role that may read it
 _ASSETS = Path(__file__).parent / "assets"
 
 
@@ -35,6 +37,7 @@ class SiteConfig:
     origins: list[str] = field(default_factory=list)
     assets: str | None = None  # a folder that is served beside the viewer's own
     public: bool = True  # whether a client without a secret may read the service's topics
+    urgent: bool = False  # whether a page gives feedback, and so must not wait its turn for the processor
     control: str | None = None  # the address that takes commands
     relay_secret: str = ""  # by which the service knows this server
     secrets: dict[str, str] = field(default_factory=dict)  # by role
@@ -127,8 +130,7 @@ def serve_in_child(site: SiteConfig) -> Iterator[str]:
     The child lives until its standard input closes, which the system sees to however this process ends.
     """
     check_viewer_installed()
-    # -P keeps the working folder off the path, where a user's own platform.py would replace Python's.
-    command = [sys.executable, "-P", "-m", "alcmv_stream.viewer.server"]
+    command = python_module_command("alcmv_stream.viewer.server")
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, encoding="utf-8") as child:
         assert child.stdin is not None
         assert child.stdout is not None

@@ -20,10 +20,11 @@ from alcmv_stream.errors import InputError
 from alcmv_stream.service import wire
 from alcmv_stream.service.subscriber import connect
 from alcmv_stream.service.wire import as_json
-from alcmv_stream.viewer.launch import SiteConfig
+from alcmv_stream.viewer.launch import EEG_TOPIC, SiteConfig
 
 MAX_DELAY_S = 0.25  # older messages of a time series are not worth delivering
-_TIME_SERIES = ("sources", "regions", "feedback")
+# Seconds that are kept for a slow page, by topic. Raw EEG is kept longer, since a spectrum needs it unbroken.
+_TIME_SERIES = dict.fromkeys(("sources", "regions", "feedback", "trigger"), MAX_DELAY_S) | {EEG_TOPIC: 2.0}
 _MAX_QUEUED = 512  # messages of one topic
 _MAX_FRAMES_PER_POLL = 200
 _NO_CONTROL = "This service takes no commands over this WebSocket. Start it with `run --control --view`."
@@ -71,7 +72,8 @@ class PageQueue:
     def put(self, message: PageMessage) -> None:
         queue = self._waiting[message.topic]
         queue.append(message)
-        while message.topic in _TIME_SERIES and abs(message.fields["t"] - queue[0].fields["t"]) > MAX_DELAY_S:
+        kept_s = _TIME_SERIES.get(message.topic)
+        while kept_s and abs(message.fields["t"] - queue[0].fields["t"]) > kept_s:
             queue.popleft()
         self._not_empty.set()
 
@@ -122,14 +124,15 @@ class TopicRelay:
     def page_queue(self, topics: Collection[str]) -> Iterator[PageQueue]:
         queue = PageQueue(topics)
         self._queues.add(queue)
-        for topic in queue.topics:
+        published = queue.topics - {EEG_TOPIC}
+        for topic in published:
             self._socket.subscribe(wire.topic_prefix(topic))  # each one makes the service send what it keeps again
         try:
             yield queue
         finally:
             self._queues.remove(queue)
             if not self._socket.closed:
-                for topic in queue.topics:
+                for topic in published:
                     self._socket.unsubscribe(wire.topic_prefix(topic))
 
     async def forward(self, seconds: float) -> None:
@@ -219,7 +222,11 @@ class CommandRelay:
             self._report_page_counts()
         while True:
             fields = msgpack.unpackb(await self._socket.recv(), strict_map_key=False)
-            if "ok" not in fields:
+            if "ok" not in fields and fields["topic"] == EEG_TOPIC:
+                message = PageMessage(EEG_TOPIC, fields["message"])
+                for queue in self._eeg_pages():
+                    queue.put(message)
+            elif "ok" not in fields:
                 message = PageMessage(fields["topic"], fields["message"])
                 self._retained[fields["role"]][message.topic] = message
                 for queue in self._pages[fields["role"]]:
@@ -233,8 +240,13 @@ class CommandRelay:
         self._context.term()
 
     def _report_page_counts(self) -> None:
-        present = {role: len(pages) for role, pages in self._pages.items()}
-        self._send(msgpack.packb({"secret": self._site.relay_secret, "present": present}))
+        # A page's view of the raw EEG has a WebSocket of its own, which is not one more page.
+        present = {role: sum(page.topics != {EEG_TOPIC} for page in pages) for role, pages in self._pages.items()}
+        counts = {"present": present, "wants_eeg": bool(self._eeg_pages())}
+        self._send(msgpack.packb({"secret": self._site.relay_secret, **counts}))
+
+    def _eeg_pages(self) -> list[PageQueue]:
+        return [page for pages in self._pages.values() for page in pages if EEG_TOPIC in page.topics]
 
     def _send(self, body: bytes) -> bool:
         if not self._socket.closed:

@@ -5,7 +5,9 @@ As a program, it reads a `SiteConfig` on stdin, answers with one line of JSON, a
 
 import asyncio
 import json
+import logging
 import os
+import re
 import signal
 import sys
 import threading
@@ -16,11 +18,13 @@ from pathlib import Path
 import numpy as np
 from aiohttp import WSMsgType, web
 
-from alcmv_stream.errors import InputError, did_you_mean
+from alcmv_stream.errors import InputError, did_you_mean, printable
 from alcmv_stream.service.wire import TOPICS
 from alcmv_stream.viewer.anatomy import brain_views
-from alcmv_stream.viewer.launch import DEFAULT_PORT, SiteConfig, asset_files, role_of_secret
+from alcmv_stream.viewer.launch import DEFAULT_PORT, EEG_TOPIC, SiteConfig, asset_files, role_of_secret
 from alcmv_stream.viewer.relay import CommandRelay, PageMessage, PageQueue, TopicRelay
+
+log = logging.getLogger(__name__)
 
 _LOOPBACK = "127.0.0.1"
 # Stated here because the Windows registry, which `mimetypes` reads, often has the wrong type for .js.
@@ -36,6 +40,7 @@ _HEADERS = {
     "Cache-Control": "no-store",
 }
 _MAX_COMMAND_BYTES = 16384
+_MAX_LOGGED_ORIGINS = 20
 _Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 
@@ -45,8 +50,11 @@ class _Routes:
         self._topic_relay = topic_relay
         self._command_relay = command_relay
         self._files = asset_files(site.assets)
+        self._origins = {alias for origin in site.origins for alias in _loopback_aliases(origin)}
+        self._refused_origins: set[str] = set()
         self.app = web.Application(middlewares=[self._check_host_and_origin])
         self.app.router.add_get("/ws", self._open_websocket)
+        self.app.router.add_get("/ready", self._get_ready)
         self.app.router.add_get("/anatomy.json", self._get_anatomy)
         self.app.router.add_get("/{name:[^/]*}", self._get_file)
 
@@ -57,10 +65,26 @@ class _Routes:
         name, _, port = host.partition(":")  # any port, so that the page works through a tunnel
         if name not in (_LOOPBACK, "localhost") or not (port or "0").isdecimal():
             raise web.HTTPForbidden(text=f"Open this page as {_LOOPBACK} or localhost.")
-        allowed = {None, f"http://{host}", *(self._site.origins if request.path == "/ws" else ())}
+        allowed = {None, f"http://{host}", *(self._origins if request.path in ("/ws", "/ready") else ())}
         if request.headers.get("Origin") not in allowed:
+            self._log_refusal(request.headers["Origin"])
             raise web.HTTPForbidden(text="This origin is not allowed. Name it with --allow-origin.")
         return await handler(request)
+
+    def _log_refusal(self, origin: str) -> None:
+        """Once for each origin. A browser tells its page nothing of why a WebSocket was refused."""
+        if origin in self._refused_origins or len(self._refused_origins) >= _MAX_LOGGED_ORIGINS:
+            return
+        self._refused_origins.add(origin)
+        if origin == "null":
+            log.warning("A page that was opened as a file was refused. Serve it from a local web server.")
+        else:
+            name = printable(origin[:100])
+            log.warning("A page from %s was refused. If it is your game, add --allow-origin %s.", name, name)
+
+    async def _get_ready(self, request: web.Request) -> web.Response:
+        """What a client asks for until the server is back, before it opens a WebSocket again."""
+        return web.Response(status=204, headers={"Cache-Control": "no-store"})
 
     async def _get_file(self, request: web.Request) -> web.Response:
         path = self._files.get(request.match_info["name"] or "live.html")
@@ -105,12 +129,18 @@ class _Routes:
         """Those that were asked for, and that this client may read."""
         topics = list(filter(None, asked.split(",")))
         for topic in topics:
-            if topic not in TOPICS:
+            if topic not in (*TOPICS, EEG_TOPIC):
                 hint = did_you_mean(topic, TOPICS) or f" The topics are {', '.join(TOPICS)}."
                 raise web.HTTPBadRequest(text=f"There is no topic {topic!r}.{hint}")
         public_topics = TOPICS if self._site.public else ()
         allowed = self._site.topics[role] if role else public_topics
         return [topic for topic in topics if topic in allowed]
+
+
+def _loopback_aliases(origin: str) -> set[str]:
+    """An origin on this computer under both of its names. One web server answers to both, and users type either."""
+    pattern = r"(?<=://)(localhost|127\.0\.0\.1)(?=:\d+$|$)"
+    return {re.sub(pattern, name, origin) for name in ("localhost", _LOOPBACK)}
 
 
 async def _send_to_page(
@@ -184,7 +214,7 @@ def main() -> None:
     if not request:
         return
     site = SiteConfig.from_json(request)
-    if sys.platform != "win32" and not site.control:  # a page that gives feedback must not wait its turn
+    if sys.platform != "win32" and not site.urgent:
         os.nice(5)
     # os.read, because a thread waiting in sys.stdin would hold its lock when the interpreter ends.
     stdin_watcher = threading.Thread(target=os.read, args=(sys.stdin.fileno(), 1), daemon=True)

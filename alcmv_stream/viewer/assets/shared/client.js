@@ -1,14 +1,18 @@
 // A client of alcmv-stream's WebSocket, for browsers and Node. It reconnects, and gives only fresh messages.
 
 const RETRY_MS = 500;
+const PROBE_TIMEOUT_MS = 2000;
 const REPLY_TIMEOUT_MS = 6000; // by then the service has dropped the command
 
 /**
- * @typedef {{region: string, mni_mm: number[], radius_mm: number, score: number, significant: boolean}} Source
+ * @typedef {{id: number, partner: number, region: string, mni_mm: number[], radius_mm: number, score: number,
+ *            significant: boolean}} Source
  * @typedef {{t: number, warm: boolean, artifact: boolean, sources: Source[]}} Sources
  * @typedef {{t: number, value: number, threshold: number, reward: boolean}} Feedback
  * @typedef {{t: number, label: string, probabilities: Record<string, number>, sure: boolean,
  *            artifact: boolean}} Decision
+ * @typedef {{name: string, power: number, envelope_nam: number, phase_deg: number, phase_sd_deg: number,
+ *            moment_nam: number[]}} Region
  * @typedef {Record<string, any>} Message
  */
 
@@ -17,6 +21,8 @@ export class Client {
   connected = false;
   /** @type {string | null} The role that the secret grants, or null without a valid one. */
   role = null;
+  /** Why there is no connection, as a sentence; empty while there is one, and during the first attempt. */
+  problem = "";
 
   #options;
   /** @type {WebSocket | null} */
@@ -28,13 +34,14 @@ export class Client {
   #lastCommandId = 0;
   #clockOffset = 0;
   #closed = false;
+  #mayProbe = true;
 
   /**
    * @param {object} [options]
    * @param {string} [options.url] The server, such as http://127.0.0.1:8556. By default, that of the page.
    * @param {string[]} [options.topics]
    * @param {string | (() => string)} [options.secret] For commands. By default, `#secret=...` of the page's address.
-   * @param {(message: Message) => void} [options.onMessage] Called with every message, however delay it is.
+   * @param {(message: Message) => void} [options.onMessage] Called with every message, however late it is.
    * @param {() => void} [options.onOpen]
    * @param {() => void} [options.onClose] Called when the connection is lost, and when a new attempt fails.
    */
@@ -47,6 +54,10 @@ export class Client {
     onClose = () => {},
   } = {}) {
     this.#options = { url, topics, secret, onMessage, onOpen, onClose };
+    // A page's content security policy may allow the WebSocket, but no other request to its server.
+    globalThis.document?.addEventListener("securitypolicyviolation", ({ blockedURI }) => {
+      if (blockedURI.includes(new URL(url).host)) this.#mayProbe = false;
+    });
     this.#connect();
   }
 
@@ -70,6 +81,23 @@ export class Client {
 
   get decision() {
     return /** @type {Decision | null} */ (this.latest("decision"));
+  }
+
+  /**
+   * The source with this `id` in the newest update, whatever its rank, or null once it has gone.
+   * @param {number} id
+   */
+  source(id) {
+    return this.sources?.sources.find((source) => source.id === id) ?? null;
+  }
+
+  /**
+   * The newest values of a followed region, or null. Needs the topic `regions`.
+   * @param {string} name
+   * @returns {Region | null}
+   */
+  region(name) {
+    return this.latest("regions")?.regions.find((/** @type {Region} */ region) => region.name === name) ?? null;
   }
 
   /**
@@ -121,18 +149,45 @@ export class Client {
     return typeof secret === "function" ? secret() : secret;
   }
 
-  #connect() {
+  /**
+   * Firefox holds back a WebSocket for longer after each one that failed, up to a minute. So plain requests, which
+   * it does not hold back, find out when the server is there again.
+   */
+  async #reconnect() {
     if (this.#closed) return;
-    const { url, topics, onClose } = this.#options;
+    const { host } = new URL(this.#options.url);
+    try {
+      const signal = AbortSignal.timeout(PROBE_TIMEOUT_MS);
+      if (this.#mayProbe) await fetch(`http://${host}/ready`, { mode: "no-cors", cache: "no-store", signal });
+    } catch {
+      this.#retry(`Nothing answers at ${host}. Start the service with --view.`);
+      return;
+    }
+    this.#connect(this.#mayProbe);
+  }
+
+  /** @param {string} problem */
+  #retry(problem) {
+    if (this.#closed) return;
+    this.problem = problem;
+    setTimeout(() => this.#reconnect(), RETRY_MS);
+    this.#options.onClose();
+  }
+
+  #connect(serverAnswers = false) {
+    if (this.#closed) return;
+    const { url, topics } = this.#options;
     const query = new URLSearchParams({ topics: topics.join(","), secret: this.#secret(), stamped: "1" });
     const socket = new WebSocket(`ws://${new URL(url).host}/ws?${query}`);
     this.#socket = socket;
     socket.onmessage = ({ data }) => this.#receive(JSON.parse(data));
     // Node reports a failed attempt as an error alone.
     socket.onclose = socket.onerror = () => {
+      const wasRefused = serverAnswers && !this.connected;
+      const origin = globalThis.location?.origin;
+      const remedy = origin ? `Start it with --allow-origin ${origin}, and check the topics.` : "Check the topics.";
       this.#disconnect();
-      setTimeout(() => this.#connect(), RETRY_MS);
-      onClose();
+      this.#retry(wasRefused ? `The service refuses this client. ${remedy}` : "The service is not connected.");
     };
   }
 
@@ -153,6 +208,7 @@ export class Client {
     this.#clockOffset = message.topic === "hello" ? delay : Math.min(this.#clockOffset, Math.max(delay, 0));
     if (message.topic === "hello") {
       this.connected = true;
+      this.problem = "";
       this.role = message.role;
       this.#options.onOpen();
     } else if (message.topic === "reply") {

@@ -36,7 +36,7 @@ function electrodeSymbol({ name, state, rms_uv, mains_uv }, [x, y], radius) {
   const outline = isGood
     ? svgElement("circle", { cx: x, cy: y, r: radius })
     : svgElement("rect", { x: x - radius, y: y - radius, width: 2 * radius, height: 2 * radius, rx: 2 });
-  const symbol = svgElement("g", { class: isGood ? "electrode" : "electrode bad" }, outline);
+  const symbol = svgElement("g", { class: isGood ? "electrode" : "electrode bad", "data-name": name }, outline);
   if (radius > 7) {
     const label = name.length > 5 ? `${name.slice(0, 4)}…` : name;
     const fontSize = (radius * 2.5) / Math.max(label.length, 3);
