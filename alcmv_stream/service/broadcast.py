@@ -8,10 +8,11 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 from pylsl import local_clock
 
 from alcmv_stream._utils.processes import background_thread
-from alcmv_stream.results import Feedback
+from alcmv_stream.results import Feedback, Trigger
 from alcmv_stream.service import messages
 from alcmv_stream.service.outputs import ValueOutputs
 from alcmv_stream.service.publisher import Publisher
@@ -19,6 +20,7 @@ from alcmv_stream.service.publisher import Publisher
 if TYPE_CHECKING:
     from alcmv_stream.engine.session import Session
     from alcmv_stream.inverse.updates import UpdateBatch
+    from alcmv_stream.settings import Region
 
 log = logging.getLogger(__name__)
 
@@ -53,20 +55,37 @@ class Broadcaster:
         self._latencies: deque[float] = deque(maxlen=1000)  # seconds
         self._last_feedback: Feedback | None = None
         self._bad_channels: dict[str, str] = {}
+        self._grid_regions: tuple[Region, ...] | None = None
         self._montage_warning: str | None = None
         self._warning_last_seen: dict[str, float] = {}
         self._status_due = self._tick_due = self._map_due = -math.inf
 
     def set_session(self, session: "Session") -> None:
+        from alcmv_stream.preprocessing.bad_channels import BadChannelLog
+
+        if session is not self._session:
+            self._channel_log = BadChannelLog()
         self._session = session
         self._bad_channels = session.engine.bad_channels
+        self._grid_regions = None
+        self._outputs.begin(session.engine.sfreq, session.engine.cy)
         self._sources_message = messages.sources_from_batch()
         self.send_meta()
-        self.publisher.keep("grid", messages.grid(session.engine.head))
 
     def send_meta(self) -> None:
-        if session := self._session:
-            self.publisher.keep("meta", messages.meta(session.engine, session.header.name))
+        """Send `meta`, and `grid` if that is new or other regions are followed."""
+        if self._session is None:
+            return
+        engine = self._session.engine
+        self.publisher.keep("meta", messages.meta(engine, self._session.header.name))
+        if engine.settings.regions != self._grid_regions:
+            self._grid_regions = engine.settings.regions
+            followed = [
+                {"name": roi.name, "voxels": np.asarray(roi.voxels, "<u4").tobytes()}
+                for stage in engine.stages
+                for roi in getattr(stage, "rois", ())
+            ]
+            self.publisher.keep("grid", messages.grid(engine.head) | {"followed": followed})
 
     def set_state(self, state: str) -> None:
         """Send a `status` if the state is new. Leaving "running" withdraws a reward, which a client may be holding."""
@@ -81,8 +100,8 @@ class Broadcaster:
                 self.publisher.send("feedback", messages.feedback(local_clock(), self._last_feedback))
         self._send_status(local_clock())
 
-    def send_updates(self, batch: "UpdateBatch") -> None:
-        """Send every update of a batch that is not empty, and its newest map if one is due."""
+    def send_updates(self, batch: "UpdateBatch") -> list[Trigger]:
+        """Send every update of a batch that is not empty, and its newest map if one is due. Gives the triggers sent."""
         publisher = self.publisher
         updates = batch.built_updates  # empty unless a stage or an extension has needed them
         for index, t in enumerate(batch.times):
@@ -98,6 +117,7 @@ class Broadcaster:
         if batch.maps and now >= self._map_due:
             self._map_due = max(self._map_due + _MAP_INTERVAL_S, now)
             publisher.send("map", messages.activity_map(batch.updates()[max(batch.maps)]))
+        return [update.trigger for update in updates if update.trigger]
 
     def tick(self, now: float) -> None:
         """Greet new subscribers, and send the status if it is due, or the bad channels or the montage check changed."""
@@ -108,8 +128,8 @@ class Broadcaster:
         if session := self._session:
             session.engine.keep_maps = self.publisher.wanted("map")
             bad_channels = session.engine.bad_channels
+            self._channel_log.report(bad_channels, now)
             if bad_channels != self._bad_channels:
-                self._log_bad_channels(bad_channels)
                 self._bad_channels = bad_channels
                 self._status_due = -math.inf
                 self.send_meta()
@@ -157,11 +177,3 @@ class Broadcaster:
             if is_new and warning not in already_logged:
                 log.warning("%s", warning)
             self._warning_last_seen[key] = now
-
-    def _log_bad_channels(self, bad_channels: dict[str, str]) -> None:
-        dropped = [f"{name} ({reason})" for name, reason in bad_channels.items() if name not in self._bad_channels]
-        restored = [name for name in self._bad_channels if name not in bad_channels]
-        if dropped:
-            log.warning("Left out for now: %s.", ", ".join(dropped))
-        if restored:
-            log.info("Back in use: %s.", ", ".join(restored))

@@ -36,14 +36,16 @@ class Service:
     """Reads one EEG stream, localizes it and publishes the results, until it is stopped.
 
     Set `recorder`, `baseline_file` (where the collected baseline is saved) and `extensions` before `run`. `scope` is
-    a sentence on where streams are looked for, from `load_liblsl`.
+    a sentence on where streams are looked for, from `load_liblsl`. `settings` are those that the next
+    amplifier with another header gets.
     """
 
     def __init__(self, settings: Settings, publisher: Publisher, outputs: ValueOutputs, scope: str) -> None:
         self.recorder: XdfRecorder | None = None
         self.baseline_file: Path | None = None
         self.extensions: list[ServiceExtension] = []
-        self._settings = settings
+        self.settings = settings
+        self._outputs = outputs
         self._broadcaster = Broadcaster(publisher, outputs, self._stream_health)
         self._chooser = StreamChooser(settings.stream, scope)
         self._connection = StreamConnection()
@@ -91,8 +93,17 @@ class Service:
             extension.on_marker(marker)
 
     def announce(self) -> None:
-        """Send `meta` again, after a change to the engine's settings."""
+        """Send `meta` again, after a change to the engine's settings, and `grid` if its regions have changed."""
         self._broadcaster.send_meta()
+
+    def use_session(self, session: "Session") -> None:
+        """Go on with this session, which is for the attached stream."""
+        self._session = session
+        for extension in self.extensions:
+            extension.on_attach(session)
+        self._broadcaster.set_session(session)
+        if self._connection.stream and not self._connection.stall_reason:
+            self._broadcaster.set_state("priming")
 
     def stop(self) -> None:
         """Let `run` return after this turn of its loop."""
@@ -109,6 +120,8 @@ class Service:
     def _localize_and_publish(self, delivery: Delivery, session: "Session") -> None:
         """From samples to subscribers. Whatever is done here adds to the latency."""
         for chunk in delivery.fresh:
+            if chunk.gap:
+                self._outputs.resume_at(float(chunk.times[0]))
             batch = session.process(chunk)
             if self._broadcaster.state != "running":
                 self._unattached_reason = None
@@ -116,7 +129,9 @@ class Service:
             if batch.times:
                 for extension in self.extensions:
                     extension.on_updates(batch.updates())
-                self._broadcaster.send_updates(batch)
+                for trigger in self._broadcaster.send_updates(batch):
+                    if self.recorder:
+                        self.recorder.mark_trigger(trigger)
 
     def _after_publishing(self, delivery: Delivery, session: "Session") -> None:
         for marker in self._markers.triggers_in(delivery.received):
@@ -149,8 +164,8 @@ class Service:
             with self._broadcaster.ticking_in_background():
                 from alcmv_stream.service.startup import check_files, compile_kernels
 
-                with compile_kernels(self._settings):
-                    check_files(self._settings)
+                with compile_kernels(self.settings):
+                    check_files(self.settings)
                     for extension in self.extensions:
                         extension.prepare()
             raise_priority()
@@ -191,7 +206,7 @@ class Service:
             self._session.restart()
         else:
             with self._broadcaster.ticking_in_background():
-                session = Session(stream.header, self._settings)
+                session = Session(stream.header, self.settings)
             self._earlier_dropouts, self._earlier_dropout_samples = self._count_dropouts()
             self._session = session
             gc.freeze()  # a full collection over the libraries' objects would delay an update by many ms
@@ -202,10 +217,7 @@ class Service:
         self._unattached_reason = None
         if self.recorder:
             self.recorder.begin(stream.header)
-        for extension in self.extensions:
-            extension.on_attach(self._session)
-        self._broadcaster.set_session(self._session)
-        self._broadcaster.set_state("priming")
+        self.use_session(self._session)
 
     def _count_dropouts(self) -> tuple[int, int]:
         """The dropouts of all sessions, and the samples in them."""

@@ -8,7 +8,7 @@ import pylsl
 
 from alcmv_stream.io.lsl.discovery import LSL_ERRORS, OPEN_TIMEOUT_S, ResolvedStream, release_inlets_in_traceback
 from alcmv_stream.io.markers import MarkerStreamDecoder, TriggerDecoder, is_marker_stream
-from alcmv_stream.io.stream import Chunk, Marker, StreamHeader
+from alcmv_stream.io.stream import Chunk, Marker, StreamHeader, is_our_output
 
 # Chosen, not fitted.
 _MAX_STAMP_ERROR_S = 600.0  # a stamp further from now is on some other clock
@@ -63,12 +63,12 @@ class MarkerInlets:
         self._recent_markers: deque[Marker] = deque(maxlen=32)
 
     def open_streams(self, streams: list[ResolvedStream]) -> None:
-        """Open the marker streams among these."""
+        """Open the marker streams among these. Our own phase triggers would come back as events, and are left out."""
         for stream in streams:
             info = stream.info
             is_text = info.channel_format() == pylsl.cf_string
             has_markers = is_marker_stream(info.type(), info.nominal_srate(), info.channel_count(), is_text)
-            if has_markers and stream.uid not in self._inlets:
+            if has_markers and stream.uid not in self._inlets and not is_our_output(stream.header):
                 with suppress(*LSL_ERRORS):
                     self._inlets[stream.uid] = _MarkerInlet(stream)
 
