@@ -81,7 +81,7 @@ class XdfRecorder:
         except OSError as error:
             raise InputError(f"{path} cannot be made: {error.strerror}. Choose another folder.") from error
         self.warning: str | None = None
-        self._path = path
+        self.path = path
         self._settings = settings
         self._is_visit = visit
         self._header: StreamHeader | None = None
@@ -138,7 +138,7 @@ class XdfRecorder:
         with suppress(OSError):
             self._file.close()
             if not any(extent.n_samples for extent in self._extents.values()):
-                self._path.unlink()
+                self.path.unlink()
 
     def _write_loop(self) -> None:
         is_closing = False
@@ -201,7 +201,7 @@ class XdfRecorder:
     def _stop_recording(self, cause: str) -> None:
         if not self.warning:
             self.warning = (
-                f"Recording to {self._path} has stopped: {cause}. What was written is kept. "
+                f"Recording to {self.path} has stopped: {cause}. What was written is kept. "
                 "Free some space or choose another disk, then start again with a new --record file."
             )
             log.error("%s", self.warning)

@@ -72,8 +72,10 @@ def sources_from_batch() -> Callable[["UpdateBatch", int, int, float], Fields]:
     # Imported here, once: the module loads numba, and the service reports its status before it has that.
     from alcmv_stream.inverse.updates import (
         ARTIFACT,
+        ID,
         MOMENT,
         ORIENTATION,
+        PARTNER,
         POSITION,
         RADIUS,
         SCORE,
@@ -105,8 +107,8 @@ def sources_from_batch() -> Callable[["UpdateBatch", int, int, float], Fields]:
                     "radius_mm": row[RADIUS],
                     "orientation": row[orientation],
                     "moment_nam": row[moment],
-                    "id": -1,
-                    "partner": -1,
+                    "id": int(row[ID]),
+                    "partner": int(row[PARTNER]),
                 }
             )
         first = rows[0]

@@ -29,6 +29,7 @@ def test_both_give_the_same_frame_byte_for_byte(seed, top, cy, seq, names, speci
     rows[:, :, per_update] = rows[:, :1, per_update]
     voxels = rng.choice(INTEGER_EDGES[:7], (len(n_sources), top))
     rows[:, :, updates.VOXEL] = np.where(np.arange(top) < np.c_[n_sources], voxels, -1)
+    rows[:, :, [updates.ID, updates.PARTNER]] = rng.choice([-1, *INTEGER_EDGES[:9]], (len(n_sources), top, 2))
     batch = UpdateBatch([0.5, -3.0, 1e9, special], rows, names * 66_000, {}, [])
     from_batch = messages.sources_from_batch()
     encoder = wire.Encoder()
