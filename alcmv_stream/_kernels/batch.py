@@ -21,8 +21,8 @@ class CovarianceBatch(NamedTuple):
     # is `warm`, the worst `flag` of its samples, and `n_terms`, which is -1 where the terms do not describe the change.
     steps: Array
     matrices: Array  # (n_updates, 3, rank, rank), as named above
-    terms: Array  # (n_updates, n_terms, padded rank) float32: the scan's inverse changed by the sum of sign·term·termᵀ
-    signs: Array  # (n_updates, n_terms) float32
+    terms: Array  # (n_updates, 2·cy or 0, rank + 3) float32: the scan's inverse changed by Σ sign·term·termᵀ
+    signs: Array  # (n_updates, 2·cy or 0) float32
 
 
 class ScanInput(NamedTuple):

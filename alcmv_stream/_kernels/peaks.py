@@ -19,13 +19,14 @@ from alcmv_stream._kernels.jit import inline, kernel, subroutine
 from alcmv_stream._kernels.simd import LANES, prefetch, store, transpose
 from alcmv_stream._kernels.tiles import (
     FORM_COLUMN,
+    Triangle,
     add_terms,
     load_symmetric,
     quadratic_form,
     score,
+    set_triangle,
     standardize,
     store_symmetric,
-    upper_half,
 )
 from alcmv_stream.results import Array
 
@@ -47,7 +48,8 @@ class PeakSearchState(NamedTuple):
     """What `find_peaks` keeps between calls. `inverse.peak_search.PeakSearch` makes it, and describes the records."""
 
     counters: Array
-    halves: Array  # (2, padded rank, padded rank): the `upper_half` of M, and of N⁻¹
+    matrix: Triangle  # M
+    noise_inverse: Triangle
     offsets: Array  # (n_backgrounds, n_voxels)
     rows: Array  # (n_voxels, width), as in `tiles`
     tile: Array  # work space (1, width + 1, LANES): some rows, and then their scores
@@ -121,7 +123,7 @@ def _score_requested(state: PeakSearchState, batch: CovarianceBatch, update: int
     step = batch.steps[update]
     n = counters.n_requested
     width = rows.shape[1]
-    gain_end = 3 * state.halves.shape[1]
+    gain_end = 3 * len(state.matrix.entries)
     form_at = (gain_end + FORM_COLUMN) * LANES
     previous_update = step.number - 1 if counters.carries and step.n_terms >= 0 else -1
     new_noise_end, new_form_end = _sort_requested(counters, state.voxels, requested, previous_update)
@@ -131,13 +133,15 @@ def _score_requested(state: PeakSearchState, batch: CovarianceBatch, update: int
             for column in range(0, min(width, _PREFETCHED), _CACHE_LINE):
                 prefetch(rows, requested[upcoming] * width + column)
         if first < new_noise_end:
-            standardize(tile, 0, state.halves[1])
+            standardize(tile, 0, state.noise_inverse)
             _copy_to_rows(rows, requested, first, tile, gain_end)
         if first < new_form_end:
-            a = quadratic_form(tile, 0, state.halves[0])
+            a = quadratic_form(tile, 0, state.matrix)
         else:
             previous = load_symmetric(tile, form_at)
-            a = add_terms(tile, 0, batch.terms[update], batch.signs[update], step.n_terms, previous)
+            a = add_terms(
+                tile, 0, state.matrix.n_stored, batch.terms[update], batch.signs[update], step.n_terms, previous
+            )
         if counters.carries:
             store_symmetric(tile, form_at, a)
             _copy_to_rows(rows, requested, first, tile, gain_end + FORM_COLUMN)
@@ -299,11 +303,17 @@ def _request_seeds(state: PeakSearchState, update_number: int) -> None:
 
 @kernel
 def find_peaks(
-    state: PeakSearchState, batch: CovarianceBatch, inputs: ScanInput, n_updates: int, found: Array, maps: Array
+    state: PeakSearchState,
+    batch: CovarianceBatch,
+    inputs: ScanInput,
+    n_updates: int,
+    found: Array,
+    maps: Array,
+    map_every: int,
 ) -> None:
     """Fill `found` (n_updates, top) with each update's highest peaks, and with -1 where there are fewer.
 
-    With `whole_maps`, it reads the scores from `maps`.
+    Where an update's number is a multiple of `map_every`, and that is not 0, it reads the scores from `maps`.
     """
     counters = state.counters[0]
     voxels = state.voxels
@@ -317,26 +327,29 @@ def find_peaks(
         counters.n_maxima = 0
         if counters.whole_maps or step.count == 0:
             counters.n_peaks = 0
+        has_map = map_every > 0 and step.number % map_every == 0
         if step.count > 0:
-            upper_half(state.halves[0], inputs.matrices[update, 0])
+            _request_seeds(state, step.number)
+        if step.count > 0 and not has_map:
+            set_triangle(state.matrix, inputs.matrices[update, 0])
             if counters.noise_revision != fit.noise:
                 counters.noise_revision = fit.noise
-                upper_half(state.halves[1], inputs.noises[fit.noise % len(inputs.noises)])
-            _request_seeds(state, step.number)
+                set_triangle(state.noise_inverse, inputs.noises[fit.noise % len(inputs.noises)])
 
+        scale = np.float32(fit.scale)
         offsets = state.offsets[fit.background]
         n_climbers = 0
         min_score = best_score = 0.0
         while True:
             # Score what was requested. A score that is not a positive number counts as 0.
             n_requested = counters.n_requested
-            if not counters.whole_maps:
+            if not has_map:
                 for i in range(n_requested):
                     prefetch(offsets, requested[i])
                 _score_requested(state, batch, update)
             for i in range(n_requested):
                 voxel = requested[i]
-                value = maps[update, voxel] if counters.whole_maps else fit.scale * voxels[voxel].score + offsets[voxel]
+                value = maps[update, voxel] if has_map else scale * voxels[voxel].score + offsets[voxel]
                 voxels[voxel].score = value if 0 < value < math.inf else 0.0
                 best_score = max(best_score, voxels[voxel].score)
 

@@ -2,24 +2,30 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from alcmv_stream._kernels.batch import CovarianceBatch, ScanInput
 from alcmv_stream._kernels.jit import kernel
 from alcmv_stream._kernels.simd import LANES, broadcast, store
 from alcmv_stream._kernels.tiles import (
     SYMMETRIC_SIZE,
     XYZ_SIZE,
+    Triangle,
     add_outer,
     add_terms,
     load_symmetric,
     project_three,
     quadratic_form,
     score,
+    set_triangle,
     standardize,
     store_symmetric,
-    upper_half,
 )
 from alcmv_stream.results import Array
 
+# A score is one long chain of dependent operations. In a loop of their own, the processor overlaps those of several
+# tiles, which are still in its first cache.
+_TILES_AT_ONCE = 8
 _DIPOLE_RIDGE = 2e-5  # above float32's rounding: a voxel that the other dipoles already span then explains nothing
 
 
@@ -27,7 +33,8 @@ class ScanState(NamedTuple):
     """What `scan_maps` keeps between calls. `inverse.peak_search.PeakSearch` makes it, and describes the counters."""
 
     counters: Array
-    halves: Array  # (2, padded rank, padded rank): the `upper_half` of M, and of N⁻¹
+    matrix: Triangle  # M
+    noise_inverse: Triangle
     offsets: Array  # (n_backgrounds, n_voxels)
     tiles: Array  # (n_tiles, width, LANES)
     forms: Array  # (n_tiles, 6, LANES): A, as of the last scan
@@ -44,36 +51,47 @@ def scan_maps(
     """
     counters = scan.counters[0]
     tiles = scan.tiles
-    window_half = scan.halves[0]
-    noise_half = scan.halves[1]
+    forms = scan.forms
+    tile_size = tiles.shape[1] * LANES
+    gain_size = len(scan.matrix.entries) * XYZ_SIZE
+    n_stored = scan.matrix.n_stored
+    beamformer = counters.beamformer > 0
     for update in range(n_updates):
         step = batch.steps[update]
         fit = inputs.fits[update]
         if step.count == 0 or step.number % every:
             continue
-        from_terms = counters.beamformer and step.n_terms >= 0 and step.number == counters.last_update + 1
         terms = batch.terms[update]
         signs = batch.signs[update]
-        upper_half(window_half, inputs.matrices[update, 0])
-        new_noise = counters.noise_revision != fit.noise
-        if new_noise:
-            upper_half(noise_half, inputs.noises[fit.noise % len(inputs.noises)])
-        for t in range(len(tiles)):
-            at = t * tiles.shape[1] * LANES
-            if new_noise:
-                standardize(tiles, at, noise_half)
-            if from_terms:
-                a = add_terms(tiles, at, terms, signs, step.n_terms, load_symmetric(scan.forms, t * SYMMETRIC_SIZE))
-            else:
-                a = quadratic_form(tiles, at, window_half)
-            store_symmetric(scan.forms, t * SYMMETRIC_SIZE, a)
-            store(scan.scores, t * LANES, score(tiles, at + len(window_half) * XYZ_SIZE, a, counters.beamformer > 0))
+        from_terms = beamformer and step.n_terms >= 0 and step.number == counters.last_update + 1
         counters.last_update = step.number
+        if not from_terms:
+            set_triangle(scan.matrix, inputs.matrices[update, 0])
+        new_noise = counters.noise_revision != fit.noise
         counters.noise_revision = fit.noise
-        scale = fit.scale
+        if new_noise:
+            set_triangle(scan.noise_inverse, inputs.noises[fit.noise % len(inputs.noises)])
+
+        for first in range(0, len(tiles), _TILES_AT_ONCE):
+            stop = min(first + _TILES_AT_ONCE, len(tiles))
+            for t in range(first, stop):
+                if new_noise:
+                    standardize(tiles, t * tile_size, scan.noise_inverse)
+                if from_terms:
+                    previous = load_symmetric(forms, t * SYMMETRIC_SIZE)
+                    a = add_terms(tiles, t * tile_size, n_stored, terms, signs, step.n_terms, previous)
+                else:
+                    a = quadratic_form(tiles, t * tile_size, scan.matrix)
+                store_symmetric(forms, t * SYMMETRIC_SIZE, a)
+            for t in range(first, stop):
+                a = load_symmetric(forms, t * SYMMETRIC_SIZE)
+                store(scan.scores, t * LANES, score(tiles, t * tile_size + gain_size, a, beamformer))
+
+        scale = np.float32(fit.scale)
         offsets = scan.offsets[fit.background]
+        activity = maps[update]
         for voxel in range(len(offsets)):
-            maps[update, voxel] = scale * scan.scores[voxel] + offsets[voxel]
+            activity[voxel] = scale * scan.scores[voxel] + offsets[voxel]
 
 
 @kernel
@@ -84,14 +102,13 @@ def explained_variance(tiles: Array, vectors: Array, n_taken: int, out: Array) -
     and then the data's rows F, which are orthogonal to U. Both counts are multiples of three.
     out = trace(B⁻¹·A), with B = I - (Q·Uᵀ)(Q·Uᵀ)ᵀ and A = (Q·Fᵀ)(Q·Fᵀ)ᵀ.
     """
-    rank = vectors.shape[1]
     zero = broadcast(0.0)
     one = broadcast(1 + _DIPOLE_RIDGE)
     for t in range(len(tiles)):
         a = (zero, zero, zero, zero, zero, zero)
         b = (one, one, one, zero, zero, zero)
         for j in range(0, len(vectors), 3):
-            for p in project_three(tiles, t * tiles.shape[1] * LANES, vectors, j * rank, rank, 0):
+            for p in project_three(tiles, t * tiles.shape[1] * LANES, vectors, j):
                 if j < n_taken:
                     b = add_outer(b, p, (zero - p[0], zero - p[1], zero - p[2]))
                 else:

@@ -41,7 +41,7 @@ def recursion_pays(rank: int, cy: int) -> bool:
 
 def voxel_recursion_pays(rank: int, cy: int) -> bool:
     """Whether carrying the terms through to a voxel is much cheaper than scoring it afresh."""
-    return (5 if cy == 1 else 10) * padded_to_three(2 * cy) <= rank
+    return 7 * cy <= rank
 
 
 class SlidingState(NamedTuple):
@@ -254,12 +254,12 @@ class SlidingCovariance:
         )
 
         keeps_terms = self.recursive and min(loadings) >= _MIN_LOADING_FLOAT32 and voxel_recursion_pays(rank, timing.cy)
-        max_terms = max_changes if keeps_terms else 0
+        max_terms = 2 * timing.cy if keeps_terms else 0
         self.batch_size = int(np.clip(_MAX_BATCH_BYTES // (32 * rank**2), 1, _MAX_BATCH_UPDATES))
         self.batch = CovarianceBatch(
             steps=records(self.batch_size, count=int, warm=bool, flag=int, n_terms=int, number=int),
             matrices=np.zeros((self.batch_size, 3, rank, rank)),
-            terms=np.zeros((self.batch_size, max_terms, padded_to_three(rank)), np.float32),
+            terms=np.zeros((self.batch_size, max_terms, rank + 3), np.float32),  # see `_kernels.tiles`
             signs=np.zeros((self.batch_size, max_terms), np.float32),
         )
 

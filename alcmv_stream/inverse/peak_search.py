@@ -10,7 +10,7 @@ from alcmv_stream._kernels.jit import direct, record, records
 from alcmv_stream._kernels.peaks import N_LISTS, PeakSearchState, find_peaks
 from alcmv_stream._kernels.scan import ScanState, scan_maps
 from alcmv_stream._kernels.simd import LANES, aligned_zeros
-from alcmv_stream._kernels.tiles import PRIOR_COLUMN, padded_to_three, tile_rows, voxel_rows
+from alcmv_stream._kernels.tiles import PRIOR_COLUMN, empty_triangle, reduce_gain, tile_rows, voxel_rows
 from alcmv_stream.forward.leadfield import SourceGrid
 from alcmv_stream.inverse.covariance import HIGH_DENSITY_RANK, SlidingCovariance
 from alcmv_stream.preprocessing.timing import Timing
@@ -22,12 +22,21 @@ COARSE_GRID_MM = 12.0  # the spacing of the voxels that are scored in turn
 _REVIEWS_PER_SWEEP = 2  # in this many review intervals, all of them are scored
 _MIN_TRACKED_PEAKS = 5  # even where fewer are published: a new source may score far below its peak on the coarse grid
 _RECENT_MAXIMA_PER_PEAK = 14
+_MIN_CARRYING_RANK = 25  # up to it, scoring a voxel afresh costs the search no more than keeping its matrix
 _CLIMBERS_PER_PEAK = 6  # that start at once
 # A search saves nothing with no more voxels than this, or where they lie this share of the coarse grid's spacing apart.
 _FEW_VOXELS = 2000
 _COARSE_SHARE = 0.6
 
 _NO_UPDATE = -2  # a number that no update follows
+
+
+def _carrying_pays(rank: int, cy: int) -> bool:
+    """Whether the search, which meets many of its voxels for the first time, gains from Miller's terms.
+
+    With a few dozen electrodes and a larger cy they save little, and each priming would stand out.
+    """
+    return rank > _MIN_CARRYING_RANK if cy == 1 else rank > max(HIGH_DENSITY_RANK, 20 * cy)
 
 
 class PeakSearch:
@@ -39,7 +48,8 @@ class PeakSearch:
     Parameters
     ----------
     columns : array (n_voxels, 3, rank)
-        A beamformer's lead field, or else fixed filters.
+        A beamformer's lead field, or else fixed filters. To rank by the index, make it orthonormal, and call
+        `set_noise_inverse` before any score is asked for.
     places : SourceGrid
         Where the voxels are.
     window : SlidingCovariance
@@ -61,12 +71,15 @@ class PeakSearch:
 
         smooth = settings.separation > 0 and settings.ranking == "index"
         self._whole_maps = not (smooth and n_voxels > _FEW_VOXELS and places.spacing < _COARSE_SHARE * COARSE_GRID_MM)
-        # With a few dozen electrodes and a larger cy, Miller's terms save little, and each priming would stand out.
-        terms_pay = window.batch.signs.size > 0 and (window.timing.cy == 1 or rank > HIGH_DENSITY_RANK)
-        carries = beamformer and terms_pay and not self._whole_maps
+        has_terms = beamformer and window.batch.signs.size > 0
+        carries = has_terms and _carrying_pays(rank, window.timing.cy) and not self._whole_maps
+        # A map from Miller's terms rounds differently from the search, and asking for maps must change no source.
+        self._reads_maps = self._whole_maps or not has_terms
+        if beamformer and settings.ranking == "index":
+            columns = reduce_gain(columns)
+        n_stored = columns.shape[2]
         rows = voxel_rows(columns, carries)
         tiles = tile_rows(rows)
-        halves = np.zeros((2, padded_to_three(rank), padded_to_three(rank)), np.float32)
         offsets = np.zeros((1, n_voxels), np.float32)
         self.scan = ScanState(
             counters=record(
@@ -74,7 +87,8 @@ class PeakSearch:
                 noise_revision=0,  # that the tiles' T are for
                 last_update=_NO_UPDATE,  # the number of the update that was scanned last
             ),
-            halves=halves.copy(),
+            matrix=empty_triangle(rank, n_stored, semidefinite=beamformer),
+            noise_inverse=empty_triangle(rank, n_stored, semidefinite=True),
             offsets=offsets,
             tiles=tiles,
             forms=aligned_zeros(len(tiles), 6, LANES),
@@ -95,7 +109,8 @@ class PeakSearch:
         coarse_grid = np.arange(n_voxels) if self._whole_maps else places.coarse_grid(COARSE_GRID_MM)
         self.state = PeakSearchState(
             counters=self._initial_counters(n_voxels, window.timing, settings, beamformer, carries),
-            halves=halves,
+            matrix=empty_triangle(rank, n_stored, semidefinite=beamformer),
+            noise_inverse=empty_triangle(rank, n_stored, semidefinite=True),
             offsets=offsets,
             rows=rows,
             tile=aligned_zeros(1, rows.shape[1] + 1, LANES),
@@ -122,7 +137,7 @@ class PeakSearch:
             max_peaks=max_peaks,
             max_recent_maxima=0 if self._whole_maps else min(_RECENT_MAXIMA_PER_PEAK * max_peaks, n_voxels),
             max_climbers=_CLIMBERS_PER_PEAK * max_peaks,
-            noise_revision=0,  # of the N⁻¹ in `halves`
+            noise_revision=0,  # of the N⁻¹ in the state
             round=1,  # counts the rounds of all updates
             first_round=1,  # of this update
             seeds_deferred=False,  # some seeds were high enough to climb from, but had to wait
@@ -138,7 +153,7 @@ class PeakSearch:
         offsets = offsets.astype(np.float32)
         self.state = self.state._replace(offsets=offsets)
         self.scan = self.scan._replace(offsets=offsets)
-        column = 3 * self.state.halves.shape[1] + PRIOR_COLUMN
+        column = 3 * len(self.state.matrix.entries) + PRIOR_COLUMN
         self.state.rows[:, column] = priors
         self.scan.tiles[:, column] = tile_rows(priors[:, None])[:, 0]
 
@@ -159,7 +174,8 @@ class PeakSearch:
             map_every = 1
         if map_every:
             self._scan_maps(self.scan, batch, inputs, n_updates, found.maps, map_every)
-        self._find_peaks(self.state, batch, inputs, n_updates, found.voxels, found.maps)
+        read_every = map_every if self._reads_maps else 0
+        self._find_peaks(self.state, batch, inputs, n_updates, found.voxels, found.maps, read_every)
 
     def score_all_voxels(self, matrix: Array) -> Array:
         """Every voxel's score for one matrix, unscaled. It overwrites the batch, so use it before the first update."""

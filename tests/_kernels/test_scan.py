@@ -12,12 +12,58 @@ from hypothesis import strategies as st
 from alcmv_stream import Engine, Settings
 from alcmv_stream._kernels import jit, simd, tiles
 from alcmv_stream.inverse.dipole_fit import DipoleProblem
+from alcmv_stream.inverse.lcmv import orthonormalize_gain
 from alcmv_stream.simulation.eeg import simulate_sources
 from tests.support.signals import assert_same, run
 
 
-def scan_a_tile(tile, half, out):
-    tiles.store_symmetric(out, 0, tiles.quadratic_form(tile, 0, half))
+def scan_a_tile(tile, triangle, out):
+    tiles.store_symmetric(out, 0, tiles.quadratic_form(tile, 0, triangle))
+
+
+@jit.kernel
+def form_and_its_update(tile, triangle, matrix, terms, signs, out):
+    tiles.set_triangle(triangle, matrix)
+    a = tiles.quadratic_form(tile, 0, triangle)
+    tiles.store_symmetric(out, 0, a)
+    updated = tiles.add_terms(tile, 0, triangle.n_stored, terms, signs, len(terms), a)
+    tiles.store_symmetric(out, tiles.SYMMETRIC_SIZE, updated)
+
+
+@given(st.integers(0, 1000), st.integers(4, 40), st.booleans(), st.booleans(), st.integers(0, 6))
+def test_a_tile_has_the_quadratic_forms_that_numpy_gives(seed, rank, reduced, semidefinite, n_left_out):
+    rng = np.random.default_rng(seed)
+    gain = rng.standard_normal((simd.LANES, 3, rank))
+    if reduced:
+        gain[:, :, -3:] = np.eye(3)
+    n_stored = rank - 3 * reduced
+    root = np.linalg.qr(rng.standard_normal((rank, rank)))[0][:, min(n_left_out, rank - 1) :]
+    matrix = root * rng.uniform(0.1 if semidefinite else -1, 1, root.shape[1]) @ root.T
+    terms = np.zeros((4, rank + 3), np.float32)
+    terms[:, :rank] = rng.standard_normal((4, rank)) / rank**0.5
+    signs = np.array([1, -1, -1, 1], np.float32)
+    out = np.zeros((2, 6, simd.LANES), np.float32)
+    tile = tiles.tile_rows(tiles.voxel_rows(gain[:, :, :n_stored]))
+    form_and_its_update(tile, tiles.empty_triangle(rank, n_stored, semidefinite), matrix, terms, signs, out)
+    changed = matrix + terms[:, :rank].T * signs @ terms[:, :rank]
+    for found, each in zip(out, (matrix, changed), strict=True):
+        expected = gain @ each @ gain.transpose(0, 2, 1)
+        np.testing.assert_allclose(found.T, expected[:, [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]], atol=1e-4)
+
+
+def test_a_reduced_lead_field_spans_the_same_patterns(head):
+    gain = orthonormalize_gain(Engine(head, 250)._method.voxels.gain)
+    identities = np.broadcast_to(np.eye(3), (len(gain), 3, 3))
+    reduced = np.concatenate([tiles.reduce_gain(gain), identities], axis=2)
+    np.testing.assert_allclose(gain[:, :, -3:] @ reduced, gain, atol=1e-12)
+
+
+@pytest.mark.parametrize("weakest", [1e-2, 0.0, np.nan])
+def test_a_lead_field_is_not_reduced_if_one_voxel_would_lose_precision(weakest):
+    gain = np.tile(np.eye(3), (5, 1, 2)) / 2**0.5
+    assert tiles.reduce_gain(gain).shape == (5, 3, 3)
+    gain[2, 0, 3] = weakest
+    assert tiles.reduce_gain(gain) is gain
 
 
 @pytest.mark.skipif(platform.machine().lower() not in ("x86_64", "amd64"), reason="reads x86 assembly")
@@ -25,7 +71,7 @@ def test_the_scan_is_made_of_vector_instructions_and_keeps_its_sums_in_registers
     fresh = numba.njit(**jit._OPTIONS)(scan_a_tile)  # code from the cache cannot be inspected
     fresh(
         tiles.tile_rows(tiles.voxel_rows(np.ones((1, 3, 4)))),
-        np.ones((6, 6), np.float32),
+        tiles.empty_triangle(7, 4, semidefinite=True),
         np.zeros(tiles.SYMMETRIC_SIZE, np.float32),
     )
     code = fresh.inspect_asm(fresh.signatures[0])

@@ -60,7 +60,7 @@ def check_run(head, samples, cy):
     assert sum(same_peaks) >= 7  # a weak peak that has only just formed may be missed
 
 
-@pytest.mark.parametrize("cy", [1, 5, 25])
+@pytest.mark.parametrize("cy", [1, 3, 5, 25])
 def test_simulated_sources(head, cy):
     check_run(head, simulate_sources(head, [100, 3000], 6).samples, cy)
 
