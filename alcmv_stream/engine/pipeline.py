@@ -101,7 +101,8 @@ class Pipeline:
         for channels_assessed in self._cleaner.process(volts):
             while filtered.n_samples >= self._n_covered + self.cy:
                 # 2. When it is due: invert the covariance afresh, learn the noise, and look for a change of source.
-                if self._window.paused:
+                tasks_due = self._window.paused
+                if tasks_due:
                     self._scheduler.run_due_tasks()
 
                 # 3. Slide the window on, cy samples an update. Miller's update keeps its inverse covariance.
@@ -125,7 +126,7 @@ class Pipeline:
                         self._run_stages(batch, row, n_updates)
 
                 self._n_covered += n_updates * self.cy
-                if not self._caller_works_ahead:
+                if not (self._caller_works_ahead or tasks_due):  # no update pays for both
                     self._cleaner.step()
 
             # 7. Twice a second: leave out bad channels, follow what earlier cleaning did, and collect the baseline.
@@ -197,6 +198,10 @@ class Pipeline:
         self._cleaner.subspace_monitor.continue_from(other._cleaner.subspace_monitor)
         self._cleaner.restrict_channels(self._cleaner.allowed)
         self._apply_good_channels()
+
+    def continue_ids_from(self, other: "Pipeline") -> None:
+        """Give sources only ids that the other pipeline has not used."""
+        self._reporter.next_id = other._reporter.next_id
 
     def run_ahead(self) -> None:
         """From now on, let a second thread find the sources, if the settings allow it. That changes no result.

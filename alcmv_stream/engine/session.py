@@ -122,6 +122,7 @@ class Session:
         """
         engine = Engine(self.engine.head, self.selection.sfreq, settings)
         engine.continue_cleaning_from(self.engine)
+        engine.continue_ids_from(self.engine)
         self._check_montage()
         engine.trusted = self.engine.trusted
         session = copy.copy(self)

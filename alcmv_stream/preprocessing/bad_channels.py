@@ -144,7 +144,13 @@ class BlockAssessment:
             line_power=np.zeros(n_channels),
             cov=np.zeros((n_channels, n_channels)),
         )
-        self._steps = [self._detrend, self._measure_powers, self._compare_channels, self._find_railed]
+        self._steps = [
+            self._fit_nuisance,
+            self._detrend,
+            self._measure_powers,
+            self._compare_channels,
+            self._find_railed,
+        ]
 
     def step(self) -> bool:
         """Take the next step. Returns False if none was left."""
@@ -159,17 +165,20 @@ class BlockAssessment:
             self.step()
         return self._quality
 
-    def _detrend(self) -> None:
-        """Remove drift and line noise, take the covariance, and find the channels that do not move at all."""
+    def _fit_nuisance(self) -> None:
+        """Fit drift and line noise."""
         if not _is_complete(self._samples) and not self._impute_missing():
             return
+        self._offset_free = self._samples - self._samples[0]
+        self._coefficients = _nuisance_basis(len(self._samples), self._sfreq)[0] @ self._offset_free
+
+    def _detrend(self) -> None:
+        """Remove those, take the covariance, and find the channels that do not move at all."""
         samples = self._samples
         quality = self._quality
-        self._offset_free = samples - samples[0]
         basis, n_drift = _nuisance_basis(len(samples), self._sfreq)
-        coefficients = basis @ self._offset_free
-        residual = self._offset_free - basis.T @ coefficients
-        self._residual_and_line = np.concatenate([residual, coefficients[n_drift:]])
+        residual = self._offset_free - basis.T @ self._coefficients
+        self._residual_and_line = np.concatenate([residual, self._coefficients[n_drift:]])
         np.multiply(residual.T @ residual, 1 / len(samples), out=quality.cov)
 
         above_rounding = quality.cov.diagonal() > (1e-13 * samples[0]) ** 2

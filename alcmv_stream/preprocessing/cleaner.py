@@ -11,6 +11,7 @@ from alcmv_stream._utils import limits
 from alcmv_stream.forward.leadfield import LeadField
 from alcmv_stream.preprocessing import filters
 from alcmv_stream.preprocessing.bad_channels import BadChannelTracker, ChannelQuality
+from alcmv_stream.preprocessing.eyes import frontal_channels
 from alcmv_stream.preprocessing.filters import Decimator, GuardBands, design_guard_bands
 from alcmv_stream.preprocessing.line_noise import SteadyLineDetector
 from alcmv_stream.preprocessing.subspace import DataSubspace, SubspaceMonitor
@@ -31,16 +32,6 @@ _MAX_RINGING_S = 0.3
 _REPAIR_HOLD_S = 0.05  # flagged after a jump or a missing value
 _MAX_DEAD_S = 0.1  # input that is dead for longer is silent, and not repaired
 _MAX_FLAGGED_S = 1.5  # after this much rejection, the level counts as the new usual one
-# A frontal channel's direction from the centre of the brain, as components of a unit vector
-_FRONTAL_MIN_FORWARD = 0.6
-_FRONTAL_MAX_UPWARD = 0.55
-
-
-def frontal_channels(head: LeadField) -> Array:
-    """A mask of the electrodes on the forehead and the temples, where EOG is largest."""
-    outward = head.electrodes_mm - head.positions_mm.mean(axis=0)
-    _, forward, upward = (outward / np.linalg.norm(outward, axis=1, keepdims=True)).T
-    return (forward > _FRONTAL_MIN_FORWARD) & (upward < _FRONTAL_MAX_UPWARD)
 
 
 class FilterBank:

@@ -22,8 +22,11 @@ RAILWAY_HZ = 16.7
 # Fitted on the ten PhysioNet subjects who are tuned on, with 24 and 64 electrodes:
 _PROMINENCE = 4.0  # a line's power over that of the frequencies around it, in the median channel
 _ROUGHNESS = 0.3  # its pattern's share outside the brain's smooth patterns, against that of a random pattern
+# With few electrodes a brain's pattern is rougher. Fitted on SSVEPs with 8 electrodes, and on rest with 15.
+_SMALL_CAP = 18
+_SMALL_CAP_ROUGHNESS = 0.6
 # Chosen, not fitted:
-_SEGMENT_S = 4.0  # of each spectrum. A line must be in two in a row.
+_SEGMENT_S = 4.0  # of each spectrum. The railway's line must be in two in a row, and any other in three.
 _SIDE_HZ = (0.75, 2.0)  # the distances from a line of the frequencies around it
 _SAME_HZ = 0.12  # two estimates of one line's frequency differ by less
 _MARGIN_HZ = 1.0  # beyond the band, where the band-pass still lets much through
@@ -60,6 +63,7 @@ class SteadyLineDetector:
         self._n_usable = 0
         self._good = np.ones(len(brain_cov), bool)
         self._candidates: list[float] = []  # of the last segment
+        self._older_candidates: list[float] = []  # of the one before
         self._next_lines: list[float] = []
         self._work: Iterator[None] = iter(())
 
@@ -99,21 +103,27 @@ class SteadyLineDetector:
         bins = self._bins
         prominence = level[bins] / (fast_median(level[bins[:, None] + self._sides]) + 1e-300)
         is_peak = (prominence > _PROMINENCE) & (level[bins] >= level[bins - 1]) & (level[bins] > level[bins + 1])
+        min_roughness = _SMALL_CAP_ROUGHNESS if len(spectra) < _SMALL_CAP else _ROUGHNESS
         candidates = []
         for peak in bins[is_peak][np.argsort(-prominence[is_peak])][:_MAX_CANDIDATES]:
             yield
             freq = self._peak_frequency(power.sum(axis=0), peak)
-            if abs(freq - RAILWAY_HZ) < _SAME_HZ or self._roughness(spectra[:, peak], good) > _ROUGHNESS:
+            if abs(freq - RAILWAY_HZ) < _SAME_HZ or self._roughness(spectra[:, peak], good) > min_roughness:
                 candidates.append(freq)
         self._confirm(candidates)
 
     def _confirm(self, candidates: list[float]) -> None:
-        """A line begins with two segments that have it, and ends with two that do not. It keeps its first frequency."""
+        """Begin and end the lines. One ends with two segments that lack it, and keeps its first frequency."""
         lines = [line for line in self.lines if _is_among(line, candidates + self._candidates, 2 * _SAME_HZ)]
         for freq in candidates:
             is_new = not _is_among(freq, [*lines, *self._notches], 2 * _SAME_HZ)
-            if is_new and _is_among(freq, self._candidates, _SAME_HZ):
-                lines.append(RAILWAY_HZ if abs(freq - RAILWAY_HZ) < _SAME_HZ else round(freq, 1))
+            if not (is_new and _is_among(freq, self._candidates, _SAME_HZ)):
+                continue
+            if abs(freq - RAILWAY_HZ) < _SAME_HZ:
+                lines.append(RAILWAY_HZ)
+            elif _is_among(freq, self._older_candidates, _SAME_HZ):
+                lines.append(round(freq, 1))
+        self._older_candidates = self._candidates
         self._candidates = candidates
         self._next_lines = lines
 

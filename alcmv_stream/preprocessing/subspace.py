@@ -6,8 +6,10 @@ not lost the same directions fits the data in the wrong place. Each null vector 
 - The reference: an average, or one or two electrodes. Every method is blind to that already.
 - An interpolated channel. The null vector is that channel less its prediction from the others. It is left out.
 - A removed pattern. The inverse treats it as infinitely noisy, which projects the lead field and the data alike. That
-  is exact for signal-space projection (Uusitalo and Ilmoniemi 1997) and for PCA. ICA projects obliquely, so there it
-  holds as far as the source is independent of the components that were removed.
+  is exact for signal-space projection (Uusitalo and Ilmoniemi 1997) and for PCA.
+- A removed independent component. ICA projects obliquely: a source l becomes l - a·(wᵀ·l), and the null vector is the
+  unmixing filter w, not the pattern a. Since a = C·w (Haufe et al. 2014), a model of the raw covariance C, brain and
+  eyes, gives an estimate of a, which is removed as well.
 """
 
 import math
@@ -28,6 +30,7 @@ from alcmv_stream.preprocessing.bad_channels import (
     ChannelQuality,
     fast_median,
 )
+from alcmv_stream.preprocessing.eyes import eye_covariance
 from alcmv_stream.results import Array
 
 # Tuned constants. scripts/validation/cleaned_data.py measures what they find, and their false alarms.
@@ -46,7 +49,11 @@ _INTERPOLATED_COSINE = 0.8
 # than the median channel does. Fitted on the ten PhysioNet subjects who are tuned on.
 _INVERTED_CORRELATION = -0.5
 _INVERTED_RESIDUAL = 4.0
+# The eyes' power over the brain's, in the estimate of an independent component's pattern. Fitted on six of those.
+_EYES_OVER_BRAIN = 1.0
 # These are chosen, not fitted.
+_MAX_ESTIMATED_SHARE = 1 / 6  # of the channels, that such estimates may cost in rank
+_OBLIQUE_SINE = 0.5  # an estimate that is nearer to the null space says that the projection was orthogonal
 _MAX_INVERTED = 3  # more than this are rather a mix-up of the labels
 _SENSOR_NOISE = 0.05  # of the brain's power, in the prediction of a channel from the others
 _MAX_INTERPOLATED_SHARE = 0.3  # of the channels; a larger null space comes near to any channel by chance
@@ -68,6 +75,7 @@ class DataSubspace:
     rank: int  # without the reference, and without the channels that are left out
     # So little is left that a projected lead field could not tell places apart. `removed` then has the projectors only.
     low_rank: bool = False
+    n_estimated: int = 0  # the last of `removed` are estimates of ICA's patterns, which the data still have
 
     @classmethod
     def declared(cls, n_channels: int, projectors: Array | None = None) -> "DataSubspace":
@@ -124,7 +132,7 @@ class DataSubspace:
                 f"An exact mixture of other channels, as after interpolation, and left out: "
                 f"{_listing(names, self.interpolated)}. It holds nothing of its own."
             )
-        n_removed = len(self.removed)
+        n_removed = len(self.removed) - self.n_estimated
         if self.low_rank:
             warnings.append(
                 f"The data have rank {self.rank} with {len(names)} electrodes, as when ICA or PCA has kept only a few "
@@ -158,7 +166,7 @@ def find_subspace(
     """What was done to these stretches of (n_samples, n_channels) volts, which we have not filtered.
 
     `good` masks the channels to consider, and `projectors` (n, n_channels) are those that the header declares. With
-    too few samples, or none, only those are known.
+    no samples only those are known, and with under 1.5 s inverted leads are not looked for.
     """
     monitor = SubspaceMonitor(head, sfreq, projectors)
     monitor.preview(segments, sfreq, good)
@@ -192,6 +200,7 @@ class SubspaceMonitor:
     def __init__(self, head: LeadField, sfreq: float, projectors: Array | None = None) -> None:
         n_channels = len(head.channels)
         self._brain_cov = head.brain_covariance
+        self._raw_cov = _raw_covariance(head)
         self._declared = DataSubspace.declared(n_channels, projectors)
         self.subspace = self._declared
         self._min_blocks = max(math.ceil(_SAMPLES_PER_CHANNEL * n_channels / (QUALITY_BLOCK_S * sfreq)), _MIN_BLOCKS)
@@ -227,7 +236,7 @@ class SubspaceMonitor:
     def preview(self, segments: Iterable[Array], sfreq: float, good: Array | None = None) -> None:
         """Analyse stretches of raw samples at `sfreq` Hz, ahead of the signal itself."""
         blocks = list(_assessed_blocks(segments, sfreq))
-        if len(blocks) < self._min_blocks:
+        if not blocks:
             return
         mostly_good = np.mean([np.isin(block.states, ("good", "flat")) for block in blocks], axis=0) > 0.5
         picks = mostly_good & ~_dead_channels(blocks) & (True if good is None else good)
@@ -236,6 +245,10 @@ class SubspaceMonitor:
             self._work = self._analyse(np.sum(covs[:-1], axis=0), covs[-1], picks)
             self._finish()
             self._previewed = True
+        elif covs:
+            self._null = _exact_null_space(np.sum(covs, axis=0), picks)
+            self._next = self._explain(self._null)
+            self.subspace = self._next
 
     def add(self, block: BlockQuality, good: Array) -> None:
         """Take the next block. `good` masks the channels that have no other fault."""
@@ -320,7 +333,10 @@ class SubspaceMonitor:
         rank = int((picks & ~self._inverted).sum()) - 1 - len(removed)
         if rank < limits.MIN_GOOD_ELECTRODES - 1:
             return replace(declared, rank=rank, low_rank=True)
-        return replace(declared, interpolated=interpolated, removed=removed, rank=rank)
+        n_affordable = min(int(_MAX_ESTIMATED_SHARE * picks.sum()), rank - max(_MIN_RANK, n_channels // 2))
+        estimated = _component_patterns(patterns, removed, self._raw_cov, picks, max(n_affordable, 0))
+        removed = np.vstack([removed, estimated])
+        return replace(declared, interpolated=interpolated, removed=removed, rank=rank, n_estimated=len(estimated))
 
 
 @dataclass(frozen=True, eq=False)
@@ -351,7 +367,7 @@ def _level(cov: Array, picks: Array) -> float:
     return float(fast_median(own.diagonal() - 2 * own.mean(axis=1) + own.mean()))
 
 
-def _null_space(cov: Array, picks: Array) -> _NullSpace:
+def _null_space(cov: Array, picks: Array, gap: float = _RANK_GAP) -> _NullSpace:
     """The null space of a covariance among these channels, unless it is only that of the reference."""
     n_picks = int(picks.sum())
     basis = np.zeros((n_picks - 1, len(picks)))
@@ -359,7 +375,7 @@ def _null_space(cov: Array, picks: Array) -> _NullSpace:
     variances, axes = np.linalg.eigh(basis @ cov @ basis.T)
     variances = np.maximum(variances[::-1], _ROUNDING * variances[-1])
     filters = axes.T[::-1] @ basis
-    needed = np.where(np.arange(1, n_picks - 1) < min(_FEW_PATTERNS, n_picks - 3), _EXACT_GAP, _RANK_GAP)
+    needed = np.where(np.arange(1, n_picks - 1) < min(_FEW_PATTERNS, n_picks - 3), _EXACT_GAP, gap)
     gaps = np.flatnonzero(variances[:-1] > needed * variances[1:])
     rank = int(gaps[0]) + 1 if len(gaps) else n_picks - 1
     weakest = variances[rank - 1]
@@ -369,9 +385,18 @@ def _null_space(cov: Array, picks: Array) -> _NullSpace:
     average = picks / n_picks
     extra = average - (filters[:rank] @ cov @ average / variances[:rank]) @ filters[:rank]
     extra /= np.linalg.norm(extra)
-    if extra @ cov @ extra < weakest / _RANK_GAP and not _is_reference(cov, picks, weakest / _RANK_GAP):
+    if extra @ cov @ extra < weakest / gap and not _is_reference(cov, picks, weakest / _RANK_GAP):
         vectors = np.vstack([vectors, extra])
     return _NullSpace(vectors, n_picks - 1 - rank, picks, weakest / math.sqrt(_RANK_GAP) / _level(cov, picks))
+
+
+def _exact_null_space(cov: Array, picks: Array) -> _NullSpace:
+    """The same for data too short to hold a block out, such as an evoked response.
+
+    Those lack rank by their length alone, so only a few null vectors count, and only if they are exact.
+    """
+    null = _null_space(cov, picks, _EXACT_GAP)
+    return null if len(null.vectors) <= _MAX_INTERPOLATED_SHARE * picks.sum() else _NullSpace.empty(len(picks))
 
 
 def _is_reference(cov: Array, picks: Array, limit: float) -> bool:
@@ -390,13 +415,29 @@ def _without_reference(vectors: Array, picks: Array) -> Array:
     return _span(vectors - np.outer(along, average))
 
 
-def _undeclared(patterns: Array, declared: Array, picks: Array) -> Array:
+def _raw_covariance(head: LeadField) -> Array:
+    """The covariance (n_channels, n_channels) to expect before cleaning, against the average."""
+    centring = np.eye(len(head.channels)) - 1 / len(head.channels)
+    eyes = centring @ eye_covariance(head) @ centring
+    return head.brain_covariance + _EYES_OVER_BRAIN * len(eyes) / eyes.trace() * eyes
+
+
+def _component_patterns(filters: Array, removed: Array, raw_cov: Array, picks: Array, n_most: int) -> Array:
+    """The strongest scalp patterns that these unmixing filters would pass, as far as they are not `removed` yet."""
+    if not (len(filters) and n_most):
+        return filters[:0]
+    patterns = filters @ raw_cov
+    patterns = (patterns - patterns[:, picks].mean(axis=1, keepdims=True)) * picks
+    return _undeclared(_span(patterns)[:n_most], removed, picks, _OBLIQUE_SINE)
+
+
+def _undeclared(patterns: Array, declared: Array, picks: Array, min_sine: float = 0.1) -> Array:
     """The part of the patterns' span that lies mostly outside that of the declared ones."""
     if not (len(patterns) and len(declared)):
         return patterns
     known = _span(np.vstack([declared * picks, picks / math.sqrt(picks.sum())]))
     _, sines, directions = np.linalg.svd(patterns - patterns @ known.T @ known, full_matrices=False)
-    return directions[sines > 0.1]
+    return directions[sines > min_sine]
 
 
 def _split_off_interpolated(null: _NullSpace, brain_cov: Array, declared: Array) -> tuple[Array, Array]:

@@ -29,19 +29,24 @@ def as_raw(samples: Array, run: PhysionetRun) -> Any:
     return raw.set_montage("colin27_1005")
 
 
-class Cleanings:
-    """MNE's blink projectors and ICA, fitted on a run before anything is added to it."""
+def _ica_without_eyes(raw: Any) -> Any:
+    filtered = raw.copy().filter(1.0, None)
+    ica = mne.preprocessing.ICA(len(raw.ch_names) - 1, rng=0, max_iter=300)
+    with warnings.catch_warnings(action="ignore"):  # FastICA seldom settles the last, Gaussian, components
+        ica.fit(filtered, decim=2)
+    ica.exclude = ica.find_bads_eog(filtered, ["Fp1", "Fp2", "F7", "F8"])[0]
+    return ica
 
-    def __init__(self, run: PhysionetRun) -> None:
+
+class Cleanings:
+    """MNE's blink projectors and ICA. ICA is fitted both with the dipoles, and on the run before they were added."""
+
+    def __init__(self, run: PhysionetRun, with_dipoles: Array) -> None:
         self._run = run
         raw = as_raw(run.samples, run).set_eeg_reference()
         self._projectors = mne.preprocessing.compute_proj_eog(raw, ch_name="Fp1", reject=None, no_proj=True)[0]
-        raw.filter(1.0, None)
-        self._ica = mne.preprocessing.ICA(len(run.channels) - 1, rng=0, max_iter=300)
-        with warnings.catch_warnings(action="ignore"):  # FastICA seldom settles the last, Gaussian, components
-            self._ica.fit(raw, decim=2)
-        scores = np.abs(self._ica.score_sources(raw, "Fp1", l_freq=1, h_freq=10))
-        self._ica.exclude = np.argsort(-scores)[:2].tolist()
+        self._earlier_ica = _ica_without_eyes(raw)
+        self._own_ica = _ica_without_eyes(as_raw(with_dipoles, run).set_eeg_reference())
 
     def apply(self, samples: Array, nearest: str) -> Iterator[tuple[str, Any]]:
         """The name and the result of each. An array stands for a stream, whose header says nothing of cleaning."""
@@ -51,7 +56,8 @@ class Cleanings:
         projected = referenced.copy().add_proj(self._projectors).apply_proj()
         yield "Two blink projectors, in a file", projected
         yield "The same, in a stream", projected.get_data().T
-        yield "ICA without two eye components", self._ica.apply(referenced.copy()).get_data().T
+        yield "Eyes removed by ICA", self._own_ica.apply(referenced.copy()).get_data().T
+        yield "The same, fitted before the dipole came", self._earlier_ica.apply(referenced.copy()).get_data().T
         centred = referenced.get_data().T - referenced.get_data().mean(axis=1)
         kept = np.linalg.svd(centred, full_matrices=False)[2][:12]
         yield "12 principal components", centred @ kept.T @ kept
@@ -65,18 +71,20 @@ def score_run(data: Path, path: Path, head_number: int) -> dict[str, Array]:
     """For each cleaning, a row for each update: its error in mm, if it is significant, and if so outside its radius."""
     run = read_run(path, DEFAULT_AMPLIFIER)
     true_head = real_head(data, head_number, run.channels, SITES)
-    cleanings = Cleanings(run)
     rng = np.random.default_rng(path_seed(path))
     simulator = EegSimulator(true_head, run.sfreq, path_seed(path))
     level = SNR * band_passed(run.samples, run.sfreq).std()
     n_samples = round(DIPOLE_SECONDS * run.sfreq)
     settings = Settings(cy=round(_STEP_S * run.sfreq))
-    rows = defaultdict(list)
-    for voxel, place in enumerate(true_head.positions_mm):
+    trials = []
+    for voxel in range(true_head.n_voxels):
         pattern = simulator.dipole(voxel, rng.standard_normal(3))
         course = simulator.rhythm(n_samples, ALPHA, voxel)
         dipole = level * np.outer(course / course.std(), pattern / pattern.std())
-        samples = run.samples[voxel * n_samples : (voxel + 1) * n_samples] + dipole
+        trials.append(run.samples[voxel * n_samples : (voxel + 1) * n_samples] + dipole)
+    cleanings = Cleanings(run, np.vstack(trials))
+    rows = defaultdict(list)
+    for samples, place in zip(trials, true_head.positions_mm, strict=True):
         nearest = run.channels[np.linalg.norm(true_head.electrodes_mm - place, axis=1).argmin()]
         for name, cleaned in cleanings.apply(samples, nearest):
             for update in Engine(template_head(run.channels), run.sfreq, settings).process(cleaned):

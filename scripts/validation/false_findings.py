@@ -13,11 +13,13 @@ from alcmv_stream.preprocessing.timing import make_timing
 from alcmv_stream.results import Array
 from pages import percent, table
 from validation import CAP_24, people
+from validation.mne_methods import band_passed
 from validation.montage_check import read_volts
+from validation.tracks import SITES, mismatched_site_head
 from validation.trials import template_head
 
 _WATCHED_S = 20.0  # of a recording with an added fault
-_HUM_UV = 5.0
+_HUM = 0.5  # the RMS of an added sine over that of the EEG at 4 to 40 Hz
 
 
 class Findings(NamedTuple):
@@ -66,14 +68,21 @@ def recordings(data: Path) -> Iterator[tuple[str, Path, Array, float, HeadModel]
 
 
 def _found_when_added(volts: Array, sfreq: float, head: HeadModel, rng: np.random.Generator) -> list[bool]:
-    """Whether an inverted lead alone is named, and whether a railway's hum is."""
+    """Whether an inverted lead alone is named, whether a railway's hum is, and whether a steady dipole is."""
     volts = volts[: round(_WATCHED_S * sfreq)]
     channel = rng.integers(len(head.channels))
     signs = np.where(np.arange(len(head.channels)) == channel, -1, 1)
-    hum = np.outer(np.sin(2 * np.pi * 16.7 * np.arange(len(volts)) / sfreq), rng.normal(0, 1e-6 * _HUM_UV, len(signs)))
+    level = np.median(band_passed(volts, sfreq)[round(4 * sfreq) :].std(axis=0))
+
+    def with_sine(freq: float, pattern: Array) -> Array:
+        sine = np.sqrt(2) * np.sin(2 * np.pi * freq * np.arange(len(volts)) / sfreq)
+        return volts + _HUM * level * np.outer(sine, pattern / pattern.std())
+
+    dipole = mismatched_site_head(head.channels, 0).gain[:, rng.integers(len(SITES))] @ rng.standard_normal(3)
     return [
         live_findings(volts * signs, sfreq, head).inverted == {head.channels[channel]},
-        16.7 in live_findings(volts + hum, sfreq, head).lines,
+        16.7 in live_findings(with_sine(16.7, rng.standard_normal(len(signs))), sfreq, head).lines,
+        15.0 in live_findings(with_sine(15.0, dipole), sfreq, head).lines,
     ]
 
 
@@ -89,7 +98,8 @@ def measure_findings(data: Path) -> dict[str, str]:
         lost_rank = bool(found.interpolated or found.n_removed or found.low_rank)
         alarms[group].append([lost_rank, bool(found.inverted), bool(found.lines)])
         hits[group].append(_found_when_added(volts, sfreq, head, rng))
-    heading = ["Recordings, electrodes", "Files", "Lost rank", "Inverted", "Line", "Inversion found", "Hum found"]
+    heading = ["Recordings, electrodes", "Files", "Lost rank", "Inverted", "Line"]
+    heading += ["Added inversion", "Added hum", "Added SSVEP"]
     rows = [
         [group, len(alarms[group]), *np.sum(alarms[group], axis=0), *map(percent, np.mean(hits[group], axis=0))]
         for group in sorted(alarms)
