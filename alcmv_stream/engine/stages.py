@@ -1,13 +1,20 @@
-"""The stages that follow the inverse solution on an engine: regions, and a neurofeedback protocol."""
+"""The stages that follow the inverse solution on an engine: regions, phase triggers and a neurofeedback protocol."""
 
 from collections.abc import Iterable
 
+import numpy as np
+from scipy import fft, signal
+
+from alcmv_stream._kernels.filtering import _HIGH_PASS_HZ
 from alcmv_stream.engine.pipeline import Pipeline
 from alcmv_stream.forward.atlas import region_voxels
 from alcmv_stream.inverse.updates import Stage
 from alcmv_stream.io.stream import Marker
 from alcmv_stream.neurofeedback.trainer import FeedbackTrainer, ShamFeedback, VisitCue, parse_visit_cue
+from alcmv_stream.preprocessing.filters import band_pass
+from alcmv_stream.results import Array
 from alcmv_stream.source_signals.regions import RegionOfInterest, RegionStage
+from alcmv_stream.source_signals.triggers import TriggerStage
 
 
 def region_stages(engine: Pipeline, sham: ShamFeedback | None = None) -> list[Stage]:
@@ -16,12 +23,27 @@ def region_stages(engine: Pipeline, sham: ShamFeedback | None = None) -> list[St
     head = engine.head
     if not settings.regions:
         return []
-    rois = [RegionOfInterest(region.name, region_voxels(region, head), region.window) for region in settings.regions]
-    regions = RegionStage(head, rois, engine.sfreq, engine.cy, settings.window)
+    rois = [
+        RegionOfInterest(each.name, region_voxels(each, head), each.window, each.delay) for each in settings.regions
+    ]
+    regions = RegionStage(head, rois, settings, engine.sfreq, engine.cy, engine.broadband_response)
     stages: list[Stage] = [regions]
+    if settings.trigger:
+        index = settings.regions.index(settings.trigger.followed(settings.regions))
+        stages.append(TriggerStage(settings.trigger, regions, index, engine.sfreq, engine.cy))
     if settings.feedback:
         stages.append(FeedbackTrainer(settings, head, regions, engine.sfreq, engine.cy, sham))
     return stages
+
+
+def find_regions(engine: Pipeline) -> RegionStage | None:
+    """The engine's stage of regions, if it has one."""
+    return next((stage for stage in engine.stages if isinstance(stage, RegionStage)), None)
+
+
+def find_trigger(engine: Pipeline) -> TriggerStage | None:
+    """The engine's stage of phase triggers, if it has one."""
+    return next((stage for stage in engine.stages if isinstance(stage, TriggerStage)), None)
 
 
 def find_trainer(engine: Pipeline) -> FeedbackTrainer | None:
@@ -37,3 +59,31 @@ def replay_cues(engine: Pipeline, markers: Iterable[Marker]) -> None:
     if cues and trainer:
         trainer.apply_cue(VisitCue("check"))
         trainer.scheduled_cues.extend(cues)
+
+
+def moment_delay(engine: Pipeline) -> float:
+    """The seconds by which `moment_nam` is behind the EEG: the group delay of all filters at the band's centre."""
+    low, high = engine.settings.band
+    step = 1e-3  # Hz
+    below, above = _moment_response(engine, np.sqrt(low * high) + np.array([0, step]))
+    return float(np.angle(below / above) / (2 * np.pi * step))
+
+
+def zero_phase_analytic(engine: Pipeline, course: Array) -> Array:
+    """The analytic signal of an unbroken stretch of a region's `moment_nam`, without any filter's phase shift.
+
+    It passes the engine's filters once more, backwards in time, as `filtfilt` does. The last half second or so of the
+    result is unreliable, because the samples that would complete it are missing.
+    """
+    n_fft = fft.next_fast_len(len(course) + round(4 * engine.sfreq))
+    response = _moment_response(engine, fft.rfftfreq(n_fft, 1 / engine.sfreq))
+    return fft.ifft(2 * fft.rfft(course, n_fft) * response.conj(), n_fft)[: len(course)]
+
+
+def _moment_response(engine: Pipeline, freqs: Array) -> Array:
+    """The complex response from the input to the band-passed samples, which bypass the broadband's high-pass."""
+    sfreq = engine.sfreq
+    delay = np.exp(-2j * np.pi * freqs / sfreq)
+    high_pass = (1 - delay) / (1 - np.exp(-2 * np.pi * _HIGH_PASS_HZ / sfreq) * delay)
+    front_end = np.divide(engine.broadband_response(freqs), high_pass, out=np.zeros_like(delay), where=freqs > 0)
+    return front_end * signal.sosfreqz(band_pass(engine.settings.band, sfreq), freqs, fs=sfreq)[1]
