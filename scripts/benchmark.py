@@ -1,7 +1,7 @@
-"""Measure speed, and write the tables of docs/performance.md. Run nothing else meanwhile.
+"""Measure speed, and write the two tables of docs/performance.md. Run nothing else meanwhile.
 
-python scripts/benchmark.py --data FOLDER                  everything on real EEG, in about seven minutes
-python scripts/benchmark.py --data FOLDER --only steady    some of the tables
+python scripts/benchmark.py --data FOLDER                  everything on real EEG, in about six minutes
+python scripts/benchmark.py --data FOLDER --only steady    some of the parts
 python scripts/benchmark.py                                everything on a simulated person, only printed
 python scripts/benchmark.py --quick                        the headline figures, only printed
 """
@@ -9,6 +9,7 @@ python scripts/benchmark.py --quick                        the headline figures,
 import argparse
 import multiprocessing
 import os
+import re
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -26,107 +27,120 @@ from benchmarks import engine
 from benchmarks.engine import UpdateTimes, Variant
 from pages import DOCS, hardware, percent, put, table
 
+PAGE = DOCS / "performance.md"
 HAS_AVX512 = LANES == 16
-VARIANTS = [Variant(cy, every_voxel) for every_voxel in (True, False) for cy in (5, 1)]
-WITHOUT_MILLER = Variant(1, every_voxel=False, recursion=False)
-OTHER_SIZES = (24, 2_000), (24, 100_000), (128, 10_000), (256, 10_000)  # electrodes, voxels
+EVERY_VOXEL = Variant(5, every_voxel=True)
+PEAKS = Variant(5, every_voxel=False)
+EVERY_VOXEL_CY_1 = Variant(1, every_voxel=True)
+PEAKS_CY_1 = Variant(1, every_voxel=False)
+WITHOUT_MILLER = Variant(1, every_voxel=True, recursion=False)
+CONFIGURATIONS = {  # by electrodes and voxels
+    (24, 10_000): (EVERY_VOXEL, EVERY_VOXEL_CY_1, PEAKS, PEAKS_CY_1),
+    (64, 10_000): (EVERY_VOXEL, EVERY_VOXEL_CY_1, WITHOUT_MILLER),
+    (256, 10_000): (EVERY_VOXEL,),
+    (24, 100_000): (PEAKS,),
+}
+SERVICE_HEADING = "Quantity", "Measured"
+
+Rows = list[tuple[str, str]]
 
 
 class Benchmark:
-    """Each public method measures one table. Without `data`, the signal is a simulated person's."""
+    """Each public method is a part. Without `data`, the signal is a simulated person's."""
 
     def __init__(self, data: Path | None, quick: bool) -> None:
         self._data = data
         self._quick = quick
         self._runs: list[Any] = sorted(data.glob("eegmmidb*/S*R04.edf")) if data else [None]
+        if quick:
+            self._runs = self._runs[:1]
 
     def ratios(self) -> str:
-        """One update of 10,000 voxels, against MNE, NumPy and the processor's limit."""
-        caps = (24,) if self._quick else (24, 64)
-        runs = self._runs[:1] if self._quick else self._runs[::3]
-        jobs = [(path, n_channels, 10_000, VARIANTS, 3) for n_channels in caps for path in runs]
-        narrow = _without_avx512(_measure_all, jobs)
-        wide = _measure_all(jobs) if HAS_AVX512 else None
+        """The table of one update, against MNE, NumPy and the processor's limit."""
+        jobs = []
+        for (n_channels, n_voxels), variants in list(CONFIGURATIONS.items())[: 1 if self._quick else None]:
+            is_usual = n_channels <= 64 and n_voxels == 10_000  # MNE takes seconds for each of the others
+            runs, turns = (self._runs[::3], 7) if is_usual else (self._runs[:1], 3)
+            jobs.append((runs, n_channels, n_voxels, variants, turns))
         rows = []
-        for i, n_channels in enumerate(caps):
-            own = slice(i * len(runs), (i + 1) * len(runs))
-            for variant in VARIANTS:
-                ours = np.array([times.ours[variant] for times in narrow[own]])
-                limits = [times.limits[variant.cy] for times in narrow[own]]
-                row = [
-                    f"{n_channels}, {_variant_name(variant)}",
-                    _median_and_worst(1000 * ours, np.max, 3),
-                    _median_and_worst([times.mne for times in narrow[own]] / ours, np.min),
-                    _median_and_worst([times.numpy for times in narrow[own]] / ours, np.min, 1),
-                    _median_and_worst(ours / limits, np.max, 1) if variant.every_voxel else "",
-                ]
-                if wide:
-                    row.append(_median_and_worst([1000 * times.ours[variant] for times in wide[own]], np.max, 3))
-                rows.append(row)
-        heading = ["Electrodes", "ms", "Times faster than `make_lcmv`", "Than NumPy", "Times the limit"]
-        return table([*heading, "ms with AVX-512"] if wide else heading, rows)
+        for job, people in zip(jobs, _without_avx512(_measure_all, jobs), strict=True):
+            _, n_channels, n_voxels, variants, _ = job
+            rows += [[n_channels, *_ratio_cells(people, variant, n_voxels)] for variant in variants]
+        return table(["Electrodes", "Scored", "cy", "ms", "Speed-up: `make_lcmv`", "NumPy", "Times the limit"], rows)
 
-    def sizes(self) -> str:
-        """One update with other caps and grids."""
-        jobs = [(self._runs[0], *size, [*VARIANTS, WITHOUT_MILLER], 1) for size in OTHER_SIZES]
-        rows = [
-            [n_channels, f"{times.n_voxels:,}", *map(_ms, (*times.ours.values(), times.numpy, times.mne))]
-            for (n_channels, _), times in zip(OTHER_SIZES, _without_avx512(_measure_all, jobs), strict=True)
-        ]
-        names = [_variant_name(variant).capitalize() for variant in VARIANTS]
-        return table(["Electrodes", "Voxels", *names, "The same without Miller", "NumPy", "`make_lcmv`"], rows)
-
-    def steady(self) -> str:
+    def steady(self) -> Rows:
         """The slowest updates."""
-        return _without_avx512(_steady_table, self._runs)
+        times = [engine.each_update(path, 64, cy=1, seconds=60) for path in self._runs]
+        median, slow, longest = np.transpose([np.percentile(each, (50, 99, 100)) for each in times])
+        return [
+            ("64 electrodes, cy = 1: median update", f"{_median_and_worst(1000 * median, np.max, 3)} ms"),
+            ("Its 99th percentile over the median", _median_and_worst(slow / median, np.max, 1)),
+            ("Its longest over the median", _median_and_worst(longest / median, np.max, 1)),
+        ]
 
-    def search(self) -> str:
+    def regions(self) -> Rows:
+        """What the whole atlas adds to an update."""
+        mean, slow = np.transpose([engine.atlas_cost(path) for path in self._runs[::3]])
+        return [
+            ("68 regions: mean update over a plain one", _median_and_worst(mean, np.max, 1)),
+            ("Their 99th percentile over that plain mean", _median_and_worst(slow, np.max, 1)),
+        ]
+
+    def search(self) -> Rows:
         """How often the peak search agrees with a scan of every voxel."""
-        shares = 100 * np.array([engine.search_agreement(path) for path in self._runs]).T
-        heading = ["", "The strongest", "Second", "Third", "Fourth", "Fifth", "All that are significant"]
-        return table(heading, [["% of updates", *(_median_and_worst(each, np.min, 1) for each in shares)]])
+        shares = 100 * np.transpose([engine.search_agreement(path) for path in self._runs])
+        strongest, *_, fifth, significant = (f"{_median_and_worst(each, np.min, 1)} %" for each in shares)
+        return [
+            ("Search equals full scan: strongest source", strongest),
+            ("All significant sources", significant),
+            ("Fifth source", fifth),
+        ]
 
-    def latency(self) -> str:
+    def latency(self) -> Rows:
         """From a sample to a subscriber, against a relay that does no work."""
         from benchmarks import service
 
         rows = []
-        for load in ("Idle",) if self._quick else ("Idle", "Every core busy"):
-            pair = service.latencies(10 if self._quick else 25, self._runs[0], busy=load != "Idle")
-            for name, percentile in (("median", 50), ("99th percentile", 99)):
-                ours, relay = (np.percentile(each, percentile) for each in pair)
-                rows.append([f"{load}, {name}", _ms(ours), _ms(relay), f"{ours / relay:.1f}"])
-        return table(["", "The service, ms", "The relay, ms", "Ratio"], rows)
+        for busy in (False,) if self._quick else (False, True):
+            pair = service.latencies(10 if self._quick else 20, self._runs[0], busy)
+            ours, relay = (np.percentile(each, (50, 99)) for each in pair)
+            cells = [f"{1000 * own:.2f} ms ({own / other:.1f} relays)" for own, other in zip(ours, relay, strict=True)]
+            name = "With every core busy" if busy else "Sample to subscriber: median, 99th percentile"
+            rows.append((name, ", ".join(cells)))
+        return rows
 
-    def screen(self) -> str:
+    def screen(self) -> Rows:
         """From a sample to the trainee's screen. It needs Chromium."""
         from benchmarks import screen
 
-        return screen.measure(20, self._runs[0])
+        names = "Newest sample to screen: median, 99th percentile", "Any sample to screen"
+        delays = screen.delays(20, self._runs[0]).values()
+        cells = ["{:.0f} ms, {:.0f} ms".format(*np.percentile(1000 * each, (50, 99))) for each in delays]
+        return list(zip(names, cells, strict=True))
 
-    def service(self) -> str:
+    def memory(self) -> Rows:
+        """What the result of `localize` holds."""
+        return [
+            ("`localize` result per minute of EEG", f"{engine.localize_bytes_per_minute(self._runs[0]) / 1e6:.1f} MB")
+        ]
+
+    def service(self) -> Rows:
         """What the commands cost, and how soon they start."""
         from benchmarks import service
 
-        first_sources, core_share, memory = service.cost(12, self._runs[0])
+        first_sources, core_share, memory = service.cost(10, self._runs[0])
         one_person: list[Any] = sorted(self._data.glob("eegmmidb/S001R*.edf"))[2:] if self._data else [None] * 9
-        endings = ".csv", ".npz", ".jsonl"
-        speeds = service.localize_speeds(one_person, endings)
-        help_seconds = np.median([service.command_seconds("run", "--help") for _ in range(5)])
-        rows = [
-            ["Share of a core", percent(core_share, 1)],
-            ["Memory", f"{memory / 1e6:.0f} MB"],
-            ["From the start to the first `sources`", f"{first_sources:.1f} s"],
-            ["From the start of `demo` to its first source, with empty caches", f"{service.cold_demo():.0f} s"],
-            ["`run --help`", f"{help_seconds:.2f} s"],
+        (speed,) = service.localize_speeds(one_person, (".csv",))
+        return [
+            ("`localize` command, 18 minutes to CSV", f"{speed:.0f} times real time"),
+            ("`run`: share of a core, memory", f"{percent(core_share, 1)}, {memory / 1e6:.0f} MB"),
+            ("Start to first `sources`", f"{first_sources:.1f} s"),
+            ("First start of `demo`, with compiling", f"{service.cold_demo():.0f} s"),
         ]
-        for ending, speed in zip(endings, speeds, strict=True):
-            rows.append([f"`localize` to `{ending}`, start included", f"{speed:.0f} times real time"])
-        return table(["", "Measured"], rows)
 
 
-TABLES = "ratios", "sizes", "steady", "search", "latency", "screen", "service"
-QUICK_TABLES = "ratios", "latency"
+PARTS = "ratios", "steady", "regions", "search", "latency", "screen", "memory", "service"
+QUICK_PARTS = "ratios", "latency"
 
 
 def _without_avx512(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -140,40 +154,31 @@ def _without_avx512(function: Callable[..., Any], *arguments: Any) -> Any:
         "OPENBLAS_CORETYPE": "Haswell",
         "NPY_DISABLE_CPU_FEATURES": " ".join(name for name in numpy_features if "512" in name or "V4" in name),
     }
-    with mock.patch.dict(os.environ, environment), ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    context = multiprocessing.get_context("spawn")
+    with mock.patch.dict(os.environ, environment), ProcessPoolExecutor(1, context, library.load_liblsl) as pool:
         return pool.submit(function, *arguments).result()
 
 
-def _measure_all(jobs: Iterable[tuple[Any, ...]]) -> list[UpdateTimes]:
-    return [engine.measure(*job) for job in jobs]
+def _measure_all(jobs: Iterable[tuple[Any, ...]]) -> list[list[UpdateTimes]]:
+    return [[engine.measure(path, *options) for path in runs] for runs, *options in jobs]
 
 
-def _steady_table(runs: list[Path | None]) -> str:
-    rows = []
-    for n_channels, cy in ((24, 3), (64, 3), (64, 1)):
-        measured = [engine.each_update(path, n_channels, cy, seconds=120 if cy > 1 else 60) for path in runs]
-        median, slow, longest = np.array([np.percentile(times, (50, 99, 100)) for times, _ in measured]).T
-        rows.append(
-            [
-                f"{n_channels}, cy = {cy}",
-                _median_and_worst(1000 * median, np.max, 3),
-                _median_and_worst(slow / median, np.max, 1),
-                _median_and_worst(longest / median, np.max, 1),
-                _median_and_worst([n_changes for _, n_changes in measured], np.max),
-            ]
-        )
-    heading = ["Median, ms", "99th percentile over the median", "Longest over the median", "Changes of electrodes"]
-    return table(["Electrodes", *heading], rows)
-
-
-def _variant_name(variant: Variant) -> str:
-    return f"{'every voxel' if variant.every_voxel else 'peaks only'}, cy = {variant.cy}"
-
-
-def _ms(seconds: float) -> str:
-    """Milliseconds, to three digits."""
-    decimals = max(2 - int(np.floor(np.log10(1000 * seconds))), 0)
-    return f"{1000 * seconds:,.{decimals}f}"
+def _ratio_cells(people: list[UpdateTimes], variant: Variant, n_voxels: int) -> list[object]:
+    ours = np.array([times.ours[variant] for times in people])
+    limits = [times.limits[variant.cy] for times in people]
+    scored = "All" if variant.every_voxel else "Peaks"
+    if n_voxels != 10_000:
+        scored += f" of {n_voxels:,}"
+    if variant.recursion is False:
+        scored += ", inverted afresh"
+    return [
+        scored,
+        variant.cy,
+        f"{1000 * np.median(ours):#.3g}",
+        _median_and_worst([times.mne for times in people] / ours, np.min),
+        _median_and_worst([times.numpy for times in people] / ours, np.min, 1),
+        f"{np.median(ours / limits):.1f}" if variant.every_voxel else "",
+    ]
 
 
 def _median_and_worst(values: Any, worst: Callable[[Any], Any], digits: int = 0) -> str:
@@ -181,10 +186,17 @@ def _median_and_worst(values: Any, worst: Callable[[Any], Any], digits: int = 0)
     return f"{median} ({worst(values):,.{digits}f})" if len(values) > 1 else median
 
 
+def _put_rows(rows: Rows) -> None:
+    """Renew these rows of the page's second table, and keep its others."""
+    lines = PAGE.read_text(encoding="utf-8").partition("<!-- service -->")[2].partition("<!-- end -->")[0]
+    old_rows = re.findall(r"(?m)^\| (.*) \| (.*) \|$", lines)[2:]
+    put(PAGE, "service", table(SERVICE_HEADING, (dict(old_rows) | dict(rows)).items()))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--data", type=Path, metavar="FOLDER", help="as in docs/validation.md")
-    parser.add_argument("--only", nargs="+", choices=TABLES, help="these tables")
+    parser.add_argument("--only", nargs="+", choices=PARTS, help="these parts")
     parser.add_argument("--quick", action="store_true", help="one person and 24 electrodes, in about a minute")
     args = parser.parse_args()
     if args.data and not any(args.data.glob("eegmmidb*/S*R04.edf")):
@@ -193,14 +205,21 @@ def main() -> None:
     benchmark = Benchmark(args.data, args.quick)
     writes_docs = args.data is not None and not args.quick  # the docs' figures are those of real EEG
 
-    def report(name: str, text: str) -> None:
+    machine = f"Measured on: {hardware()}{', with AVX-512 turned off' if HAS_AVX512 else ''}."
+    print(f"{machine}\n", flush=True)
+    if writes_docs:
+        put(PAGE, "hardware", machine)
+    for name in args.only or (QUICK_PARTS if args.quick else PARTS):
+        if name == "ratios":
+            text = benchmark.ratios()
+            if writes_docs:
+                put(PAGE, "ratios", text)
+        else:
+            rows = _without_avx512(getattr(benchmark, name))
+            text = table(SERVICE_HEADING, rows)
+            if writes_docs:
+                _put_rows(rows)
         print(f"{text}\n", flush=True)
-        if writes_docs:
-            put(DOCS / "performance.md", name, text)
-
-    report("hardware", f"Measured on: {hardware()}.")
-    for name in args.only or (QUICK_TABLES if args.quick else TABLES):
-        report(name, getattr(benchmark, name)())
 
 
 if __name__ == "__main__":

@@ -47,8 +47,9 @@ class NumpyScan:
 
 def scan_multiply_adds(n_voxels: int, rank: int, cy: int) -> int:
     """Those that every voxel's 3×3 matrix needs, by the cheaper way: afresh, or from Miller's 2·cy terms."""
-    afresh = 3 * rank * (rank + 1) // 2 + 6 * rank  # a triangular factor times L, and that product's Gram matrix
-    from_terms = 2 * cy * (3 * rank + 6)
+    n_stored = rank - 3  # see `_kernels.tiles.reduce_gain`
+    afresh = 3 * n_stored * (n_stored + 1) // 2 + 6 * n_stored  # a triangular factor times L, and its Gram matrix
+    from_terms = 2 * cy * (3 * n_stored + 6)
     return n_voxels * min(afresh, from_terms)
 
 

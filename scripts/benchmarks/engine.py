@@ -4,17 +4,20 @@ A `path` is a PhysioNet run. Where it is None, and for more than 64 electrodes, 
 """
 
 import functools
+import gc
 import statistics
 import time
+import tracemalloc
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
+import mne
 import numpy as np
 from scipy import linalg
 
-from alcmv_stream import HeadModel, Settings
+from alcmv_stream import Engine, HeadModel, Settings, localize
 from alcmv_stream.engine.pipeline import Pipeline
 from alcmv_stream.forward.montage import montage_names
 from alcmv_stream.inverse import peak_search
@@ -99,13 +102,13 @@ def measure(path: Path | None, n_channels: int, n_voxels: int, variants: Iterabl
     """The median over the turns of each contender's mean."""
     head, samples = load_eeg(path, n_channels, (turns + 1) * _WINDOW / SFREQ, grid=GRIDS[n_voxels])
     window = band_passed(samples, SFREQ)[-_WINDOW:]
-    mne = MneMethods(head)
+    mne_methods = MneMethods(head)
     basis = linalg.helmert(n_channels)  # of what the average reference leaves
     numpy_scan = NumpyScan(orthonormalize_gain(np.einsum("rk,kvc->vcr", basis, head.gain, optimize=True)))
     numpy_repeats = max(round(1e7 / head.gain.size), 2)
     ours = {variant: _streaming(head, samples, variant) for variant in variants}
     contenders: dict[Any, Callable[[], float]] = {
-        "mne": functools.partial(_seconds, lambda: mne.lcmv(np.cov(window.T))),
+        "mne": functools.partial(_seconds, lambda: mne_methods.lcmv(np.cov(window.T))),
         "numpy": functools.partial(_seconds, functools.partial(numpy_scan, window @ basis.T), numpy_repeats),
         "multiply-add": seconds_per_multiply_add,
         **dict(ours.items()),
@@ -117,22 +120,56 @@ def measure(path: Path | None, n_channels: int, n_voxels: int, variants: Iterabl
     return UpdateTimes(head.n_voxels, {each: median[each] for each in ours}, median["mne"], median["numpy"], limits)
 
 
-def each_update(path: Path | None, n_channels: int, cy: int | None, seconds: float) -> tuple[Array, int]:
-    """The processor time of every update at 160 Hz after the first 3 s, and how often the electrodes changed."""
-    sfreq = people.DEFAULT_AMPLIFIER.sfreq
-    head, samples = load_eeg(path, n_channels, seconds, sfreq)
-    engine = Pipeline(head, sfreq, Settings(cy=cy))
+def _update_times(engine: Pipeline, samples: Array) -> list[float]:
+    """The processor time of each update, given its own cy samples."""
     times = []
-    n_changes = 0
-    bad_channels = engine.bad_channels
     for start in range(0, len(samples), engine.cy):
         chunk = samples[start : start + engine.cy]
         began = time.thread_time()
         engine.process(chunk)
         times.append(time.thread_time() - began)
-        n_changes += engine.bad_channels.keys() != bad_channels.keys()
-        bad_channels = engine.bad_channels
-    return np.array(times[round(3 * sfreq / engine.cy) :]), n_changes
+    return times
+
+
+def each_update(path: Path | None, n_channels: int, cy: int | None, seconds: float) -> list[float]:
+    """The processor time of every update at the recordings' own 160 Hz, after the first 3 s."""
+    sfreq = people.DEFAULT_AMPLIFIER.sfreq
+    head, samples = load_eeg(path, n_channels, seconds, sfreq)
+    engine = Engine(head, sfreq, Settings(cy=cy))
+    return _update_times(engine, samples)[round(3 * sfreq / engine.cy) :]
+
+
+def atlas_cost(path: Path | None, seconds: float = 40.0) -> tuple[float, float]:
+    """The mean and the 99th percentile of an update with 68 regions, over the mean of one without.
+
+    The two engines take turns. The first two windows are not counted.
+    """
+    head, samples = load_eeg(path, 24, seconds)
+    engines = Engine(head, SFREQ), Engine(head, SFREQ, Settings.model_validate({"regions": "atlas"}))
+    windows = np.split(samples, len(samples) // _WINDOW)
+    turns = np.array([[_update_times(engine, window) for engine in engines] for window in windows])
+    plain, with_atlas = turns[2:].transpose(1, 0, 2)
+    return float(with_atlas.mean() / plain.mean()), float(np.percentile(with_atlas, 99) / plain.mean())
+
+
+def localize_bytes_per_minute(path: Path | None) -> float:
+    """What the result of `localize` holds for a second minute of EEG, by tracemalloc, at default settings."""
+    head, samples = load_eeg(path, 24, 120.0)
+    info = mne.create_info(list(head.channels), SFREQ, "eeg")
+
+    def held(seconds: float) -> int:
+        raw = mne.io.RawArray(samples[: round(seconds * SFREQ)].T, info, verbose=False)
+        gc.collect()
+        tracemalloc.start()
+        result = localize(raw)
+        gc.collect()
+        n_bytes = tracemalloc.get_traced_memory()[0]
+        tracemalloc.stop()
+        del result
+        return n_bytes
+
+    held(10)  # imports and caches
+    return held(120) - held(60)
 
 
 def search_agreement(path: Path | None, seconds: float = 30.0) -> Array:
