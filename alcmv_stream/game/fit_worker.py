@@ -12,6 +12,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+from alcmv_stream._utils.processes import python_module_command
 from alcmv_stream.errors import InputError, ServiceError
 
 
@@ -31,7 +32,7 @@ class FitWorker:
             self._child.kill()
 
     def _run_in_child(self, job: Callable[[], Any]) -> Any:
-        command = [sys.executable, "-m", __name__]
+        command = python_module_command(__name__)
         priority = getattr(subprocess, "BELOW_NORMAL_PRIORITY_CLASS", 0)  # only Windows has it
         with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, creationflags=priority) as child:
             self._child = child
