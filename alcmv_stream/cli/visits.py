@@ -36,7 +36,8 @@ def add_feedback_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="?",
         type=Path,
         metavar="PROTOCOL",
-        help=f"{_DEFAULT_PROTOCOL} (default), smr-feedback, theta-feedback, lba-feedback, or your own TOML file",
+        help=f"{_DEFAULT_PROTOCOL} (default), individual-alpha-feedback, smr-feedback, theta-feedback, "
+        "coupling-feedback, lba-feedback, or your own TOML file",
     )
     parser.add_argument("--person", metavar="ID", help="the trainee's code, under which the visit is kept")
     parser.add_argument("--folder", type=Path, metavar="FOLDER", help="where people are kept (default: ~/alcmv-people)")

@@ -9,11 +9,15 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import stats
 
+from alcmv_stream.neurofeedback.measures import is_magnitude
 from alcmv_stream.neurofeedback.record import DeliveryReceipt, VisitRecord, VisitSpan
+from alcmv_stream.settings import FeedbackProtocol
 
 # Chosen, not fitted.
 BATCH = 8.0  # seconds. EEG power drifts, so only means over this long are taken as independent.
 MIN_BATCHES = 3  # for a confidence interval
+MIN_REFERENCE = 2.0  # clean seconds of baseline before values are given in percent of it
+MAX_LOG_MARGIN = 10.0  # keeps the end of a useless interval finite
 WIDESPREAD_SHARE = 0.5  # of the region's change in dB, above which a change elsewhere is called widespread
 
 _PERIOD_NAMES = {"baseline": "Baseline", "block": "Block {}", "rest": "Rest {}", "closing": "Closing baseline"}
@@ -30,6 +34,16 @@ class Estimate(NamedTuple):
         """Whether the interval excludes zero."""
         return self.margin is not None and abs(self.mean) > self.margin
 
+    def interval(self, positive: bool = False) -> tuple[float, float]:
+        """The interval's ends. That of a `positive` quantity is symmetric in its logarithm, and so stays above zero."""
+        margin = self.margin or 0.0
+        if not positive:
+            return self.mean - margin, self.mean + margin
+        if self.mean <= 0:
+            return 0.0, margin
+        factor = math.exp(min(margin / self.mean, MAX_LOG_MARGIN))
+        return self.mean / factor, self.mean * factor
+
 
 @dataclass(frozen=True)
 class PeriodSummary:
@@ -40,11 +54,15 @@ class PeriodSummary:
     block: int
     seconds: float
     value: Estimate | None  # the person's own, over the clean time
+    value_change: Estimate | None  # from the baseline
     given: float  # the mean value that was fed back
     threshold: float
     muscle_uv: float
     eyes_uv: float
-    # Changes of band power from the baseline
+    # The one figure for the trained region's change from the baseline: that of the value itself, if it is a power or
+    # an envelope, and otherwise `region_db`.
+    change_db: Estimate | None
+    # Changes of band power from the baseline, through fixed filters
     region_db: Estimate | None
     elsewhere_db: Estimate | None
     specific_db: Estimate | None  # the region's change less that elsewhere
@@ -72,6 +90,25 @@ def summarize_training(record: VisitRecord) -> PeriodSummary | None:
     return _summarize("All blocks", "training", 0, spans, record.receipts, record) if spans else None
 
 
+def baseline_value(periods: Sequence[PeriodSummary]) -> Estimate | None:
+    return next((period.value for period in periods if period.phase == "baseline"), None)
+
+
+def shown_value(span: VisitSpan, protocol: FeedbackProtocol) -> float | None:
+    """A span's mean of the value that was fed back, which hides a sham. None if it was not clean."""
+    return span.given if protocol.sham and span.value is not None else span.value
+
+
+def shown_baseline(spans: Sequence[VisitSpan], protocol: FeedbackProtocol) -> float | None:
+    """What the practitioner's page calls 100 %, or None if it shows the value in its own unit."""
+    shown = [(shown_value(span, protocol), span.seconds) for span in spans if span.phase == "baseline"]
+    clean = [(value, seconds) for value, seconds in shown if value is not None]
+    total = sum(seconds for _, seconds in clean)
+    if not is_magnitude(protocol) or total < MIN_REFERENCE:
+        return None
+    return sum(value * seconds for value, seconds in clean) / total or None
+
+
 def mean_of(estimate: Estimate | None) -> float | None:
     return None if estimate is None else estimate.mean
 
@@ -87,13 +124,16 @@ def linear_trend(estimates: Sequence[Estimate | None]) -> Estimate | None:
 
 def spatial_specificity(training: PeriodSummary) -> Specificity:
     """Whether band power changed in the trained region alone, across the brain, or in both and most in the region."""
+    change = training.change_db
     region = training.region_db
     elsewhere = training.elsewhere_db
     specific = training.specific_db
-    if region is None or elsewhere is None or specific is None or region.margin is None:
+    if change is None or region is None or elsewhere is None or specific is None or change.margin is None:
         return "unknown"
-    if not region.clear:
+    if not change.clear:
         return "none"
+    if not region.clear or region.mean * change.mean < 0:  # the fixed filter does not bear the value out
+        return "unsure"
     also_elsewhere = elsewhere.clear and elsewhere.mean * region.mean > 0
     larger_in_region = specific.clear and specific.mean * region.mean > 0
     if not larger_in_region:
@@ -119,6 +159,11 @@ def _summarize(
     def delivered_share(field: str) -> float:
         return min(float(sum(getattr(receipt, field) for receipt in receipts)) / seconds, 1.0)
 
+    region_db = change_from_baseline(lambda span: span.region_db)
+    change_db = region_db
+    if is_magnitude(record.protocol) and phase != "baseline":
+        values, baseline_values = (_batch_means(each, lambda span: span.value) for each in (spans, baseline))
+        change_db = _ratio_db(values, baseline_values, 20 if record.protocol.measure == "envelope" else 10)
     withheld = sum(sum(span.withheld.values()) for span in spans) / seconds
     inhibited = sum(span.withheld.get("inhibit", 0.0) for span in spans) / seconds
     return PeriodSummary(
@@ -127,11 +172,13 @@ def _summarize(
         block=block,
         seconds=seconds,
         value=_mean_with_interval(_batch_means(spans, lambda span: span.value)),
+        value_change=change_from_baseline(lambda span: span.value),
         given=time_average("given"),
         threshold=time_average("threshold"),
         muscle_uv=time_average("muscle_uv"),
         eyes_uv=time_average("eyes_uv"),
-        region_db=change_from_baseline(lambda span: span.region_db),
+        change_db=change_db,
+        region_db=region_db,
         elsewhere_db=change_from_baseline(lambda span: span.elsewhere_db),
         specific_db=change_from_baseline(_region_over_elsewhere_db),
         reward=sum(span.rewarded for span in spans) / seconds,
@@ -169,6 +216,16 @@ def _mean_with_interval(batches: list[float]) -> Estimate | None:
         return None
     margin = _margin(stats.sem(batches), len(batches) - 1) if len(batches) >= MIN_BATCHES else None
     return Estimate(float(np.mean(batches)), margin)
+
+
+def _ratio_db(after: list[float], before: list[float], db_per_decade: float) -> Estimate | None:
+    """The ratio of two means in dB. Its interval is Welch's on the relative errors, by the delta method."""
+    if not after or not before or min(np.mean(after), np.mean(before)) <= 0:
+        return None
+    relative = _welch_difference(*((np.array(sample) / np.mean(sample)).tolist() for sample in (after, before)))
+    assert relative is not None
+    margin = None if relative.margin is None else db_per_decade * relative.margin / math.log(10)
+    return Estimate(db_per_decade * math.log10(np.mean(after) / np.mean(before)), margin)
 
 
 def _welch_difference(after: list[float], before: list[float]) -> Estimate | None:

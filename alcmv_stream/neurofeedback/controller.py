@@ -1,15 +1,32 @@
 """A visit inside the live service: the practitioner's commands come in, and both pages are kept up to date."""
 
 import math
+import statistics
 from collections.abc import Callable
 from dataclasses import asdict
+from itertools import takewhile
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
+import numpy as np
 from pydantic import Field
 from pylsl import local_clock
 
 from alcmv_stream.errors import InputError
-from alcmv_stream.neurofeedback.rendering import format_band, region_picture, value_unit
+from alcmv_stream.neurofeedback.analysis import shown_value
+from alcmv_stream.neurofeedback.eyes import STRETCH_SPANS, stretch_change
+from alcmv_stream.neurofeedback.measures import is_contrast
+from alcmv_stream.neurofeedback.meter import SPAN
+from alcmv_stream.neurofeedback.record import BaselineAlpha, VisitSpan
+from alcmv_stream.neurofeedback.rendering import (
+    describe_aim,
+    describe_alpha,
+    format_number,
+    format_percent,
+    region_picture,
+    region_title,
+    value_unit,
+)
+from alcmv_stream.neurofeedback.trainer import FeedbackTrainer
 from alcmv_stream.neurofeedback.visit import Visit
 from alcmv_stream.results import Feedback, Update
 from alcmv_stream.service.control import ControlServer, ServiceExtension
@@ -32,6 +49,9 @@ VETOED_LEVEL = 0.3  # the level that the trainee's picture sinks to during a vet
 VETO_FADE = 0.25  # seconds, the time constant of that
 CONTRAST_SCALE = 0.5  # the distance from the threshold that moves the picture as a power ratio of e does
 ZSCORE_SCALE = 2.5  # the same for a z-score
+COUPLING_SCALE = 0.25  # and for a coupling
+TREND_POINTS = 240  # in the chart of the whole visit, at most
+MIN_SPANS_PER_POINT = 4
 WARNING_KEY_LENGTH = 60  # characters that identify a warning; figures further on may change
 
 _Seconds = Annotated[float, Field(ge=0, le=60)]
@@ -41,7 +61,9 @@ def display_level(given: Feedback, protocol: FeedbackProtocol) -> float:
     """The size of the trainee's picture, from 0 to 1. The threshold is at 0.5, and higher is always better."""
     if protocol.protocol == "source":
         return given.value / (given.value + given.threshold) if given.value > 0 else 0.0
-    if protocol.against:
+    if protocol.measure == "coupling":
+        distance = (given.value - given.threshold) / COUPLING_SCALE
+    elif is_contrast(protocol):
         distance = (given.value - given.threshold) / CONTRAST_SCALE
     elif protocol.protocol == "zscore":
         distance = (given.value - given.threshold) / ZSCORE_SCALE
@@ -57,6 +79,11 @@ class PageMessages:
         self._visit = visit
         self._fade = 0.0  # from 0 to 1: how far the picture has sunk towards `VETOED_LEVEL`
         self._t_displayed = -math.inf
+        planned = sum(period.planned for period in visit.schedule.periods)
+        self._spans_per_point = max(math.ceil(planned / SPAN / TREND_POINTS), MIN_SPANS_PER_POINT)
+        self._trend_points: list[dict[str, Any]] = []
+        self._trend_alpha: BaselineAlpha | None = None  # the points were made with this
+        self._n_trend_spans = 0
 
     def stage(self) -> dict[str, Any]:
         """Where the visit is. Both pages get this, with or without EEG."""
@@ -110,7 +137,42 @@ class PageMessages:
             rate = trainer.percentile.rate if trainer.adaptive else None
         else:
             rate = protocol.rate if protocol.protocol == "percentile" else None
-        return {"index": schedule.index, "periods": [asdict(period) for period in schedule.periods], "rate": rate}
+        alpha = self._visit.alpha
+        return {
+            "index": schedule.index,
+            "periods": [asdict(period) for period in schedule.periods],
+            "rate": rate,
+            "baseline": self._visit.baseline_value,
+            "aim": describe_aim(self._visit.settings, alpha.band if alpha else None),
+            "alpha": describe_alpha(alpha, protocol) if alpha else "",
+        }
+
+    def trend(self) -> dict[str, Any] | None:
+        """The value through the whole visit, or None if there is no new point. A point lies within one period."""
+        spans = self._visit.spans
+        if self._visit.alpha is not self._trend_alpha:  # the baseline may have been measured again
+            self._trend_alpha = self._visit.alpha
+            self._trend_points = []
+            self._n_trend_spans = 0
+        n_points = len(self._trend_points)
+        while waiting := spans[self._n_trend_spans : self._n_trend_spans + self._spans_per_point]:
+            first = waiting[0]
+            run = [span for span in waiting if (span.phase, span.block) == (first.phase, first.block)]
+            if len(run) == len(waiting) < self._spans_per_point and self._visit.schedule.phase != "end":
+                break
+            self._n_trend_spans += len(run)
+            self._trend_points.append(self._trend_point(run))
+        return {"points": self._trend_points} if len(self._trend_points) > n_points else None
+
+    def _trend_point(self, spans: list[VisitSpan]) -> dict[str, Any]:
+        values = [value for span in spans if (value := shown_value(span, self._visit.protocol)) is not None]
+        return {
+            "phase": spans[0].phase,
+            "block": spans[0].block,
+            "seconds": sum(span.seconds for span in spans),
+            "value": statistics.fmean(values) if values else None,
+            "threshold": statistics.fmean(span.threshold for span in spans),
+        }
 
 
 class VisitController(ServiceExtension):
@@ -142,6 +204,7 @@ class VisitController(ServiceExtension):
             "stop": lambda: visit.stop(),
             "set_rate": visit.set_rate,
             "set_threshold": visit.set_threshold,
+            "set_threshold_percent": visit.set_threshold_percent,
             "note": self._note,
             "finish": self._finish,
         }
@@ -155,10 +218,8 @@ class VisitController(ServiceExtension):
         about = {
             "person": person,
             "protocol": protocol_name,
-            "band": format_band(self._visit.settings.band),
             "unit": value_unit(protocol),
             "kind": protocol.protocol,
-            "direction": protocol.direction,
             "trainee": self._control.url(TRAINEE),
             "muscle": protocol.muscle,
             "eyes": protocol.eyes,
@@ -178,11 +239,16 @@ class VisitController(ServiceExtension):
         if trainer is None or trainer is previous:
             return
         head = session.engine.head
-        roi = trainer.measure.roi
-        picture = region_picture(head.positions_mm[roi.voxels], head.space, head.positions_mm)
+        rois = [trainer.measure.roi]
+        if trainer.measure.against_roi and self._visit.protocol.measure == "coupling":
+            rois.append(trainer.measure.against_roi)
+        voxels = np.concatenate([roi.voxels for roi in rois])
+        picture = region_picture(head.positions_mm[voxels], head.space, head.positions_mm)
+        titles = {region.name: region_title(region) for region in self._visit.settings.regions}
+        name = " and ".join(titles[roi.name] for roi in rois)
         # The page centres its drawing of the cap on a grid's mean, so one voxel at the brain's centre is enough.
         grid = {"space": head.space, "count": 1, "positions": head.positions_mm.mean(axis=0)}
-        self._control.show(PRACTITIONER, "region", {"name": roi.name, "picture": picture, "grid": grid})
+        self._control.show(PRACTITIONER, "region", {"name": name, "picture": picture, "grid": grid})
 
     def on_updates(self, updates: list[Update]) -> None:
         update = updates[-1]
@@ -210,18 +276,60 @@ class VisitController(ServiceExtension):
                 self._show_reports()
 
     def warnings(self) -> list[str]:
-        warnings = []
-        if self._visit.writer.warning:
-            warnings.append(self._visit.writer.warning)
+        warnings = [self._visit.writer.warning]
         trainer = self._visit.trainer
-        if trainer and trainer.adaptive and self._visit.schedule.phase == "block":
-            reachable = trainer.percentile.reachable_rate
-            if reachable < trainer.percentile.rate - RATE_TOLERANCE:
-                warnings.append(
-                    f"The reward rate is out of reach: only {100 * reachable:.0f} % of the recent time could be "
-                    "rewarded. Check the cap, help the trainee to relax, or lower the rate."
-                )
-        return warnings
+        if trainer and self._visit.schedule.phase != "end":
+            warnings += [self._rate_warning(trainer), self._threshold_warning(trainer), self._eyes_warning()]
+        return [warning for warning in warnings if warning]
+
+    def _rate_warning(self, trainer: FeedbackTrainer) -> str | None:
+        reachable = trainer.percentile.reachable_rate
+        aiming = trainer.adaptive and self._visit.schedule.phase == "block"
+        if not aiming or reachable >= trainer.percentile.rate - RATE_TOLERANCE:
+            return None
+        remedy = "Check the cap, help the trainee to relax, or lower the rate."
+        if self._visit.protocol.measure == "coupling":
+            remedy = "A coupling of 0 earns nothing, so lower the rate."
+        return (
+            f"The reward rate is out of reach: only {100 * reachable:.0f} % of the recent time could be rewarded. "
+            + remedy
+        )
+
+    def _threshold_warning(self, trainer: FeedbackTrainer) -> str | None:
+        """Say so if a fixed threshold lies outside all recent values."""
+        threshold = trainer.fixed_threshold
+        scores = trainer.percentile.recent_scores
+        protocol = self._visit.protocol
+        if threshold is None or not len(scores):
+            return None
+        if self._visit.schedule.phase == "baseline" and threshold == protocol.threshold:
+            return None  # too early to judge the protocol's own
+        sign = 1 if protocol.direction == "up" else -1
+        recent = f"value of the last {protocol.history:g} s"
+        if scores.max() <= sign * threshold:
+            best = self._format_value(sign * scores.max())
+            return f"The threshold is out of reach: no {recent} passed it. The best was {best}."
+        if scores.min() > sign * threshold:
+            worst = self._format_value(sign * scores.min())
+            return f"The threshold asks for nothing: every {recent} passed it. The worst was {worst}."
+        return None
+
+    def _format_value(self, value: float) -> str:
+        if baseline := self._visit.baseline_value:
+            return f"{format_percent(value / baseline)} of the baseline"
+        return format_number(value)
+
+    def _eyes_warning(self) -> str | None:
+        spans = self._visit.spans
+        if self._visit.schedule.phase != "block":
+            return None
+        recent = [span for span in spans[-STRETCH_SPANS:] if span.phase == "block"]
+        baseline = list(takewhile(lambda span: span.phase == "baseline", spans))
+        change = stretch_change(recent, baseline, self._visit.timetable.eyes)
+        if change is None:
+            return None
+        now, before = ("closed", "open") if change.closed else ("open", "closed")
+        return f"This looks like {now} eyes, after {before} eyes in the baseline. Check the trainee's eyes."
 
     def _show_progress(self) -> None:
         stage = self._messages.stage()
@@ -230,6 +338,8 @@ class VisitController(ServiceExtension):
         screen = {"open": present} | {name: present and state for name, state in self._trainee_screen.items()}
         progress = stage | self._messages.progress() | {"screen": screen, "paused_by": self._pause_reason}
         self._control.show(PRACTITIONER, "progress", progress)
+        if trend := self._messages.trend():
+            self._control.show(PRACTITIONER, "trend", trend)
         if stage["phase"] in ("baseline", "block", "closing"):
             self._log_signal_faults()
 

@@ -19,6 +19,7 @@ from alcmv_stream.neurofeedback.analysis import (
     summarize_periods,
     summarize_training,
 )
+from alcmv_stream.neurofeedback.eyes import eyes_changes
 from alcmv_stream.neurofeedback.record import EVENTS_FILE, VisitRecord, read_record
 from alcmv_stream.neurofeedback.rendering import (
     ChartSeries,
@@ -30,6 +31,7 @@ from alcmv_stream.neurofeedback.rendering import (
     format_duration,
     format_number,
     format_percent,
+    is_positive,
     notice,
     page,
     section,
@@ -37,7 +39,7 @@ from alcmv_stream.neurofeedback.rendering import (
     tag,
     value_unit,
 )
-from alcmv_stream.neurofeedback.report import visit_report
+from alcmv_stream.neurofeedback.report import total_delay, visit_report
 
 log = logging.getLogger(__name__)
 
@@ -64,6 +66,12 @@ TABLE_COLUMNS = (
     *(name + suffix for name in _ESTIMATE_COLUMNS for suffix in ("", "_margin")),
     *_NUMBER_COLUMNS,
     "version",
+    "measure",
+    "change_db",
+    "change_db_margin",
+    "delay",
+    "alpha_hz",
+    "eyes_changed",
 )
 
 _SPECIFICITY_LABELS = {
@@ -74,7 +82,7 @@ _SPECIFICITY_LABELS = {
     "everywhere": "Everywhere",
     "unsure": "Cannot tell",
 }
-_HEADINGS = ("", "Date", "Training", "Baseline", "Value", "Rewarded", "Artifacts", "Region", "Far from it", "Change")
+_HEADINGS = ("", "Date", "Training", "Baseline", "Value", "Change", "Rewarded", "Artifacts", "Alpha, Hz", "Where")
 
 
 def write_reports(person: str, folder: Path, newest: Path | None = None) -> dict[Path, str]:
@@ -126,6 +134,8 @@ class _VisitSummary(NamedTuple):
     record: VisitRecord
     periods: list[PeriodSummary]
     training: PeriodSummary
+    eyes_changed: bool  # the blocks look as if the eyes were not as in the baseline
+    eyes_doubtful: bool  # that cannot be ruled out
 
     def value_in(self, phase: str) -> Estimate | None:
         return next((period.value for period in self.periods if period.phase == phase), None)
@@ -137,7 +147,10 @@ def history_report(person: str, records: Sequence[VisitRecord], faults: Sequence
     n_untrained = 0
     for record in records:
         if training := summarize_training(record):
-            groups[_comparison_key(record)].append(_VisitSummary(record, summarize_periods(record), training))
+            eyes = eyes_changes(record).values()
+            eyes_changed = any(change.likely for change in eyes)
+            summary = _VisitSummary(record, summarize_periods(record), training, eyes_changed, bool(eyes))
+            groups[_comparison_key(record)].append(summary)
         else:
             n_untrained += 1
     parts = [footnote("Only visits that trained the same thing are compared. Bars and ± are 95 % intervals.")]
@@ -154,7 +167,9 @@ def _comparison_key(record: VisitRecord) -> Hashable:
     protocol = record.protocol
     return (
         settings.band,
-        record.region.model_dump_json(exclude={"name", "window"}),
+        record.region.model_dump_json(exclude={"name", "window", "delay"}),
+        protocol.measure,
+        protocol.around_alpha,
         protocol.direction,
         protocol.against,
         value_unit(protocol),
@@ -167,7 +182,7 @@ def _comparison_key(record: VisitRecord) -> Hashable:
 
 def _group_section(visits: list[_VisitSummary]) -> Markup:
     first = visits[0].record
-    title = describe_aim(first)
+    title = describe_aim(first.header.settings)
     if first.protocol.sham:
         title += ", sham"
     if first.header.demo:
@@ -188,26 +203,47 @@ def _group_section(visits: list[_VisitSummary]) -> Markup:
         if period.phase == "block"
     ]
     by_block = [ChartSeries("With feedback", "own", [value for _, value in blocks])]
-    region_changes = [visit.training.region_db for visit in visits]
-    changes = [
-        ChartSeries("Trained region", "own", region_changes),
-        ChartSeries("Far from it", "other", [visit.training.elsewhere_db for visit in visits]),
+    coupling = first.protocol.measure == "coupling"
+    changes = [visit.training.value_change if coupling else visit.training.change_db for visit in visits]
+    change_chart = [ChartSeries("With feedback", "own", changes)]
+    positive = is_positive(first.protocol)
+    # A visit whose eyes changed has no comparable baseline or change, and keeps only its place in the order.
+    trends = _describe_trends(
+        *(
+            [None if visit.eyes_changed else each for visit, each in zip(visits, values, strict=True)]
+            for values in (baselines, changes)
+        ),
+        coupling,
+    )
+    cautions = [
+        f"In {label.lower()}, the eyes look closed in the blocks and open in the baseline, or the reverse. It is left "
+        "out of the trends."
+        for label, visit in zip(labels, visits, strict=True)
+        if visit.eyes_changed
     ]
     montages = {tuple(stream.channels) for visit in visits for stream in visit.record.streams}
+    if len(montages) > 1:
+        cautions.append("The electrodes differed between visits, which shifts the value.")
+    if len({visit.record.band for visit in visits}) > 1:
+        cautions.append("The band followed each day's alpha peak, which can shift the value.")
     return section(
         title,
-        tag("p", _describe_trends(baselines, region_changes)),
-        notice("The electrodes differed between visits, which shifts the value.") if len(montages) > 1 else None,
-        dot_chart("The value by visit", unit, labels, by_visit),
-        dot_chart("The value by visit and block", unit, [label for label, _ in blocks], by_block),
-        dot_chart("Change of band power from each visit's baseline", "dB", labels, changes),
+        tag("p", trends),
+        *map(notice, cautions),
+        dot_chart("The value by visit", unit, labels, by_visit, positive),
+        dot_chart("The value by visit and block", unit, [label for label, _ in blocks], by_block, positive),
+        dot_chart("Change from each visit's baseline", unit if coupling else "dB", labels, change_chart),
         table(_HEADINGS, map(_visit_row, labels, visits)),
     )
 
 
-def _describe_trends(baselines: Sequence[Estimate | None], changes: Sequence[Estimate | None]) -> str:
+def _describe_trends(baselines: Sequence[Estimate | None], changes: Sequence[Estimate | None], coupling: bool) -> str:
     sentences = []
-    for name, values, unit in (("resting value", baselines, ""), ("region's change during training", changes, " dB")):
+    changed = "coupling" if coupling else "region"
+    for name, values, unit in (
+        ("resting value", baselines, ""),
+        (f"{changed}'s change during training", changes, "" if coupling else " dB"),
+    ):
         slope = linear_trend(values)
         if slope is None:
             continue
@@ -220,17 +256,25 @@ def _describe_trends(baselines: Sequence[Estimate | None], changes: Sequence[Est
 
 def _visit_row(label: str, visit: _VisitSummary) -> list[str]:
     training = visit.training
+    alpha = visit.record.alpha
+    change = format_db(mean_of(training.change_db))
+    where = _SPECIFICITY_LABELS[spatial_specificity(training)]
+    if visit.record.protocol.measure == "coupling":
+        change = format_number(mean_of(training.value_change))
+        where = "–"
+    if visit.eyes_doubtful:
+        where = "Eyes changed" if visit.eyes_changed else "Perhaps the eyes"
     return [
         label,
         f"{visit.record.header.started:%Y-%m-%d %H:%M}",
         format_duration(training.seconds),
         format_number(mean_of(visit.value_in("baseline"))),
         format_number(mean_of(training.value)),
+        change,
         format_percent(training.reward),
         format_percent(training.artifact),
-        format_db(mean_of(training.region_db)),
-        format_db(mean_of(training.elsewhere_db)),
-        _SPECIFICITY_LABELS[spatial_specificity(training)],
+        format_number(alpha.frequency if alpha else None),
+        where,
     ]
 
 
@@ -248,14 +292,23 @@ def _csv_rows(record: VisitRecord) -> Iterator[list[object]]:
     header = record.header
     names = map(escape_formula, (header.person, record.folder.name, header.protocol, record.region.name))
     is_sham = record.protocol.sham is not None
-    visit_cells = [*names, *header.settings.band, value_unit(record.protocol), int(is_sham), int(header.demo)]
+    visit_cells = [*names, *record.band, value_unit(record.protocol), int(is_sham), int(header.demo)]
     periods = summarize_periods(record)
     if training := summarize_training(record):
         periods.append(training)
+    delay = total_delay(record)
+    alpha_hz = record.alpha.frequency if record.alpha else None
+    eyes_changed = {number for number, change in eyes_changes(record).items() if change.likely}
     for period in periods:
         numbers: list[float | None] = [period.seconds]
         for name in _ESTIMATE_COLUMNS:
             numbers += getattr(period, name) or (None, None)
         numbers += [getattr(period, name) for name in _NUMBER_COLUMNS]
-        cells = ["" if number is None else f"{number:.5g}" for number in numbers]
-        yield [*visit_cells, period.phase, period.block or "", *cells, TABLE_VERSION]
+        row = [*visit_cells, period.phase, period.block or "", *map(_csv_number, numbers), TABLE_VERSION]
+        row += [record.protocol.measure, *map(_csv_number, [*(period.change_db or (None, None)), delay, alpha_hz])]
+        flagged = {"block": period.block in eyes_changed, "training": bool(eyes_changed)}.get(period.phase, False)
+        yield [*row, int(flagged)]
+
+
+def _csv_number(number: float | None) -> str:
+    return "" if number is None else f"{number:.5g}"

@@ -34,7 +34,7 @@ from alcmv_stream.viewer.launch import announce_page
 
 log = logging.getLogger(__name__)
 
-_ROLES = {PRACTITIONER: ClientRole("practitioner.html", ("status",)), TRAINEE: ClientRole("trainee.html")}
+_ROLES = {PRACTITIONER: ClientRole("practitioner.html", ("status", "eeg")), TRAINEE: ClientRole("trainee.html")}
 _ASSETS = Path(__file__).parent / "assets"
 _AMPLIFIER_SETTINGS = ("preset", "labels", "pick", "unit", "sfreq", "montage", "forward")
 

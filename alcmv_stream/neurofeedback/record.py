@@ -56,6 +56,8 @@ class AttachedStream(_RecordLine):
     step: float  # seconds between updates
     space: str
     region_mm: list[tuple[float, float, float]]
+    against_mm: list[tuple[float, float, float]] = []  # the second region of a coupling
+    delay: float | None = None  # seconds by which the value lags the rhythm; not in older records
 
 
 class VisitSpan(_RecordLine):
@@ -75,6 +77,32 @@ class VisitSpan(_RecordLine):
     value: float | None = None  # the person's own, also under a sham
     region_db: float | None = None
     elsewhere_db: float | None = None
+    alpha_db: float | None = None  # 8 to 13 Hz at the back of the brain, whatever is trained; not in older records
+
+
+class BaselineAlpha(_RecordLine):
+    """The individual alpha peak of the baseline, and the band that was trained from then on."""
+
+    t: float
+    frequency: float | None  # Hz, or None without a clear peak
+    band: tuple[float, float]
+    freqs: list[float]  # empty if too little of the baseline was clean
+    spectrum_db: list[float]  # relative to its aperiodic part
+    # If the band has moved: `t`, `value`, `region_db` and `elsewhere_db` of each clean baseline span in the new band.
+    retuned: list[tuple[float, float, float, float]] | None = None
+
+    def apply(self, spans: list[VisitSpan]) -> list[VisitSpan]:
+        """The spans with the baseline as it was in the trained band."""
+        if self.retuned is None:
+            return spans
+        by_time = {t: figures for t, *figures in self.retuned}
+        applied = []
+        for span in spans:
+            if span.phase == "baseline":
+                figures = by_time.get(span.t, [None, None, None])
+                span = span.model_copy(update=dict(zip(("value", "region_db", "elsewhere_db"), figures, strict=True)))
+            applied.append(span)
+        return applied
 
 
 class DeliveryReceipt(_RecordLine):
@@ -104,6 +132,7 @@ _LINE_TYPES: dict[str, type[_RecordLine]] = {
     "visit": VisitHeader,
     "attached": AttachedStream,
     "span": VisitSpan,
+    "alpha": BaselineAlpha,
     "receipt": DeliveryReceipt,
     "cue": VisitEvent,
     "note": VisitEvent,
@@ -121,6 +150,12 @@ class VisitRecord:
     spans: list[VisitSpan]
     receipts: list[DeliveryReceipt]
     events: list[VisitEvent]
+    alpha: BaselineAlpha | None  # None in older records, and if the baseline was not finished
+
+    @property
+    def band(self) -> tuple[float, float]:
+        """The trained band."""
+        return self.alpha.band if self.alpha else self.header.settings.band
 
     @property
     def protocol(self) -> FeedbackProtocol:
@@ -160,8 +195,10 @@ def read_record(folder: Path) -> VisitRecord:
     headers = by_type[VisitHeader]
     if not headers or headers[0].settings.feedback is None:
         raise InputError(f"{path} does not begin as the record of a visit does. Restore the file.")
+    alpha = next(iter(by_type[BaselineAlpha]), None)
+    spans = alpha.apply(by_type[VisitSpan]) if alpha else by_type[VisitSpan]
     return VisitRecord(
-        folder, headers[0], by_type[AttachedStream], by_type[VisitSpan], by_type[DeliveryReceipt], by_type[VisitEvent]
+        folder, headers[0], by_type[AttachedStream], spans, by_type[DeliveryReceipt], by_type[VisitEvent], alpha
     )
 
 

@@ -4,7 +4,7 @@ import base64
 import html
 import math
 from collections.abc import Iterable, Sequence
-from itertools import groupby
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,10 +12,11 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from alcmv_stream.neurofeedback.analysis import Estimate
-from alcmv_stream.neurofeedback.record import VisitRecord, VisitSpan
+from alcmv_stream.neurofeedback.measures import is_contrast
+from alcmv_stream.neurofeedback.record import BaselineAlpha, VisitSpan
 from alcmv_stream.results import Array
-from alcmv_stream.settings import FeedbackProtocol, Region
-from alcmv_stream.viewer.anatomy import brain_views
+from alcmv_stream.settings import FeedbackProtocol, Region, Settings
+from alcmv_stream.viewer.anatomy import brain_views, readable_name
 
 _STYLE_SHEET = Path(__file__).parent / "assets" / "visit-report.css"
 _CONTENT_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -34,6 +35,8 @@ _LETTER_WIDTH = 7
 
 _MAX_LINE_POINTS = 300
 _MIN_SPANS_PER_POINT = 4
+_MAX_THRESHOLD_RATIO = 3  # times the largest value; a higher threshold would flatten the chart, and is not drawn
+_MAX_SPAN_GAP = 0.1  # seconds between two spans that still count as continuous
 _TIME_TICKS = (5, 15, 30, 60, 120, 300, 600, 1800, 1e9)  # seconds
 _SIDE_LABEL_MM = 34  # room beside a view of the brain for the name of its side
 _SIDE_LABELS = {0: ("L", "R"), 1: ("back", "front")}  # by the axis that runs to the right
@@ -69,9 +72,35 @@ def format_duration(seconds: float) -> str:
 
 
 def value_unit(protocol: FeedbackProtocol) -> str:
-    if protocol.against:
+    if is_contrast(protocol):
         return "contrast"
-    return {"source": "source score", "zscore": "z-score"}.get(protocol.protocol, "(nA·m)²")
+    units = {"power": "(nA·m)²", "envelope": "nA·m", "coupling": "coupling"}
+    return {"source": "source score", "zscore": "z-score"}.get(protocol.protocol, units[protocol.measure])
+
+
+def is_positive(protocol: FeedbackProtocol) -> bool:
+    """Whether the value cannot be negative."""
+    return not is_contrast(protocol) and protocol.protocol != "zscore"
+
+
+def region_title(region: Region) -> str:
+    """A region's name. One that was only made from atlas codes is spelt out."""
+    if region.atlas and region.name == "+".join(region.atlas):
+        return " + ".join(map(readable_name, region.atlas))
+    return region.name
+
+
+def describe_alpha(alpha: BaselineAlpha, protocol: FeedbackProtocol) -> str:
+    if alpha.frequency is not None:
+        text = f"The individual alpha peak was at {alpha.frequency:.1f} Hz"
+    elif alpha.freqs:
+        text = "The baseline showed no clear alpha peak"
+    else:
+        text = "Too little of the baseline was clean to find an alpha peak"
+    if not protocol.around_alpha:
+        return text + "."
+    which = "the band was set to" if alpha.frequency is not None else "the band stayed at"
+    return f"{text}, so {which} {format_band(alpha.band)}."
 
 
 def describe_region(region: Region) -> str:
@@ -81,13 +110,27 @@ def describe_region(region: Region) -> str:
     if region.mask:
         labels = f", labels {', '.join(map(str, region.labels))}" if region.labels else ""
         return f"the mask {region.mask.name}{labels}"
-    return f"the atlas regions {', '.join(region.atlas)}"
+    plural = "s" if len(region.atlas) > 1 else ""
+    return f"the atlas region{plural} {', '.join(map(readable_name, region.atlas))}"
 
 
-def describe_aim(record: VisitRecord) -> str:
-    """Such as: Raise 8 to 13 Hz in “occipital”."""
-    verb = "Raise" if record.protocol.direction == "up" else "Lower"
-    return f"{verb} {format_band(record.header.settings.band)} in “{record.region.name}”"
+def describe_aim(settings: Settings, band: tuple[float, float] | None = None) -> str:
+    """Such as: Raise the 8 to 13 Hz envelope in “occipital”. `band` is the trained one, once it is known."""
+    protocol = settings.feedback
+    assert protocol is not None
+    verb = "Raise" if protocol.direction == "up" else "Lower"
+    place = f"“{region_title(protocol.followed(settings.regions))}”"
+    other = next((f"“{region_title(region)}”" for region in settings.regions if region.name == protocol.against), "")
+    if band is None and protocol.around_alpha:
+        low, high = protocol.around_alpha
+        rhythm = f"the envelope from {low:+g} to {high:+g} Hz around the alpha peak"
+    elif protocol.protocol == "source":
+        rhythm = f"{format_band(settings.band)} activity"
+    else:
+        rhythm = f"the {format_band(band or settings.band)} {protocol.measure}"
+    if protocol.measure == "coupling":
+        return f"{verb} {rhythm} of {place} with {other}"
+    return f"{verb} {rhythm} in {place}" + (f" against {other}" if other else "")
 
 
 # HTML
@@ -185,16 +228,19 @@ class _ValueAxis:
             value = tick * self._step
             y = self.y(value)
             elements.append(tag("path", d=f"M{_LEFT} {y:.1f}H{_WIDTH - _RIGHT}", css="grid" if tick else "zero"))
-            elements.append(tag("text", format_number(value), x=_LEFT - 8, y=y + 4, text_anchor="end"))
+            label = format_number(value) if abs(value) < 1e6 else f"{value:.3g}".replace("e+0", "e")  # to fit `_LEFT`
+            elements.append(tag("text", label, x=_LEFT - 8, y=y + 4, text_anchor="end"))
         return elements
 
 
-def dot_chart(title: str, unit: str, labels: Sequence[str], all_series: Sequence[ChartSeries]) -> Markup:
-    """A dot and its confidence interval for each label and series."""
+def dot_chart(
+    title: str, unit: str, labels: Sequence[str], all_series: Sequence[ChartSeries], positive: bool = False
+) -> Markup:
+    """A dot and its confidence interval for each label and series. Intervals of `positive` values stay above zero."""
     estimates = [estimate for series in all_series for estimate in series.values if estimate]
     if not estimates:
         return footnote(f"{title}: there is no clean signal to show.")
-    axis = _ValueAxis([mean + sign * (margin or 0) for mean, margin in estimates for sign in (-1, 1)], unit)
+    axis = _ValueAxis([end for estimate in estimates for end in estimate.interval(positive)], unit)
     elements = axis.elements()
 
     column_width = _PLOT_WIDTH / len(labels)
@@ -205,11 +251,13 @@ def dot_chart(title: str, unit: str, labels: Sequence[str], all_series: Sequence
 
     dot_spacing = min(14, column_width / 4)
     for column, label in enumerate(labels):
-        dots = [(series, estimate) for series in all_series if (estimate := series.values[column])]
-        for place, (series, (mean, margin)) in enumerate(dots):
+        dots = [(series, value) for series in all_series if (value := series.values[column])]
+        for place, (series, estimate) in enumerate(dots):
+            mean = estimate.mean
             x = centres[column] + (place - (len(dots) - 1) / 2) * dot_spacing
-            if margin:
-                bar = f"M{x:.1f} {axis.y(mean - margin):.1f}V{axis.y(mean + margin):.1f}"
+            if estimate.margin:
+                low, high = estimate.interval(positive)
+                bar = f"M{x:.1f} {axis.y(low):.1f}V{axis.y(high):.1f}"
                 elements.append(tag("path", d=bar, css=series.css))
             tooltip = tag("title", f"{label}, {series.name}: {format_number(mean)}")
             elements.append(tag("circle", tooltip, cx=x, cy=axis.y(mean), r=4.5, css=series.css))
@@ -217,7 +265,7 @@ def dot_chart(title: str, unit: str, labels: Sequence[str], all_series: Sequence
 
 
 def timeline_chart(title: str, unit: str, spans: Sequence[VisitSpan], sham: bool) -> Markup:
-    """The value through the visit, with each block shaded."""
+    """The value through the visit, with the training shaded. Pauses and stalls are left blank."""
     start = spans[0].t - spans[0].seconds
     end = max(span.t for span in spans)
     spans_per_point = max(math.ceil(len(spans) / _MAX_LINE_POINTS), _MIN_SPANS_PER_POINT)
@@ -225,20 +273,23 @@ def timeline_chart(title: str, unit: str, spans: Sequence[VisitSpan], sham: bool
     def x(t: float) -> float:
         return _LEFT + (t - start) / max(end - start, 1e-3) * _PLOT_WIDTH
 
+    values = [span.given if sham else span.value for span in spans if span.value is not None]
+    reach = _MAX_THRESHOLD_RATIO * max((abs(value or 0.0) for value in values), default=0.0) or math.inf
+    spans = [span if abs(span.threshold) <= reach else span.model_copy(update={"threshold": None}) for span in spans]
     elements = []
     lines: list[tuple[str, list[tuple[float, float]]]] = []
-    for (phase, block), group in groupby(spans, lambda span: (span.phase, span.block)):
-        period = list(group)
-        lines.append(("own", _line_points(period, "value", spans_per_point)))
-        if phase != "block":
+    for period in _continuous_runs(spans):
+        block = period[0].block
+        lines += [("own", points) for points in _line_pieces(period, "value", spans_per_point)]
+        if period[0].phase != "block":
             continue
         left = x(period[0].t - period[0].seconds)
         right = x(period[-1].t)
         elements.append(tag("rect", x=left, y=_TOP, width=right - left, height=_PLOT_HEIGHT, css="band"))
         elements.append(tag("text", block, x=(left + right) / 2, y=_TOP - 6, text_anchor="middle"))
-        lines.append(("threshold", _line_points(period, "threshold", spans_per_point)))
+        lines += [("threshold", points) for points in _line_pieces(period, "threshold", spans_per_point)]
         if sham:
-            lines.append(("other", _line_points(period, "given", spans_per_point)))
+            lines += [("other", points) for points in _line_pieces(period, "given", spans_per_point)]
 
     axis = _ValueAxis([value for _, points in lines for _, value in points], unit)
     elements += axis.elements()
@@ -255,15 +306,51 @@ def timeline_chart(title: str, unit: str, spans: Sequence[VisitSpan], sham: bool
     return _figure(title, elements, [*legend, ("Blocks", "band")])
 
 
-def _line_points(spans: Sequence[VisitSpan], field: str, spans_per_point: int) -> list[tuple[float, float]]:
-    """The mean time and the mean of a field, over each run of spans that has a value."""
-    points = []
+def spectrum_chart(title: str, alpha: BaselineAlpha) -> Markup:
+    """The baseline's spectrum above its aperiodic part, with the trained band shaded and the peak marked."""
+    first = alpha.freqs[0]
+    last = alpha.freqs[-1]
+
+    def x(frequency: float) -> float:
+        return _LEFT + (min(max(frequency, first), last) - first) / (last - first) * _PLOT_WIDTH
+
+    axis = _ValueAxis([*alpha.spectrum_db, 5.0], "dB above 1/f")  # so that mere noise does not fill the chart
+    low, high = map(x, alpha.band)
+    elements = [tag("rect", x=low, y=_TOP, width=high - low, height=_PLOT_HEIGHT, css="band"), *axis.elements()]
+    points = zip(alpha.freqs, alpha.spectrum_db, strict=True)
+    elements.append(tag("polyline", points=" ".join(f"{x(hz):.1f},{axis.y(db):.1f}" for hz, db in points), css="own"))
+    for hz in range(4, int(last) + 1, 2):
+        elements.append(tag("text", f"{hz} Hz", x=x(hz), y=_HEIGHT - 6, text_anchor="middle"))
+    if alpha.frequency is not None:
+        elements.append(tag("path", d=f"M{x(alpha.frequency):.1f} {_TOP}v{_PLOT_HEIGHT}", css="threshold"))
+        elements.append(
+            tag("text", f"{alpha.frequency:.1f} Hz", x=x(alpha.frequency), y=_TOP - 6, text_anchor="middle")
+        )
+    return _figure(title, elements, [("Trained band", "band")])
+
+
+def _continuous_runs(spans: Sequence[VisitSpan]) -> list[list[VisitSpan]]:
+    """The spans, cut at each change of period and wherever time is missing."""
+    runs = [[spans[0]]]
+    for previous, span in pairwise(spans):
+        same_period = (span.phase, span.block) == (previous.phase, previous.block)
+        if not same_period or abs(span.t - span.seconds - previous.t) > _MAX_SPAN_GAP:
+            runs.append([])
+        runs[-1].append(span)
+    return runs
+
+
+def _line_pieces(spans: Sequence[VisitSpan], field: str, spans_per_point: int) -> list[list[tuple[float, float]]]:
+    """Points of the mean time and the mean of a field. The line breaks where a point has no clean span."""
+    pieces: list[list[tuple[float, float]]] = [[]]
     for first in range(0, len(spans), spans_per_point):
-        run = [(span.t, getattr(span, field)) for span in spans[first : first + spans_per_point]]
+        run = [(span.t - span.seconds / 2, getattr(span, field)) for span in spans[first : first + spans_per_point]]
         if known := [(t, value) for t, value in run if value is not None]:
             t, value = np.mean(known, axis=0).tolist()
-            points.append((t, value))
-    return points
+            pieces[-1].append((t, value))
+        else:
+            pieces.append([])
+    return [piece for piece in pieces if piece]
 
 
 def _figure(title: str, elements: Sequence[Markup], legend: Sequence[tuple[str, str]]) -> Markup:

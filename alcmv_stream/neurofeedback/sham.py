@@ -19,6 +19,7 @@ from alcmv_stream.inverse.updates import Frame
 from alcmv_stream.io.channels import select_channels
 from alcmv_stream.io.readers.formats import open_recording
 from alcmv_stream.io.units import VoltageScaler
+from alcmv_stream.neurofeedback.record import read_record
 from alcmv_stream.neurofeedback.trainer import ShamFeedback, parse_visit_cue
 from alcmv_stream.results import Update
 from alcmv_stream.settings import Settings
@@ -42,6 +43,7 @@ def _load_cached(path: Path, file_state: tuple[int, int], settings: Settings) ->
     suffix = path.suffix.lower()
     if suffix == ".csv" and next(read_lines(path), "").startswith("t,phase,"):
         rows = np.array(list(_rows_from_visit(path)))
+        _check_same_measure(path, settings)
     elif suffix == ".jsonl":
         rows = np.array(_rows_from_messages(path), float)
     else:
@@ -55,6 +57,22 @@ def _load_cached(path: Path, file_state: tuple[int, int], settings: Settings) ->
     median_step = np.median(steps)
     steps[(steps <= 0) | (steps > MAX_STEP * median_step)] = median_step
     return ShamFeedback(np.r_[0, steps.cumsum()], rows[:, 1:])
+
+
+def _check_same_measure(path: Path, settings: Settings) -> None:
+    """A power moves more slowly than an envelope, so a sham of another measure would give itself away."""
+    try:
+        earlier = read_record(path.parent).protocol.measure
+    except InputError:  # the file was copied out of its visit's folder
+        return
+    if settings.feedback and earlier != settings.feedback.measure:
+        log.warning(
+            "The sham %s fed back %s, but this protocol trains %s, so it will not look like real feedback. Give sham "
+            "that visit's eeg.xdf instead.",
+            path,
+            earlier,
+            settings.feedback.measure,
+        )
 
 
 def _rows_from_visit(path: Path) -> Iterator[list[float]]:

@@ -5,6 +5,8 @@ from collections import deque
 
 import numpy as np
 
+from alcmv_stream.results import Array
+
 # Chosen, not fitted. The `rewards` section of the validation measures the rates that they deliver.
 HISTORY_INTERVAL = 0.1  # seconds between the values that a quantile is taken of
 MIN_HISTORY = 2.0  # seconds of values before the first quantile
@@ -33,8 +35,13 @@ class QuantileHistory:
             self._n_stored += 1
         return due and self._n_stored >= self._min_stored
 
-    def share_finite(self) -> float:
-        return float(np.isfinite(self._ring[: self._n_stored]).mean())
+    @property
+    def values(self) -> Array:
+        """In no particular order. Empty until there are enough for a quantile."""
+        return self._ring[: self._n_stored if self._n_stored >= self._min_stored else 0]
+
+    def share_above(self, value: float) -> float:
+        return float((self._ring[: self._n_stored] > value).mean())
 
     def upper_quantile(self, share: float) -> float:
         """The value that this share of the history exceeds."""
@@ -50,18 +57,33 @@ class PercentileThreshold:
     It takes scores: feedback values signed so that higher is better, and minus infinity during a veto. An update is
     rewarded when the lowest score of the last `dwell` seconds exceeds `level`, so the history holds those minima. A
     drifting signal still shifts the rate, so the deficit or surplus of reward is integrated and evened out too.
+    The level stays within `limits`.
     """
 
-    def __init__(self, rate: float, history: float, dwell: float, step: float) -> None:
+    def __init__(
+        self,
+        rate: float,
+        history: float,
+        dwell: float,
+        step: float,
+        limits: tuple[float, float] = (-math.inf, math.inf),
+    ) -> None:
         self.rate = rate
         self.level: float | None = None  # None until there is enough history
         self.reachable_rate = 1.0  # the share of recent time that could have been rewarded
         self._history = QuantileHistory(history, step)
+        self._limits = limits
         self._step = step
         self._horizon = CORRECTION_HORIZON * history
         self._dwell_scores: deque[float] = deque(maxlen=max(math.ceil(dwell / step - 1e-6), 1))
         self._deficit = 0.0  # seconds of reward; negative for a surplus
         self._started = False
+
+    @property
+    def recent_scores(self) -> Array:
+        """The scores of the history that could have been rewarded, each the lowest of its dwell time."""
+        scores = self._history.values
+        return scores[np.isfinite(scores)]
 
     def set_rate(self, rate: float) -> None:
         self.rate = rate
@@ -78,8 +100,9 @@ class PercentileThreshold:
         self._started |= math.isfinite(score)  # the engine's warm-up must not count as vetoed time
         if not self._started or not self._history.add(min(self._dwell_scores)):
             return
-        self.reachable_rate = self._history.share_finite()
+        lowest, highest = self._limits
+        self.reachable_rate = self._history.share_above(lowest)
         corrected_rate = self.rate + self._deficit / self._horizon
         level = self._history.upper_quantile(min(corrected_rate, MAX_REWARDED_SHARE * self.reachable_rate))
         if math.isfinite(level):
-            self.level = level
+            self.level = min(max(level, lowest), highest)

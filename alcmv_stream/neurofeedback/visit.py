@@ -4,38 +4,32 @@ Nothing here reads a clock or a socket. Time is that of the EEG, so a stall stop
 """
 
 import math
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from alcmv_stream.engine.pipeline import Pipeline
 from alcmv_stream.engine.stages import find_trainer
 from alcmv_stream.errors import InputError
-from alcmv_stream.forward.leadfield import LeadField, brain_covariance
-from alcmv_stream.inverse.lcmv import minimum_norm_power_form
 from alcmv_stream.inverse.updates import Frame
 from alcmv_stream.io.stream import Marker, StreamHeader
-from alcmv_stream.neurofeedback.record import RecordWriter
-from alcmv_stream.neurofeedback.trainer import FeedbackTrainer, VisitCue
-from alcmv_stream.results import Array, Feedback, Update
+from alcmv_stream.neurofeedback.analysis import shown_baseline
+from alcmv_stream.neurofeedback.individual_alpha import AlphaPeak
+from alcmv_stream.neurofeedback.measures import is_contrast
+from alcmv_stream.neurofeedback.meter import SpanMeter
+from alcmv_stream.neurofeedback.record import BaselineAlpha, RecordWriter, VisitSpan
+from alcmv_stream.neurofeedback.trainer import FeedbackTrainer, VisitCue, is_clean
+from alcmv_stream.results import Update
 from alcmv_stream.settings import Settings, Timetable
 
 # Chosen, not fitted.
-SPAN = 0.5  # seconds of updates that one line of the record sums up
 MIN_CLEAN_BASELINE = 0.5  # share of the baseline's planned length that must be clean
 MAX_BASELINE_EXTENSION = 2  # times its planned length, after which it ends all the same
 MIN_SKIPPED_BASELINE = 2.0  # clean seconds before a baseline that a z-score needs may be skipped
 RATE_RANGE = (0.05, 0.95)  # of the reward rates that a practitioner may set
+MAX_THRESHOLD = 1e30
 CUE_SPACING = 1e-6  # seconds between cues that follow one update, so that sorting by time keeps their order
-
-
-def is_clean(withheld: str) -> bool:
-    """Whether an update is a valid measurement. An inhibit band withholds the reward, but is no artifact."""
-    return withheld in ("", "inhibit")
 
 
 @dataclass
@@ -120,76 +114,6 @@ class VisitSchedule:
             raise InputError("The visit has not begun." if self.index < 0 else "The visit is over.")
 
 
-class SpanMeter:
-    """Sums up updates over spans, from which the reports are made.
-
-    Besides the feedback, it measures band power in the trained region and in the half of the brain farthest from it.
-    Both use fixed minimum-norm filters, so that their changes can be compared.
-    """
-
-    def __init__(self, head: LeadField, voxels: Array, step: float) -> None:
-        distances, _ = cKDTree(head.positions_mm[voxels]).query(head.positions_mm)
-        far_voxels = np.flatnonzero(distances >= np.median(distances))
-        self._source_covs = [brain_covariance(head.gain[:, picks]) for picks in (voxels, far_voxels)]
-        self._brain_cov = head.brain_covariance
-        self._step = step
-        self._good = np.zeros(0)  # the channels that `_power_forms` were made for
-        self._power_forms: list[Array] = []
-        self._reset()
-
-    @property
-    def full(self) -> bool:
-        return self._withheld.total() * self._step >= SPAN - 1e-9
-
-    def add(self, frame: Frame, trainer: FeedbackTrainer, given: Feedback) -> None:
-        if frame.good is not self._good:
-            self._good = frame.good
-            self._power_forms = [minimum_norm_power_form(cov, self._brain_cov, frame.good) for cov in self._source_covs]
-            # The samples so far include the channel that has just been marked as bad.
-            self._clean_samples = []
-            self._sums["value"] = 0.0
-        self._withheld[trainer.withheld] += 1
-        terms = {
-            "given": given.value,
-            "threshold": given.threshold,
-            "rewarded": given.reward,
-            "muscle_uv": frame.muscle_uv,
-            "eyes_uv": frame.eyes_uv,
-        }
-        if is_clean(trainer.withheld):
-            self._clean_samples.append(np.where(frame.good, frame.samples, 0.0))
-            terms["value"] = trainer.value
-        for name, term in terms.items():
-            self._sums[name] = self._sums.get(name, 0.0) + (term if math.isfinite(term) else 0.0)
-
-    def take(self) -> dict[str, Any] | None:
-        """The measured fields of a `VisitSpan` since the last call, or None if there was no update."""
-        n_updates = self._withheld.total()
-        if not n_updates:
-            return None
-        span: dict[str, Any] = {
-            "seconds": n_updates * self._step,
-            "rewarded": self._sums["rewarded"] * self._step,
-            "withheld": {reason: count * self._step for reason, count in self._withheld.items() if reason},
-        }
-        for name in ("given", "threshold", "muscle_uv", "eyes_uv"):
-            span[name] = self._sums[name] / n_updates
-        n_clean = len(self._clean_samples)
-        if 2 * n_clean > n_updates:
-            span["value"] = self._sums["value"] / n_clean
-            samples_uv = 1e6 * np.concatenate(self._clean_samples)
-            cov = samples_uv.T @ samples_uv / len(samples_uv)
-            for name, power_form in zip(("region_db", "elsewhere_db"), self._power_forms, strict=True):
-                span[name] = 10 * math.log10(max((power_form * cov).sum(), 1e-30))
-        self._reset()
-        return span
-
-    def _reset(self) -> None:
-        self._withheld: Counter[str] = Counter()  # updates, by reason; "" counts those that could be rewarded
-        self._clean_samples: list[Array] = []  # one (cy, n_channels) array for each clean update
-        self._sums: dict[str, float] = {}
-
-
 class Visit:
     """One visit, which joins an engine as its last stage. `mark` gets each cue as a marker, to publish and record."""
 
@@ -202,6 +126,9 @@ class Visit:
         self.schedule = VisitSchedule(settings.visit)
         self.writer = writer
         self.trainer: FeedbackTrainer | None = None  # None until a stream is attached
+        self.spans: list[VisitSpan] = []  # as they went on record
+        self.alpha: BaselineAlpha | None = None
+        self.baseline_value: float | None = None  # the mean so far, of the value that the pages show
         self.muscle_uv = 0.0
         self.eyes_uv = 0.0
         self._mark = mark
@@ -221,17 +148,20 @@ class Visit:
             return
         self._close_span()
         if self.trainer:
-            trainer.baseline_logs = self.trainer.baseline_logs
+            trainer.continue_from(self.trainer)
         self.trainer = trainer
         trainer.apply_cue(VisitCue(self.schedule.phase))
         if self._reward_cue:
             trainer.apply_cue(self._reward_cue)
 
-        voxels = trainer.measure.roi.voxels
+        measure = trainer.measure
+        coupled = measure.against_roi if self.protocol.measure == "coupling" else None
+        voxels = np.union1d(measure.roi.voxels, coupled.voxels) if coupled else measure.roi.voxels
         self._step = engine.cy / engine.sfreq
         self._first_update_offset = self._step - 1 / sfreq
-        self._meter = SpanMeter(engine.head, voxels, self._step)
+        self._meter = SpanMeter(engine.head, voxels, engine.sfreq, self._step, tunable=bool(self.protocol.around_alpha))
         engine.stages.append(self._on_update)
+        positions_mm = engine.head.positions_mm.astype(float).round(1)
         self.writer.write_event(
             "attached",
             t=self.elapsed,
@@ -241,7 +171,9 @@ class Visit:
             channels=list(engine.head.channels),
             step=self._step,
             space=engine.head.space,
-            region_mm=engine.head.positions_mm[voxels].astype(float).round(1).tolist(),
+            region_mm=positions_mm[measure.roi.voxels].tolist(),
+            against_mm=positions_mm[coupled.voxels].tolist() if coupled else [],
+            delay=measure.delay,
         )
 
     @property
@@ -285,20 +217,30 @@ class Visit:
     def set_threshold(self, threshold: float) -> None:
         low, high = self._threshold_range()
         if not low < threshold < high:
-            bounds = f"between {low} and {high}" if low else "above 0"
+            bounds = f"between {low} and {high}" if high < MAX_THRESHOLD else "above 0"
             raise InputError(f"This protocol's threshold must be {bounds}, but {threshold:g} was given.")
         self._change_reward(VisitCue("threshold", float(threshold)))
+
+    def set_threshold_percent(self, percent: float) -> None:
+        """Fix the threshold in percent of the baseline's mean."""
+        if self.baseline_value is None:
+            raise InputError("There is no baseline to give a percentage of. Wait until it has run for a few seconds.")
+        if percent <= 0:
+            raise InputError(f"The threshold must be above 0 % of the baseline, but {percent:g} % was given.")
+        self.set_threshold(percent / 100 * self.baseline_value)
 
     def log_event(self, kind: str, text: str) -> None:
         """Put a "note" or a "warning" on record."""
         self.writer.write_event(kind, t=self.elapsed, text=text, block=self.block)
 
     def _threshold_range(self) -> tuple[float, float]:
-        if self.protocol.against:
+        if self.protocol.measure == "coupling":
+            return 0, 1
+        if is_contrast(self.protocol):
             return -1, 1
         if self.protocol.protocol == "zscore":
             return -100, 100
-        return 0, 1e30
+        return 0, MAX_THRESHOLD
 
     def _on_update(self, update: Update, frame: Frame) -> None:
         trainer = self.trainer
@@ -316,6 +258,8 @@ class Visit:
             self._send_cue(VisitCue(phase), "timetable")
         if phase == "end":
             return
+        if trainer.alpha and self.alpha is None:
+            self._record_alpha(trainer, trainer.alpha)
         self.writer.write_feedback(self.elapsed, phase, self.block, given, trainer.withheld, trainer.value)
         if phase not in ("check", "pause"):
             self._meter.add(frame, trainer, given)
@@ -328,8 +272,25 @@ class Visit:
         period = self.schedule.period
         if period is None or self._meter is None:
             return
-        if span := self._meter.take():
-            self.writer.write_event("span", t=self.elapsed, phase=period.phase, block=period.number, **span)
+        t = round(self.elapsed, 4)
+        measured = self._meter.take(t)
+        if measured is None:
+            return
+        fields = {"t": t, "phase": period.phase, "block": period.number} | measured
+        self.writer.write_event("span", **fields)
+        self.spans.append(VisitSpan.model_construct(**fields))
+        if period.phase == "baseline":
+            self.baseline_value = shown_baseline(self.spans, self.protocol)
+
+    def _record_alpha(self, trainer: FeedbackTrainer, peak: AlphaPeak) -> None:
+        assert self._meter is not None
+        retuned = None
+        if trainer.retuned_baseline is not None:
+            retuned = self._meter.retune(trainer.band, trainer.retuned_baseline)
+        self.alpha = BaselineAlpha(t=self.elapsed, band=trainer.band, retuned=retuned, **peak._asdict())
+        self.writer.write_event("alpha", **self.alpha.model_dump())
+        self.spans = self.alpha.apply(self.spans)
+        self.baseline_value = shown_baseline(self.spans, self.protocol)
 
     def _change_phase(self, transition: Callable[[], None], by: str) -> None:
         self._close_span()

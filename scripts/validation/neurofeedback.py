@@ -14,7 +14,7 @@ from alcmv_stream.results import Array, Update
 from alcmv_stream.simulation.eeg import EegSimulator, simulate_sources
 from pages import percent, table
 from validation import people
-from validation.people import AmplifierSetup, PhysionetRun
+from validation.people import PhysionetRun
 from validation.trials import SFREQ, run_engine, true_head
 
 # Simulations: a target source inside the region, and a distractor of twice its amplitude elsewhere
@@ -29,14 +29,8 @@ PROTOCOLS: dict[str, dict[str, Any]] = {
     "`zscore`, threshold 3": {"feedback": {"protocol": "zscore", "threshold": 3}, "baseline": DISTRACTOR_ONSET - 1},
 }
 
-# Real recordings: the shipped protocols, each with a number of electrodes
-CASES = (
-    ("alpha-feedback", 24),
-    ("alpha-feedback", 64),
-    ("smr-feedback", 24),
-    ("theta-feedback", 24),
-    ("lba-feedback", 24),
-)
+# Real recordings: the shipped protocols
+SHIPPED = ("alpha-feedback", "smr-feedback", "theta-feedback", "coupling-feedback", "lba-feedback")
 CLENCH_START = 25.0  # seconds
 CLENCH_END = 45.0
 TEMPLES = ("T7", "T8", "T9", "T10", "F7", "F8")
@@ -124,22 +118,20 @@ def with_jaw_clench(recording: PhysionetRun, rms: float = 40e-6) -> PhysionetRun
 
 def measure_rewards(data: Path) -> dict[str, str]:
     """The reward that the shipped protocols deliver on real recordings, and what added muscle earns."""
+    paths = [path for group in people.GROUPS for path in people.run_paths(data, group)]
     rows = []
-    for protocol, n_electrodes in CASES:
-        for group in people.GROUPS:
-            rates = []
-            withheld = []
-            clench_rates = []
-            for path in people.run_paths(data, group):
-                recording = people.read_run(path, AmplifierSetup(n_electrodes))
-                plain = run_protocol(protocol, recording)
-                rates.append(plain.reward.mean())
-                withheld.append((plain.withheld != "").mean())
-                if n_electrodes == 24:
-                    clenched = run_protocol(protocol, with_jaw_clench(recording))
-                    clench_rates.append(clenched.reward[clenched.t > CLENCH_START + 0.25].mean())
-            rewarded = f"{percent(np.median(rates))} ({100 * min(rates):.0f} to {100 * max(rates):.0f})"
-            vetoed = people.median_and_worst(withheld, np.max)
-            with_clench = people.median_and_worst(clench_rates, np.max) if clench_rates else ""
-            rows.append([f"`{protocol}`", n_electrodes, group, rewarded, vetoed, with_clench])
-    return {"rewards": table(["Protocol", "Electrodes", "People", "Rewarded", "Withheld", "With a tight jaw"], rows)}
+    for protocol in SHIPPED:
+        rates = []
+        withheld = []
+        clench_rates = []
+        for path in paths:
+            recording = people.read_run(path, people.DEFAULT_AMPLIFIER)
+            plain = run_protocol(protocol, recording)
+            rates.append(plain.reward.mean())
+            withheld.append((plain.withheld != "").mean())
+            clenched = run_protocol(protocol, with_jaw_clench(recording))
+            clench_rates.append(clenched.reward[clenched.t > CLENCH_START + 0.25].mean())
+        rewarded = f"{percent(np.median(rates))} ({100 * min(rates):.0f} to {100 * max(rates):.0f})"
+        worst = [people.median_and_worst(shares, np.max) for shares in (withheld, clench_rates)]
+        rows.append([f"`{protocol}`", rewarded, *worst])
+    return {"rewards": table(["Protocol", "Rewarded", "Withheld", "With a tight jaw"], rows)}

@@ -60,12 +60,14 @@ def real_rhythm(data: Path, subject: str, speed: float = 1.0) -> Array:
     return signal.hilbert(signal.resample_poly(alpha, round(10 * SFREQ), round(10 * speed * raw.info["sfreq"])))
 
 
-def rhythm_scenes(data: Path, group: str, per_run: int = 2, speed: float = 1.0) -> Iterator[RhythmScene]:
+def rhythm_scenes(
+    data: Path, group: str, per_run: int = 2, speed: float = 1.0, sites_mm: Array = SITES_MM
+) -> Iterator[RhythmScene]:
     """Up to three scenes from each of the group's ten runs, with the sites in turn and random orientations."""
     n_samples = round(SECONDS * SFREQ)
     for run, path in enumerate(people.run_paths(data, group)):
         eeg = people.read_run(path, people.DEFAULT_AMPLIFIER).samples
-        head = real_head(data, _HEADS[group][run % 5], CAP_24, SITES_MM)
+        head = real_head(data, _HEADS[group][run % 5], CAP_24, sites_mm)
         for part in range(per_run):
             number = run * per_run + part
             rng = np.random.default_rng([number, people.GROUPS.index(group)])
@@ -73,9 +75,9 @@ def rhythm_scenes(data: Path, group: str, per_run: int = 2, speed: float = 1.0) 
             broadband = causal(background, (4, 40))
             level = SNR * (broadband - broadband.mean(axis=1, keepdims=True)).std()
 
-            sites = [number % len(SITES_MM)]
-            for site in rng.permutation(len(SITES_MM)):
-                if len(sites) < 3 and (np.linalg.norm(SITES_MM[sites] - SITES_MM[site], axis=1) > 50).all():
+            sites = [number % len(sites_mm)]
+            for site in rng.permutation(len(sites_mm)):
+                if len(sites) < 3 and (np.linalg.norm(sites_mm[sites] - sites_mm[site], axis=1) > 50).all():
                     sites.append(site)
             patterns = np.einsum("ksc,sc->sk", head.gain[:, sites], rng.standard_normal((3, 3)))
             patterns *= level / patterns.std(axis=1, keepdims=True)

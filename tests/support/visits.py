@@ -11,7 +11,8 @@ from alcmv_stream.engine.session import Session
 from alcmv_stream.io.stream import Chunk, StreamHeader
 from alcmv_stream.neurofeedback.launch import VisitFiles, VisitPlan
 from alcmv_stream.simulation.eeg import EegSimulator
-from tests.support.data import CAP_24
+from tests.support.data import CAP_24, recording
+from validation import people
 
 SFREQ = 125.0
 CHUNK = 25  # samples
@@ -40,6 +41,20 @@ def occipital_alpha(seed=0, in_blocks=lambda simulator, background, rhythm: back
         background = simulator.background(n)
         rhythm = np.outer(simulator.rhythm(n, (8.0, 13.0)), 5e-6 * pattern / pattern.std())
         return in_blocks(simulator, background, rhythm) if visit.schedule.phase == "block" else background + rhythm
+
+    return volts
+
+
+def replayed(baseline, blocks):
+    """Real EEG: one PhysioNet run during the blocks, and another at all other times. Each repeats at its end."""
+    amplifier = people.AmplifierSetup(sfreq=SFREQ)
+    runs = [people.read_run(recording(f"{name}.edf"), amplifier).samples for name in (baseline, blocks)]
+    positions = [0, 0]
+
+    def volts(n, visit, update):
+        which = visit.schedule.phase == "block"
+        positions[which] += n
+        return runs[which].take(range(positions[which] - n, positions[which]), axis=0, mode="wrap")
 
     return volts
 
