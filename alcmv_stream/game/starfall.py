@@ -32,7 +32,7 @@ from alcmv_stream.simulation.person import SimulatedPerson
 
 ASSETS = Path(__file__).parent / "assets"
 PLAYER = "player"
-ROLE = ClientRole("play.html", ("status",))
+ROLE = ClientRole("play.html", ("status", "eeg"))
 
 FRAME_INTERVAL = 0.03  # seconds between frames, at least
 SCREEN_INTERVAL = 0.1  # seconds between checks for a change of screen

@@ -103,6 +103,7 @@ def test_a_whole_visit_on_a_real_recording(context, tmp_path):
         assert practitioner.locator("#person").inner_text() == TAGS[:30]
         assert practitioner.locator("#cap .electrode").count() == 24
         wait_for_js(practitioner, "document.getElementById('region').naturalWidth > 0")
+        practitioner.locator("#eeg[data-state=live]").wait_for()
         trainee = opened_by(practitioner, "Open the trainee's screen")
         press(trainee, "Ready: go full screen")
         wait_for_js(trainee, "document.fullscreenElement !== null")
@@ -111,13 +112,20 @@ def test_a_whole_visit_on_a_real_recording(context, tmp_path):
 
         press(practitioner, "Start")
         practitioner.get_by_text("Block 1 of 2").wait_for()
+        practitioner.get_by_text("Threshold, % of the baseline").wait_for()
+        wait_for_js(practitioner, "document.getElementById('trend').ariaDescription?.endsWith('%')")
+        assert not practitioner.locator("#eeg").is_visible()
         trainee.locator(".reward #disc").wait_for()
         wait_for_js(trainee, TONE)
         wait_for_js(trainee, "heard().bell > -60")
         widths = []
-        for threshold, shown in (("1e9", "body:not(.reward) #disc"), ("0.001", ".reward #disc")):
+        for threshold, shown, warning in (
+            ("1e9", "body:not(.reward) #disc", "threshold is out of reach"),
+            ("0.001", ".reward #disc", "threshold asks for nothing"),
+        ):
             practitioner.fill("#threshold", threshold)
             press(practitioner, "Fix threshold")
+            practitioner.get_by_text(warning).wait_for()
             wait_for_js(trainee, f"{TONE} && Math.abs(heard().hz - {196 if threshold == '1e9' else 392}) < 20")
             widths.append(trainee.locator(shown).bounding_box()["width"])
         assert widths[1] > 2 * widths[0]
@@ -136,6 +144,9 @@ def test_a_whole_visit_on_a_real_recording(context, tmp_path):
         trainee.close()
         practitioner.get_by_text("the trainee's screen was closed").wait_for()
         practitioner.reload()
+        wait_for_js(practitioner, "document.getElementById('rate').value === '70'")
+        press(practitioner, "Raw EEG")
+        practitioner.locator("#eeg[data-state=live]").wait_for()
         press(practitioner, "Skip")
         practitioner.get_by_text("Paused: closing baseline").wait_for()
         press(practitioner, "Resume")

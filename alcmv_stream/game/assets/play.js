@@ -2,6 +2,7 @@
 
 import { Client } from "./client.js";
 import { byId, setText } from "./dom.js";
+import { EegView } from "./eeg.js";
 import { drawScene } from "./scene.js";
 import { hintFor, showExplanation, showMenu, showResult, showScore } from "./screens.js";
 
@@ -116,6 +117,8 @@ byId("explain").onclick = () => {
   explaining = true;
   refresh();
 };
+new EegView(byId("eeg"));
+byId("cap").onclick = () => (byId("inspect").open = true);
 addEventListener("keydown", ({ key, repeat }) => {
   // Escape also leaves full screen, so it must not throw away minutes of calibration.
   const game = gameState();

@@ -3,8 +3,9 @@
 import { capVerdict } from "./capcheck.js";
 import { Client } from "./client.js";
 import { byId, figures, percent, setText } from "./dom.js";
+import { EegView } from "./eeg.js";
 import { drawElectrodes } from "./electrodes.js";
-import { ValuePlot } from "./plot.js";
+import { RecentPlot, drawTrend } from "./plot.js";
 import { drawPeriods, formatDuration, guidance, rewardedShare } from "./timetable.js";
 
 const VETO_NAMES = {
@@ -20,18 +21,19 @@ const REFUSAL_MS = 8000; // for which a refused command's reason is shown
 const REFRESH_MS = 100;
 const NOTE_PREVIEW = 40; // characters
 
-const plot = new ValuePlot(byId("trace"));
+const plot = new RecentPlot(byId("trace"));
+new EegView(byId("eeg"));
 const newest = {}; // the newest message of each topic, which outlasts the service
+let shownRate; // the rate that the form was last filled with
+let inspecting = false; // the raw EEG is shown after the cap check too
 let refusal = { text: "", until: 0 };
 
 const handlers = {
   gauges: (message) => plot.add(message),
   status: ({ electrodes }) => drawElectrodes(electrodes, newest.region?.grid),
-  about({ person, protocol, direction, band, trainee, rate, kind }) {
+  about({ person, trainee, kind }) {
     setText(byId("person"), person);
-    setText(byId("about"), `${protocol} · ${direction === "up" ? "raise" : "lower"} ${band}`);
     byId("open").href = trainee;
-    byId("rate").value ||= Math.round(100 * rate);
     byId("rate-form").hidden = kind === "source";
   },
   region({ name, picture }) {
@@ -67,15 +69,19 @@ function refresh() {
   const finished = ["Finished", `You can close this page. The record is in ${reports?.folder}`];
   const [title, advice] = over && !inControl ? finished : guidance(progress, cap, reports);
   document.body.dataset.phase = progress.phase;
+  setText(byId("about"), `${about.protocol} · ${progress.aim}`);
+  setText(byId("alpha"), progress.alpha);
   setText(byId("phase"), title);
   setText(byId("advice"), advice);
   setText(byId("countdown"), progress.planned ? formatDuration(progress.left) : "");
   drawPeriods(progress);
   drawButtons(progress, cap.ready, status?.state === "running", inControl);
+  drawEegCard(progress.phase);
   drawTraineeScreen(progress.screen);
-  drawReward(progress);
-  drawGauges(over ? null : client.latest("gauges"), about);
-  if (!over) plot.draw();
+  drawReward(progress, about);
+  drawGauges(over ? null : client.latest("gauges"), about, progress.baseline);
+  if (!over) plot.draw(progress.baseline);
+  drawTrend(byId("trend"), newest.trend?.points ?? [], progress);
 }
 
 function currentWarnings(status, inControl, over) {
@@ -115,6 +121,13 @@ function drawButtons({ phase, screen }, capReady, hasEeg, inControl) {
   byId("open").classList.toggle("main", capReady && !screen.open);
 }
 
+function drawEegCard(phase) {
+  const optional = phase !== "check" && phase !== "end";
+  byId("inspect").hidden = !optional;
+  byId("inspect").setAttribute("aria-pressed", inspecting);
+  byId("eeg-card").hidden = !(phase === "check" || (optional && inspecting));
+}
+
 function drawTraineeScreen({ open, ready, visible, sound }) {
   let state = `${visible ? "ready" : "out of sight"}, sound ${sound ? "on" : "off"}`;
   if (!ready) state = open ? "open, but not set up" : "not open";
@@ -122,7 +135,10 @@ function drawTraineeScreen({ open, ready, visible, sound }) {
   byId("screen").classList.toggle("good", ready && visible);
 }
 
-function drawReward({ periods, index, rate, points }) {
+function drawReward({ periods, index, rate, points }, about) {
+  // The form follows the rate in force, but not on every refresh, which would undo what is being typed.
+  if (rate !== shownRate) byId("rate").value = Number((100 * (rate ?? shownRate ?? about.rate)).toFixed(1));
+  shownRate = rate;
   const blocks = periods.slice(0, index + 1).filter(({ phase }) => phase === "block");
   setText(byId("this-block"), rewardedShare(blocks.slice(-1)));
   setText(byId("all-blocks"), rewardedShare(blocks));
@@ -130,10 +146,13 @@ function drawReward({ periods, index, rate, points }) {
   setText(byId("mode"), rate === null ? "the threshold is fixed" : `the threshold moves, to reward ${percent(rate)}`);
 }
 
-function drawGauges(gauges, about) {
-  setText(byId("value"), gauges ? `${figures(gauges.value)} ${about.unit}` : "–");
+function drawGauges(gauges, about, baseline) {
+  const format = (value) => (baseline ? `${Math.round((100 * value) / baseline)}` : figures(value));
+  setText(byId("value"), gauges ? format(gauges.value) : "–");
+  setText(byId("unit"), baseline ? "% of the baseline" : about.unit);
+  setText(byId("threshold-label"), baseline ? "Threshold, % of the baseline" : `Threshold, ${about.unit}`);
   setText(byId("withheld"), VETO_NAMES[gauges?.withheld] ?? "");
-  if (gauges) byId("threshold").placeholder = figures(gauges.threshold);
+  if (gauges) byId("threshold").placeholder = format(gauges.threshold);
   for (const name of ["muscle", "eyes"]) drawArtifactGauge(byId(name), gauges?.[name], about[name]);
 }
 
@@ -161,6 +180,12 @@ async function send(command, fields) {
     refusal = { text: error.message, until: performance.now() + REFUSAL_MS };
     return false;
   }
+}
+
+function sendThreshold() {
+  const number = byId("threshold").valueAsNumber;
+  if (newest.progress?.baseline) send("set_threshold_percent", { percent: number });
+  else send("set_threshold", { threshold: number });
 }
 
 async function sendNote() {
@@ -198,6 +223,11 @@ for (const command of ["start", "pause", "skip", "finish"]) {
 }
 byId("report").addEventListener("click", () => openReport(newest.reports.visit));
 byId("reports").addEventListener("click", () => openReport(newest.reports.visits));
+byId("inspect").addEventListener("click", () => {
+  inspecting = !inspecting;
+  refresh();
+  if (inspecting) byId("eeg-card").scrollIntoView({ block: "nearest" });
+});
 byId("stop").addEventListener("click", () => byId("sure").showModal());
 byId("really").addEventListener("click", () => send("stop"));
 byId("open").addEventListener("click", (event) => {
@@ -205,6 +235,6 @@ byId("open").addEventListener("click", (event) => {
   if (newest.about) window.open(newest.about.trainee, "_blank", "popup,noopener,width=1000,height=720");
 });
 onSubmit("rate-form", () => send("set_rate", { rate: byId("rate").valueAsNumber / 100 }));
-onSubmit("threshold-form", () => send("set_threshold", { threshold: byId("threshold").valueAsNumber }));
+onSubmit("threshold-form", sendThreshold);
 onSubmit("note-form", sendNote);
 setInterval(refresh, REFRESH_MS);
