@@ -19,9 +19,11 @@ from alcmv_stream.viewer import launch
 
 if TYPE_CHECKING:
     from alcmv_stream.epochs.events import EventSelection
+    from alcmv_stream.game.calibration import CalibrationController
     from alcmv_stream.service.control import ControlServer
     from alcmv_stream.service.loop import Service
     from alcmv_stream.service.publisher import Publisher
+    from alcmv_stream.service.steering import Steering
     from alcmv_stream.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -37,28 +39,56 @@ def add_control_argument(parser: argparse.ArgumentParser) -> None:
 
 
 @contextmanager
-def serve_view_and_control(args: argparse.Namespace, service: "Service", publisher: "Publisher") -> Iterator[None]:
-    """Serve what --view and --control ask for, while the block runs."""
-    if not args.control:
-        with launch.serve_live_view(args, publisher.address, args.keys):
-            yield
+def serve_view_and_control(
+    args: argparse.Namespace, service: "Service", publisher: "Publisher", is_demo: bool = False
+) -> Iterator["Steering | None"]:
+    """Serve what --view and --control ask for, while the block runs. Gives the live view's steering, if any."""
+    if not (args.view or args.control):
+        yield None
         return
 
-    from alcmv_stream.game.calibration import CalibrationController
     from alcmv_stream.service.control import ClientRole, ControlServer
+    from alcmv_stream.service.steering import OPERATOR, OPERATOR_ROLE, Steering
     from alcmv_stream.service.wire import TOPICS
 
+    roles = {OPERATOR: OPERATOR_ROLE} if args.view else {}
+    if args.control:
+        roles[GAME] = ClientRole(topics=TOPICS)
     with ExitStack() as stack:
-        control = stack.enter_context(ControlServer({GAME: ClientRole(topics=TOPICS)}))
-        calibration = CalibrationController(service)
-        stack.callback(calibration.cancel)
-        calibration.listen(control, GAME)
-        service.extensions += [control, calibration]
-        url = stack.enter_context(control.pages(args, publisher.address, args.keys)) if args.view else None
-        stack.enter_context(offer_game_secret(args, control, publisher.address, url))
-        if url:
-            launch.announce_page(args, url)
-        yield
+        control = stack.enter_context(ControlServer(roles))
+        service.extensions.append(control)
+        calibration = steering = url = None
+        if args.control:
+            from alcmv_stream.game.calibration import CalibrationController
+
+            calibration = CalibrationController(service)
+            stack.callback(calibration.cancel)
+            calibration.listen(control, GAME)
+            service.extensions.append(calibration)
+        if args.view:
+            folder = (args.record.parent if args.record else Path()).absolute()
+            unsaved = frozenset({"stream"} if is_demo else ())
+            steering = Steering(service, control, folder, lambda: _restart_obstacle(args, calibration), unsaved)
+            stack.callback(steering.close)
+            service.extensions.append(steering)
+            is_for_game = bool(args.control or args.allow_origin)
+            url = stack.enter_context(control.pages(args, publisher.address, args.keys, urgent=is_for_game))
+        if args.control:
+            stack.enter_context(offer_game_secret(args, control, publisher.address, url))
+        if args.view:
+            launch.announce_page(args, control.url(OPERATOR))
+        yield steering
+
+
+def _restart_obstacle(args: argparse.Namespace, calibration: "CalibrationController | None") -> str | None:
+    """Why the live view may not have the engine replaced now, as a new band needs."""
+    if args.events:
+        return "This would discard the live contrast's trials. Start the service again with the new settings."
+    if args.lsl_signals:
+        return "This would break the --lsl-signals stream, whose header states the band. Start the service again."
+    if calibration and calibration.state in ("collecting", "fitting"):
+        return "A game is calibrating its decoder. Try again when that has ended."
+    return None
 
 
 @contextmanager
@@ -120,10 +150,15 @@ def run_run(args: argparse.Namespace) -> int:
             from alcmv_stream.epochs.live import live_contrast
 
             service.extensions.append(stack.enter_context(live_contrast(selection, publisher, args.save_region)))
-        stack.enter_context(serve_view_and_control(args, service, publisher))
+        steering = stack.enter_context(serve_view_and_control(args, service, publisher))
         log.info("Publishing on %s. Ctrl-C stops.", publisher.bound)
         service.run(args.duration)
-    return 1 if service.recorder and service.recorder.warning else 0
+    return _exit_status(service, steering)
+
+
+def _exit_status(service: "Service", steering: "Steering | None") -> int:
+    """1 if a recording is incomplete."""
+    return int(bool((service.recorder and service.recorder.warning) or (steering and steering.recording_failed)))
 
 
 def _contrast_from(args: argparse.Namespace, settings: "Settings") -> "EventSelection | None":
@@ -147,13 +182,14 @@ def _contrast_from(args: argparse.Namespace, settings: "Settings") -> "EventSele
 
 class _DemoEstimate(NamedTuple):
     error_mm: float
-    radius_mm: float
+    radius_holds: bool | None  # None unless the source is significant: the live view draws no radius for others
 
 
 def add_demo_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--bind", metavar="ADDRESS", help=f"(default: {options.DEFAULT_ADDRESS}, or a free port)")
     options.add_duration(parser)
     options.add_settings(parser, options.ANALYSIS)
+    parser.set_defaults(control=False, keys=None, record=None, events=None)  # what the live view asks of `run`
     launch.add_view_arguments(parser)
     outputs.add_output_arguments(parser)
 
@@ -165,16 +201,17 @@ def run_demo(args: argparse.Namespace) -> int:
     with ExitStack() as stack:
         publisher = stack.enter_context(options.open_publisher(args.bind))
         sinks = stack.enter_context(outputs.open_outputs(args, settings))
-        stack.enter_context(launch.serve_live_view(args, publisher.address))
         log.info("Starting a simulated 24-channel amplifier. Publishing on %s. Ctrl-C stops.", publisher.bound)
 
-        from alcmv_stream.service.demo import run_demo as demo
+        from alcmv_stream.service.demo import demo_service
 
+        service = stack.enter_context(demo_service(settings, publisher, sinks, lsl_scope))
+        steering = stack.enter_context(serve_view_and_control(args, service, publisher, is_demo=True))
         stack.enter_context(
             background_thread("table", lambda done: _print_demo_table(publisher.address, settings.window, done))
         )
-        demo(settings, publisher, sinks, lsl_scope, args.duration)
-    return 0
+        service.run(args.duration, from_attachment=True)
+    return _exit_status(service, steering)
 
 
 def _print_demo_table(address: str, window: float, done: threading.Event) -> None:
@@ -200,7 +237,9 @@ def _print_demo_table(address: str, window: float, done: threading.Event) -> Non
                 elif update.t - truth.since < window:
                     note = "  just moved"
                 else:
-                    settled.append(_DemoEstimate(error, found.radius_mm))
+                    circled = [each for each in update.sources if each is found or each.id == found.partner]
+                    holds = any(math.dist(true.mni_mm, each.mni_mm) <= each.radius_mm for each in circled)
+                    settled.append(_DemoEstimate(error, holds if found.significant and found.radius_mm else None))
                 places = f"{format_source(true)}   {format_source(found)}"
                 print(f"{header}{places}{found.radius_mm:6.0f} mm{error:5.0f} mm{note}", flush=True)
                 header = ""
@@ -212,10 +251,14 @@ def _print_demo_table(address: str, window: float, done: threading.Event) -> Non
 
 def _demo_summary(settled: list[_DemoEstimate]) -> str:
     errors = [reading.error_mm for reading in settled]
-    held = sum(reading.error_mm <= reading.radius_mm for reading in settled)
+    claims = [reading.radius_holds for reading in settled if reading.radius_holds is not None]
+    radius = (
+        f"The radius is meant to hold the true source at least 9 times in 10. It did in {sum(claims)} of the "
+        f"{len(claims)} lines with a significant source.\n"
+    )
     return (
         f"Median error {statistics.median(errors):.0f} mm, and {max(errors):.0f} mm at worst, over the {len(errors)} "
-        f"lines without a note; the radius held the true source in {held} of them.\n"
+        f"lines without a note.\n{radius if claims else ''}"
         "This was a simulation: one strong source among blinks and muscle, in a head that the model is wrong about."
     )
 

@@ -99,11 +99,3 @@ def demo_service(settings: Settings, publisher: Publisher, outputs: ValueOutputs
     with ExitStack() as stack:
         service.extensions.append(_DemoSubject(settings, publisher, stack))
         yield service
-
-
-def run_demo(
-    settings: Settings, publisher: Publisher, outputs: ValueOutputs, scope: str, duration: float | None
-) -> None:
-    """Run the service on a simulated amplifier."""
-    with demo_service(settings, publisher, outputs, scope) as service:
-        service.run(duration, from_attachment=True)

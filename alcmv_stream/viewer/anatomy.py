@@ -2,6 +2,7 @@
 
 import base64
 import functools
+import re
 import struct
 import zlib
 from typing import Any
@@ -41,8 +42,11 @@ _SIDES = {"-lh": "Left", "-rh": "Right"}
 def readable_name(code: str) -> str:
     """A place as people say it: "Left rostral middle frontal" for "rostralmiddlefrontal-lh".
 
+    A region that was added in the live view, as "cuneus-lh@-5,-80,25", is "Left cuneus (-5, -80, 25)".
     Any other text, such as a user's own name for a region, is given back as it is.
     """
+    if sphere := re.fullmatch(r"([a-z]+-[lr]h)@(-?\d+),(-?\d+),(-?\d+)", code, re.ASCII):
+        return f"{readable_name(sphere[1])} ({', '.join(sphere.groups()[1:])})"
     if code in _NAMES:
         return _NAMES[code].capitalize()
     stem = code[:-3]

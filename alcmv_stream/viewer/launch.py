@@ -112,18 +112,6 @@ def site_from_arguments(args: argparse.Namespace, address: str, keys: Path | str
 
 
 @contextmanager
-def serve_live_view(args: argparse.Namespace, address: str, client_keys: Path | str | None = None) -> Iterator[None]:
-    """With --view, serve the page of the service at `address` while the block runs."""
-    check_view_arguments(args)
-    if not args.view:
-        yield
-        return
-    with serve_in_child(site_from_arguments(args, address, client_keys)) as url:
-        announce_page(args, url)
-        yield
-
-
-@contextmanager
 def serve_in_child(site: SiteConfig) -> Iterator[str]:
     """Serve `site` while the block runs. Gives its URL.
 

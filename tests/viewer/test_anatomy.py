@@ -8,13 +8,14 @@ from alcmv_stream.forward.atlas import LOBES, load_atlas
 from alcmv_stream.viewer.anatomy import readable_name
 from alcmv_stream.viewer.launch import asset_files
 
-CODES = [*load_atlas().names[1:], *LOBES, *(f"{lobe}-rh" for lobe in LOBES)]
+CODES = [*load_atlas().names[1:], *LOBES, *(f"{lobe}-rh" for lobe in LOBES), "cuneus-lh@-5,-80,25"]
 OWN_NAMES = ["hand", "my-lh", "<b>x</b>", "constructor", "unknown", "-lh", ""]
 
 
 def test_every_code_has_a_name_of_its_own_and_other_text_stays():
     assert readable_name("rostralmiddlefrontal-lh") == "Left rostral middle frontal"
     assert readable_name("occipital") == "Occipital"
+    assert readable_name(CODES[-1]) == "Left cuneus (-5, -80, 25)"
     names = [readable_name(code) for code in CODES]
     assert len(set(names)) == len(CODES)
     assert not set(names) & set(CODES)

@@ -3,8 +3,9 @@
 import { Client } from "./client.js";
 
 export const HISTORY_S = 10;
-const TOPICS = "meta status sources regions feedback decision marker truth contrast grid map".split(" ");
-const TOPICS_WITH_HISTORY = ["sources", "regions", "feedback", "marker"];
+const TOPICS =
+  "meta status sources regions feedback decision marker truth contrast trigger connectivity grid map".split(" ");
+const TOPICS_WITH_HISTORY = ["sources", "regions", "feedback", "marker", "trigger"];
 const STATUS_TIMEOUT_S = 3; // the service sends `status` every second
 const DATA_TIMEOUT_S = 1.5; // beyond the time between updates
 
@@ -14,6 +15,11 @@ export class Feed {
     this.#clear();
     // A hidden page disconnects, so that the service stops making maps for it.
     document.addEventListener("visibilitychange", () => (document.hidden ? this.#disconnect() : this.#connect()));
+    // The secret is in the hash, and a browser does not reload the page for a new one.
+    addEventListener("hashchange", () => {
+      this.#disconnect();
+      this.#connect();
+    });
     this.#connect();
   }
 

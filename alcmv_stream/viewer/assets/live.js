@@ -2,14 +2,17 @@
 
 import { Brain, loadPictures, readGrid } from "./brain.js";
 import { ContrastCard } from "./contrast.js";
+import { Controls } from "./controls.js";
 import { byId, decodeArray, placeName } from "./dom.js";
+import { EegView } from "./eeg.js";
 import { drawElectrodes } from "./electrodes.js";
 import { Feed } from "./feed.js";
 import { showDecision, showSources, showState, showStatus } from "./panels.js";
 import { showPlace } from "./place.js";
+import { couplingLinks, readFollowed } from "./regions.js";
 import { drawColourBar, scoreScale } from "./scale.js";
-import { drawFeedback, drawTraces } from "./traces.js";
-import { showVerdict } from "./verdict.js";
+import { SourceLanes, countSourceLanes, drawFeedback, drawTraces, shownRegions } from "./traces.js";
+import { isDistrusted, partnerOf, showVerdict } from "./verdict.js";
 
 const IDLE_FRAME_MS = 100; // between pictures while no new map comes
 const TEXT_INTERVAL_MS = 250; // text that changes faster cannot be read
@@ -18,6 +21,9 @@ const N_NAMED_PEAKS = 3;
 const SCALE_DECAY = 0.97; // per picture
 
 const contrast = new ContrastCard(byId("contrast"));
+const eeg = new EegView(byId("eeg"));
+const sourceLanes = new SourceLanes();
+let followed = new Map(); // each region's voxels and centre, by name
 let brain = null;
 let gridMessage = null;
 let scaleTop = 0;
@@ -29,11 +35,29 @@ let drawnStatus = null;
 let listedUpdate; // the `sources` message that the text shows
 
 const feed = new Feed((message) => {
-  if (message.topic === "grid") loadGrid(message);
+  if (message.topic === "sources") sourceLanes.assign(message, countSourceLanes(feed.latest.meta));
+  if (message.topic === "grid") {
+    followed = readFollowed(message);
+    loadGrid(message);
+  }
   if (message.topic === "status" && !brain && !gridMessage) loadGrid(null);
   if (message.artifact) lastArtifactAt = performance.now();
   if (message.topic === "closed") showState(feed.state);
 });
+const controls = new Controls(feed);
+
+/** A click on the brain. In the page that may steer, the service then follows that place. */
+async function pick(place, space) {
+  if (!place || !controls.maySteer) return showPlace(place, space);
+  brain.picked = null; // the region's outline marks it
+  const name = await controls.follow(place);
+  if (name) eeg.chooseRegion(name);
+}
+
+function showPanel(name) {
+  document.body.dataset.panel = name;
+  for (const tab of byId("tabs").children) tab.setAttribute("aria-pressed", tab.value === name);
+}
 
 /** Build the brain for a `grid` message, or the template's anatomy alone for null. */
 async function loadGrid(message) {
@@ -45,7 +69,7 @@ async function loadGrid(message) {
     const anatomy = await response.json();
     const pictures = await loadPictures(anatomy);
     if (gridMessage !== message) return;
-    brain = new Brain(byId("brain"), anatomy, pictures, message && readGrid(message), showPlace);
+    brain = new Brain(byId("brain"), anatomy, pictures, message && readGrid(message), pick);
     contrast.useGrid(anatomy, pictures, brain.grid);
     drawnStatus = null;
     showPlace(null);
@@ -64,9 +88,18 @@ function buildScene(update, map, truths) {
     .filter((source) => update.warm && source.significant);
   // The top of the scale rises at once and sinks slowly, so that fading activity is seen to fade.
   scaleTop = update.warm ? Math.max(map.max, SCALE_DECAY * scaleTop) : 0;
-  const highButNotSignificant = !peaks.length && update.sources[0]?.score > update.threshold;
-  const scale = scoreScale(scaleTop || map.max, map.threshold, update.warm && !highButNotSignificant);
+  const scale = scoreScale(scaleTop || map.max, map.threshold, update.warm && !isDistrusted(update));
   return { values, scale, peaks, truths };
+}
+
+function drawBrain(regions, running, truths) {
+  const outlined = regions.filter(({ name }) => brain.grid && followed.has(name));
+  brain.draw({
+    ...buildScene(listedUpdate, feed.fresh("map"), truths),
+    regions: outlined.map(({ name, colour }) => ({ ...followed.get(name), colour })),
+    links: couplingLinks(running ? feed.fresh("connectivity") : undefined, followed),
+  });
+  drawColourBar(byId("colour-bar"), brain.scene.scale);
 }
 
 function showText(update, truths) {
@@ -74,7 +107,9 @@ function showText(update, truths) {
   const running = state === "running";
   showStatus(status, latest.meta, running);
   showVerdict(update, feed.history.sources, latest.meta, truths);
-  showSources(update, latest.meta?.space ?? "mni");
+  showSources(update, latest.meta?.space ?? "mni", (source) => sourceLanes.colourOf(source));
+  byId("pair-key").hidden = !update?.sources.some((each) => each.significant && partnerOf(each, update.sources));
+  controls.show();
   showDecision(running ? feed.fresh("decision") : undefined, latest.meta?.settings.decoder);
   const capStatus = running || state === "priming" ? status : undefined;
   if (capStatus !== drawnStatus) drawElectrodes(capStatus?.electrodes ?? [], brain?.grid);
@@ -96,12 +131,12 @@ function drawFrame(now) {
   const truths = (running && feed.fresh("truth")?.sources) || [];
   const textIsDue = stateChanged || now - lastTextAt >= TEXT_INTERVAL_MS;
   if (textIsDue) listedUpdate = update; // the peaks on the brain keep the ranks that the list shows
-  if (brain) {
-    brain.draw(buildScene(listedUpdate, feed.fresh("map"), truths));
-    drawColourBar(byId("colour-bar"), brain.scene.scale);
+  if (document.body.dataset.panel === "brain") {
+    const regions = shownRegions(latest.meta, latest.steering?.added);
+    if (brain) drawBrain(regions, running, truths);
+    drawTraces(feed, regions);
+    drawFeedback(feed);
   }
-  drawTraces(feed);
-  drawFeedback(feed);
   byId("artifact").hidden = !running || now - lastArtifactAt > ARTIFACT_BADGE_MS;
   if (textIsDue) {
     lastTextAt = now;
@@ -109,5 +144,10 @@ function drawFrame(now) {
   }
 }
 
+byId("tabs").addEventListener("click", ({ target }) => target.value && showPanel(target.value));
+byId("cap").addEventListener("pointerdown", ({ target }) => {
+  if (controls.maySteer && target.closest(".electrode")) showPanel("eeg");
+});
+showPanel("brain");
 loadGrid(null);
 requestAnimationFrame(drawFrame);

@@ -2,6 +2,7 @@
 
 import { byId, element, figures, frameName, millimetres, percent, placeName } from "./dom.js";
 import { radiusText, setText, tableRow } from "./dom.js";
+import { partnerOf } from "./verdict.js";
 
 // For each state: its name on the page, and the advice under it.
 const STATES = {
@@ -47,20 +48,31 @@ export function showStatus(status, meta, running) {
     byId(`${id}-bar`).style.width = `${Math.min((100 * (microvolts ?? 0)) / fullScale, 100)}%`;
     byId(`${id}-bar`).classList.toggle("high", microvolts > fullScale / 2);
   }
+  const trigger = status?.trigger;
+  byId("trigger-status").hidden = !trigger;
+  setText(byId("triggers"), trigger ? `${trigger.fired} sent${trigger.late ? `, ${trigger.late} too late` : ""}` : "");
+  setText(byId("trigger-reason"), trigger?.reason ? `No triggers now. ${trigger.reason}` : "");
   setText(byId("warnings"), (status?.warnings ?? []).join("\n"));
 }
 
-export function showSources(update, space) {
+/** `colourOf` gives the colour of a source's lane, if it has one. */
+export function showSources(update, space, colourOf) {
   setText(byId("frame"), `${frameName(space)} mm`);
-  const rows = (update?.sources ?? []).map((source, i) =>
-    tableRow(update.warm && source.significant ? "finding" : "background", [
+  const sources = update?.sources ?? [];
+  const rows = sources.map((source, i) => {
+    const isFinding = update.warm && source.significant;
+    const row = tableRow(isFinding ? "finding" : "background", [
       `${i + 1}`,
       source.region === "unknown" ? "–" : placeName(source),
       millimetres(source.mni_mm),
       radiusText(source.radius_mm),
       figures(source.score),
-    ]),
-  );
+    ]);
+    row.title = `${source.region}, id ${source.id}`;
+    row.classList.toggle("paired", isFinding && Boolean(partnerOf(source, sources)));
+    if (isFinding) row.firstChild.style.color = colourOf(source) ?? "inherit";
+    return row;
+  });
   byId("sources").replaceChildren(...rows);
 }
 

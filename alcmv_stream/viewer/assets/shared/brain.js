@@ -52,6 +52,9 @@ export class Brain {
    * @param {object} scene
    * @param {Float32Array} [scene.values] One for each voxel, coloured by `scene.scale`.
    * @param {object[]} [scene.peaks] Each has `mni_mm` and `rank`, and may have a `name` and a `radius_mm`.
+   *   Two whose `partner` is the other's `id` are drawn as linked.
+   * @param {object[]} [scene.regions] Each has `voxels` and a `colour`, and is outlined.
+   * @param {object[]} [scene.links] Each has two positions as its `ends`, and a `strength` from 0 to 1.
    * @param {object[]} [scene.truths] The true sources of a simulation.
    */
   draw(scene) {

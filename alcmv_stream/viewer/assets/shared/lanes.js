@@ -1,8 +1,8 @@
 // Time courses in lanes, one under another, with a time axis and markers.
 //
-// A lane is {title, detail, range: [low, high], lines, spans}. A line is {colour, dashed, segments}. A segment is
-// {t, step, values, faint}: `t` is the time of its last value and `step` the seconds between values. A span is
-// {from, to, colour}, and is shaded. A line is broken at NaN and at a gap in time.
+// A lane is {title, colour, detail, range: [low, high], lines, spans}. A line is {colour, dashed, width, segments}.
+// A segment is {t, step, values, faint}: `t` is the time of its last value and `step` the seconds between values.
+// A span is {from, to, colour}, and is shaded. A line is broken at NaN and at a gap in time.
 
 import { FAINT, FONT, INK, freshContext, roundUp } from "./dom.js";
 
@@ -17,7 +17,7 @@ const MIN_TICK_SPACING = 70;
 const TWO_LINE_LANE_HEIGHT = 30; // a lower lane shows its title without the detail
 
 /** `from` and `to` are seconds. `origin` is the time that the axis calls zero, `gutter` the pixels kept for titles. */
-export function drawLanes(canvas, { lanes, from, to, origin = 0, markers = [], spans = [], gutter = 170 }) {
+export function drawLanes(canvas, { lanes, from, to, origin = 0, markers = [], spans = [], gutter = 200 }) {
   const { context, width, height } = freshContext(canvas);
   if (!lanes.length) return;
   const left = Math.min(gutter, 0.32 * width);
@@ -56,10 +56,10 @@ export function momentLane(title, colour, segments) {
 
 function drawLaneTitles({ context, left, laneHeight }, lanes) {
   const hasDetail = laneHeight >= TWO_LINE_LANE_HEIGHT;
-  lanes.forEach(({ title, detail }, i) => {
+  lanes.forEach(({ title, colour = INK, detail }, i) => {
     const middle = MARKER_ROW_HEIGHT + (i + 0.5) * laneHeight;
     context.font = `600 12px ${FONT}`;
-    context.fillStyle = INK;
+    context.fillStyle = colour;
     context.fillText(ellipsize(context, title, left - 8), 0, middle - (hasDetail ? 7 : 0));
     context.font = `11px ${FONT}`;
     context.fillStyle = FAINT;
@@ -107,7 +107,7 @@ function drawMarkers({ context, height, from, to, timeToX }, markers) {
 }
 
 /** Min-max decimation: of the samples that fall on one column of pixels, only the lowest and highest are drawn. */
-function drawLine(context, { colour, dashed, segments }, timeToX, valueToY) {
+function drawLine(context, { colour, dashed, width = 1, segments }, timeToX, valueToY) {
   const solidPath = new Path2D();
   const faintPath = new Path2D();
   let path = solidPath;
@@ -153,7 +153,7 @@ function drawLine(context, { colour, dashed, segments }, timeToX, valueToY) {
   }
   finishColumn();
 
-  context.lineWidth = 1;
+  context.lineWidth = width;
   context.lineJoin = "bevel";
   context.setLineDash(dashed ? [4, 3] : []);
   context.strokeStyle = FAINT_LINE_COLOUR;

@@ -22,6 +22,8 @@ const SIDES = new Map([
 
 /** "Left rostral middle frontal" for "rostralmiddlefrontal-lh". Any other text, such as a user's own name, stays. */
 export function readableName(code) {
+  const sphere = code.match(/^([a-z]+-[lr]h)@(-?\d+),(-?\d+),(-?\d+)$/); // a region that was added in the live view
+  if (sphere) return `${readableName(sphere[1])} (${sphere.slice(2).join(", ")})`;
   if (NAMES.has(code)) return NAMES.get(code).replace(/^./, (first) => first.toUpperCase());
   const name = NAMES.get(code.slice(0, -3));
   const side = SIDES.get(code.slice(-3));

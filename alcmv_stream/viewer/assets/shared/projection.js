@@ -1,6 +1,7 @@
-// One view of the brain: the anatomy, the map over it, and the peaks and their labels on top.
+// One view of the brain: the anatomy, the map over it, and the regions and peaks on top.
 
-import { FONT, INK, element, freshContext } from "./dom.js";
+import { INK, element, freshContext } from "./dom.js";
+import { PeakLabels } from "./labels.js";
 import { Raster } from "./raster.js";
 
 // By the axis that runs to the right.
@@ -10,9 +11,9 @@ const SIDE_NAMES = [
 ];
 const CAPTIONS = { above: "From above", behind: "From behind", side: "From the side, both hemispheres" };
 const TRUTH_COLOUR = "#4de1ff";
-const MIN_ZOOM_FOR_NAMES = 1.1; // pixels per mm; in a smaller view, names would hide the map
-const SIDE_MARGIN_MM = 32; // beside each view, for the names of its sides
-const LABEL_HEIGHT = 19; // pixels
+const COUPLING_COLOUR = "#c9a7ff";
+const SIDE_MARGIN_MM = 4; // beside each view
+const SIDE_NAME_BOX = [40, 20]; // pixels that the name of a side takes, in a lower corner
 const COMPASS = [
   [1, 0],
   [0, 1],
@@ -28,8 +29,10 @@ export class Projection {
     this.axes = view.axes;
     this.extent = view.extent;
     this.raster = grid && new Raster(grid.positions, view.axes, spacing);
-    this.widthMm = right - left + SIDE_MARGIN_MM * (1 + view.axes[0]);
+    this.widthMm = right - left + SIDE_MARGIN_MM;
     this.heightMm = top - bottom;
+    this.labels = new PeakLabels(picture);
+    this.outlines = new WeakMap(); // by a region's voxels
     this.canvas = element("canvas");
     this.sides = SIDE_NAMES[view.axes[0]].map((text) => element("span", text.length > 1 ? "edge word" : "edge", text));
     const frame = element("div", "frame", this.canvas, ...this.sides);
@@ -48,7 +51,7 @@ export class Projection {
   }
 
   /** Draw a scene as `Brain.draw` takes it, with a crosshair at the position `picked`, if there is one. */
-  draw(zoom, { values, scale, peaks = [], truths = [] }, picked) {
+  draw(zoom, { values, scale, peaks = [], truths = [], regions = [], links = [] }, picked) {
     const { context, width, height } = freshContext(this.canvas);
     const [left, right, bottom, top] = this.extent;
     this.zoom = zoom;
@@ -60,20 +63,41 @@ export class Projection {
       this.#drawImage(context, this.raster.paint(values, scale), this.raster.bounds);
       context.globalCompositeOperation = "source-over";
     }
-    this.sides[0].style.right = `${width - this.originX - zoom * left}px`;
-    this.sides[1].style.left = `${this.originX + zoom * right}px`;
+    const [x, y] = [this.originX + zoom * left, this.originY - zoom * top];
+    const pictureBox = [x, y, zoom * (right - left), zoom * (top - bottom)];
+    const sideBoxes = this.#placeSideNames(pictureBox, width, height);
 
+    for (const region of regions) this.#drawRegion(context, region);
+    for (const { ends, strength } of links) drawCoupling(context, ...ends.map((end) => this.#toPixels(end)), strength);
     if (picked) drawCrosshair(context, this.#toPixels(picked));
     for (const truth of truths) drawDiamond(context, this.#toPixels(truth.mni_mm));
     const points = peaks.map((peak) => this.#toPixels(peak.mni_mm));
     peaks.forEach((peak, i) => {
-      if (peak.radius_mm) drawConfidenceCircle(context, points[i], zoom * peak.radius_mm, i === 0);
+      const partner = peak.partner >= 0 ? peaks.findIndex((other) => other.id === peak.partner) : -1;
+      if (partner > i) drawPairLink(context, points[i], points[partner]);
+      if (peak.radius_mm) drawConfidenceCircle(context, points[i], zoom * peak.radius_mm, i === 0 || partner === 0);
     });
-    const occupied = points.map(([x, y]) => [x - 8, y - 8, 16, 16]);
-    peaks.forEach((peak, i) => {
-      drawRing(context, points[i]);
-      this.#drawLabel(context, peak, points[i], occupied);
-    });
+    this.labelBoxes = this.labels.draw(context, peaks, points, pictureBox, sideBoxes);
+    for (const point of points) drawRing(context, point);
+  }
+
+  /** Put the names of the two sides in the picture's lower corners, and give their boxes. */
+  #placeSideNames([left, top, pictureWidth, pictureHeight], width, height) {
+    const [boxWidth, boxHeight] = SIDE_NAME_BOX;
+    const bottom = top + pictureHeight;
+    this.sides[0].style.left = `${left + 8}px`;
+    this.sides[1].style.right = `${width - left - pictureWidth + 8}px`;
+    for (const side of this.sides) side.style.bottom = `${height - bottom}px`;
+    return [left, left + pictureWidth - boxWidth].map((x) => [x, bottom - boxHeight, boxWidth, boxHeight]);
+  }
+
+  #drawRegion(context, { voxels, colour }) {
+    if (!this.outlines.has(voxels)) this.outlines.set(voxels, this.raster.outline(voxels));
+    const path = new Path2D();
+    path.addPath(this.outlines.get(voxels), new DOMMatrix([this.zoom, 0, 0, -this.zoom, this.originX, this.originY]));
+    context.lineCap = "round";
+    strokeOutlined(context, colour, 2, path);
+    context.lineCap = "butt";
   }
 
   #toPixels(position) {
@@ -91,35 +115,35 @@ export class Projection {
       zoom * heightMm,
     );
   }
+}
 
-  /** The longest label that fits above or below a peak and covers none of the `occupied` boxes, which it joins. */
-  #drawLabel(context, { rank, name }, [x, y], occupied) {
-    const { clientWidth: width, clientHeight: height } = this.canvas;
-    const isFree = (box) =>
-      box[1] >= 0 && box[1] + LABEL_HEIGHT <= height && !occupied.some((other) => boxesOverlap(box, other));
-    const texts = name && this.zoom >= MIN_ZOOM_FOR_NAMES ? [`${rank}  ${name}`, `${rank}`] : [`${rank}`];
-    context.font = `600 12px ${FONT}`;
-    for (const text of texts) {
-      const labelWidth = context.measureText(text).width + 12;
-      const left = Math.min(Math.max(x - labelWidth / 2, 0), width - labelWidth);
-      const gap = text.length > 3 ? 24 : 10;
-      const box = [y - gap - LABEL_HEIGHT, y + gap].map((top) => [left, top, labelWidth, LABEL_HEIGHT]).find(isFree);
-      if (!box) continue;
-      occupied.push(box);
-      const direction = Math.sign(box[1] - y);
-      context.beginPath();
-      context.moveTo(x, y + 6 * direction);
-      context.lineTo(x, y + gap * direction);
-      strokeOutlined(context, "#fff", 1);
-      context.beginPath();
-      context.roundRect(...box, 5);
-      context.fillStyle = "rgba(9, 12, 19, 0.85)";
-      context.fill();
-      context.fillStyle = INK;
-      context.fillText(text, box[0] + 6, box[1] + 10);
-      return;
-    }
+/** The two sides of one rhythm are joined by a double line. Seen from the side they coincide. */
+function drawPairLink(context, [ax, ay], [bx, by]) {
+  const length = Math.hypot(bx - ax, by - ay);
+  if (length < 16) return;
+  const [dx, dy] = [(bx - ax) / length, (by - ay) / length];
+  context.beginPath();
+  for (const side of [-2, 2]) {
+    context.moveTo(ax + 6 * dx - side * dy, ay + 6 * dy + side * dx);
+    context.lineTo(bx - 6 * dx - side * dy, by - 6 * dy + side * dx);
   }
+  strokeOutlined(context, "#fff", 1.2);
+}
+
+/** An arc between two regions' centres, as wide and as opaque as their coupling is strong. */
+function drawCoupling(context, [ax, ay], [bx, by], strength) {
+  context.save();
+  context.globalAlpha = Math.min(0.3 + strength, 1);
+  context.beginPath();
+  context.moveTo(ax, ay);
+  context.quadraticCurveTo((ax + bx) / 2 + (by - ay) / 6, (ay + by) / 2 - (bx - ax) / 6, bx, by);
+  strokeOutlined(context, COUPLING_COLOUR, 1 + 5 * strength);
+  context.fillStyle = COUPLING_COLOUR;
+  context.beginPath();
+  context.arc(ax, ay, 4, 0, 2 * Math.PI);
+  context.arc(bx, by, 4, 0, 2 * Math.PI);
+  context.fill();
+  context.restore();
 }
 
 function drawCrosshair(context, [x, y]) {
@@ -155,17 +179,12 @@ function drawConfidenceCircle(context, [x, y], radius, isStrongest) {
   context.restore();
 }
 
-/** Stroke the current path with a dark edge, so that it shows on any colour. */
-function strokeOutlined(context, colour, width) {
+/** Stroke a path, by default the current one, with a dark edge, so that it shows on any colour. */
+function strokeOutlined(context, colour, width, ...path) {
   context.strokeStyle = "rgba(0, 0, 0, 0.65)";
   context.lineWidth = width + 2;
-  context.stroke();
+  context.stroke(...path);
   context.strokeStyle = colour;
   context.lineWidth = width;
-  context.stroke();
-}
-
-/** Boxes are [left, top, width, height]. */
-function boxesOverlap([ax, ay, aWidth, aHeight], [bx, by, bWidth, bHeight]) {
-  return ax < bx + bWidth && bx < ax + aWidth && ay < by + bHeight && by < ay + aHeight;
+  context.stroke(...path);
 }

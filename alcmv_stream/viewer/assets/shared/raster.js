@@ -2,6 +2,13 @@
 
 const PIXELS_PER_CELL = 4;
 const BORDER_CELLS = 3; // around the grid
+// Of a square between four cells, clockwise from the top
+const EDGE_MIDPOINTS = [
+  [0.5, 0],
+  [1, 0.5],
+  [0.5, 1],
+  [0, 0.5],
+];
 
 // Catmull-Rom weights of four neighbouring cells: smooth, yet through every cell's own value.
 const SPLINE_WEIGHTS = Array.from({ length: PIXELS_PER_CELL }, (_, step) => {
@@ -51,6 +58,25 @@ export class Raster {
     if (column < 0 || column >= this.columns || row < 0 || row >= this.rows) return [];
     const cell = this.sourceCell[row * this.columns + column];
     return [...this.cellOf.keys()].filter((voxel) => this.cellOf[voxel] === cell);
+  }
+
+  /** The outline of these voxels' projection, by marching squares, as a path in mm. */
+  outline(voxels) {
+    const { columns, rows, spacing } = this;
+    const inside = new Uint8Array(columns * rows);
+    for (const voxel of voxels) inside[this.cellOf[voxel]] = 1;
+    const path = new Path2D();
+    for (let row = 0; row < rows - 1; row++) {
+      for (let column = 0; column < columns - 1; column++) {
+        const cell = row * columns + column;
+        const corners = [cell, cell + 1, cell + columns + 1, cell + columns].map((corner) => inside[corner]);
+        const crossed = EDGE_MIDPOINTS.filter((_, edge) => corners[edge] !== corners[(edge + 1) % 4]);
+        crossed.forEach(([across, down], i) => {
+          path[i % 2 ? "lineTo" : "moveTo"](this.left + (column + across) * spacing, this.top - (row + down) * spacing);
+        });
+      }
+    }
+    return path;
   }
 
   /** Project one value per voxel, upsample along rows and then columns, and colour it. Gives a reused canvas. */
