@@ -17,7 +17,7 @@ from alcmv_stream.results import Array
 # Per view: the axes that run to the right and upward, and the sign of the third axis towards the eye.
 # Seen from above and from behind, the person's left is on the picture's left.
 _VIEWS = {"above": (0, 1, 1), "behind": (0, 2, -1), "side": (1, 2, 1)}
-_MARGIN_CELLS = 6
+_MARGIN_CELLS = 4
 _PIXELS_PER_CELL = 2
 _MAX_CELLS = 200  # along an axis
 
@@ -90,7 +90,9 @@ def _grid_views(positions_mm: Array, spacing: float) -> list[dict[str, Any]]:
 
 def _render_views(labels: Array, corner: Array, cell: float, smoothing: float) -> list[dict[str, Any]]:
     """Each view of a label volume whose first cell is centred at `corner`. A cell is `cell` mm wide."""
-    labels = np.pad(labels, _MARGIN_CELLS)
+    (occupied,) = ndimage.find_objects((labels > 0).astype(np.uint8))
+    corner = corner + cell * np.array([span.start for span in occupied])
+    labels = np.pad(labels[occupied], _MARGIN_CELLS)
     low = corner - (_MARGIN_CELLS + 0.5) * cell
     high = low + np.array(labels.shape) * cell
     views = []

@@ -1,10 +1,15 @@
 """Reading a page as a person does: from its pixels."""
 
 import io
+import json
+import shutil
+import subprocess
 
 import numpy as np
+import pytest
 from matplotlib.image import imread
 
+from alcmv_stream.viewer.launch import asset_files
 from tests.support.live import until
 
 TAGS = "<img src=x onerror=document.title='ran'><b>Cz</b>"
@@ -37,3 +42,16 @@ def montage_with_tags(folder, head):
     rows = (f"{name}\t{x:.1f}\t{y:.1f}\t{z:.1f}\n" for name, (x, y, z) in zip(names, head.electrodes_mm, strict=True))
     (folder / "electrodes.tsv").write_text("name\tx\ty\tz\n" + "".join(rows))
     return folder / "electrodes.tsv", tuple(names)
+
+
+def run_in_node(folder, script):
+    """What a module that imports the pages' scripts prints, as JSON. It is run in `folder`."""
+    if not shutil.which("node"):
+        pytest.skip("needs Node on the PATH")
+    for name, path in asset_files().items():
+        shutil.copy(path, folder / name)
+    (folder / "package.json").write_text('{"type": "module"}')
+    (folder / "test.js").write_text(script, encoding="utf-8")
+    done = subprocess.run(["node", folder / "test.js"], capture_output=True, encoding="utf-8")
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)

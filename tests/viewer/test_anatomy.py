@@ -1,12 +1,8 @@
 import json
-import shutil
-import subprocess
-
-import pytest
 
 from alcmv_stream.forward.atlas import LOBES, load_atlas
 from alcmv_stream.viewer.anatomy import readable_name
-from alcmv_stream.viewer.launch import asset_files
+from tests.support.pages import run_in_node
 
 CODES = [*load_atlas().names[1:], *LOBES, *(f"{lobe}-rh" for lobe in LOBES), "cuneus-lh@-5,-80,25"]
 OWN_NAMES = ["hand", "my-lh", "<b>x</b>", "constructor", "unknown", "-lh", ""]
@@ -22,11 +18,8 @@ def test_every_code_has_a_name_of_its_own_and_other_text_stays():
     assert [readable_name(name) for name in OWN_NAMES] == OWN_NAMES
 
 
-@pytest.mark.skipif(not shutil.which("node"), reason="needs Node")
-def test_pages_give_the_names_that_python_gives():
+def test_pages_give_the_names_that_python_gives(tmp_path):
     texts = CODES + OWN_NAMES
-    script = (
-        asset_files()["names.js"].read_text() + f"console.log(JSON.stringify({json.dumps(texts)}.map(readableName)))"
-    )
-    done = subprocess.run(["node", "--input-type=module"], input=script, capture_output=True, text=True, check=True)
-    assert json.loads(done.stdout) == [readable_name(text) for text in texts]
+    script = f"""import {{ readableName }} from "./names.js";
+        console.log(JSON.stringify({json.dumps(texts)}.map(readableName)));"""
+    assert run_in_node(tmp_path, script) == [readable_name(text) for text in texts]

@@ -86,12 +86,14 @@ def test_only_allowed_hosts_and_origins_are_served():
                     assert page.status == status
             with pytest.raises(aiohttp.WSServerHandshakeError, match="403"):
                 await web.ws_connect(f"{url}ws", origin="http://localhost:4000")
-            async with web.ws_connect(f"{url}ws?topics=sources,map", origin=game) as socket:
+            await (await web.ws_connect(f"{url}ws", origin=game)).close()
+            async with web.ws_connect(f"{url}ws?topics=sources,map", origin="http://127.0.0.1:3000") as socket:
                 return [json.loads((await socket.receive()).data) for _ in range(150)]
 
     flags = "--bind", free_address(), "--view", "--view-port", 0, "--allow-origin", game
     with Process("demo", *flags) as demo, ThreadPoolExecutor() as thread:  # Playwright has this thread's loop
-        messages = thread.submit(asyncio.run, visit(url_of(demo))).result()
+        messages = thread.submit(asyncio.run, visit(url_of(demo).partition("#")[0])).result()
+        assert demo.stderr.count("add --allow-origin http://localhost:4000") == 1
     maps = [message["t"] for message in messages if message["topic"] == "map"]
     assert {message["topic"] for message in messages} == {"sources", "map"}
     assert 0.03 < np.mean(np.diff(maps)) < 0.2

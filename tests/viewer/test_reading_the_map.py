@@ -116,7 +116,7 @@ def test_a_rhythm_that_wanes_keeps_its_name(page, service):
     page.locator("#verdict.finding").wait_for()
     until(lambda: counts(page)[1] > 100, "a warm map")
     service(page)
-    page.locator("#verdict-detail", has_text="Below the threshold now").wait_for()
+    page.locator("#verdict-detail", has_text="Not significant now").wait_for()
 
 
 def test_a_high_score_that_is_not_significant_stays_grey(page, service):

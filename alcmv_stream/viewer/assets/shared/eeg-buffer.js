@@ -6,6 +6,27 @@ import { Spectrum, segmentLength } from "./spectrum.js";
 export const TRACE_SECONDS = 6;
 const HIGH_PASS_HZ = 0.5; // of first order; it takes off the electrodes' offsets and drifts, and nothing else
 const SEGMENT_STEP_S = 0.5; // between the periodograms of a spectrum
+const MAINS_HZ = [50, 60];
+const NOTCH_WIDTH_HZ = 2;
+
+/** A second-order notch for one signal. It starts afresh after a missing value. */
+class Notch {
+  #first = 0;
+  #second = 0;
+
+  constructor(hz, sfreq) {
+    this.gain = 1 / (1 + Math.tan((Math.PI * NOTCH_WIDTH_HZ) / sfreq));
+    this.feedback = -2 * this.gain * Math.cos((2 * Math.PI * hz) / sfreq);
+  }
+
+  filter(value) {
+    const output = this.gain * value + this.#first;
+    const isFinite = Number.isFinite(output);
+    this.#first = isFinite ? this.feedback * (value - output) + this.#second : 0;
+    this.#second = isFinite ? this.gain * value - (2 * this.gain - 1) * output : 0;
+    return output;
+  }
+}
 
 export class EegBuffer {
   /** Each region's spatial filter, from µV to nA·m, by name. */
@@ -19,8 +40,12 @@ export class EegBuffer {
     this.channels = channels;
     this.sfreq = sfreq;
     this.capacity = Math.round(TRACE_SECONDS * sfreq);
-    this.rings = channels.map(() => new Float32Array(this.capacity).fill(NaN));
-    this.means = new Float32Array(this.capacity).fill(NaN); // of the good electrodes
+    // One ring for each electrode, and a last one for the mean of the good ones
+    const newRings = () => [...channels, "mean"].map(() => new Float32Array(this.capacity).fill(NaN));
+    this.rings = newRings();
+    this.notchedRings = newRings();
+    const mains = MAINS_HZ.filter((hz) => hz < sfreq / 2);
+    this.notches = this.rings.map(() => mains.map((hz) => new Notch(hz, sfreq)));
     this.offsets = new Float64Array(channels.length).fill(NaN);
     this.#resetSpectra();
   }
@@ -51,10 +76,11 @@ export class EegBuffer {
   }
 
   /** An electrode's last `n` samples in µV, in the chosen reference. Missing ones are NaN. */
-  trace(channel, n = this.capacity) {
-    const values = this.#newest(this.rings[channel], n);
+  trace(channel, withoutMains, n = this.capacity) {
+    const rings = withoutMains ? this.notchedRings : this.rings;
+    const values = this.#newest(rings[channel], n);
     if (!this.#averageReference) return values;
-    const means = this.#newest(this.means, n);
+    const means = this.#newest(rings.at(-1), n);
     return values.map((value, i) => value - means[i]);
   }
 
@@ -92,7 +118,10 @@ export class EegBuffer {
       sum += filtered;
       nGood++;
     });
-    this.means[slot] = sum / nGood;
+    this.rings.at(-1)[slot] = sum / nGood;
+    this.rings.forEach((ring, i) => {
+      this.notchedRings[i][slot] = this.notches[i].reduce((value, notch) => notch.filter(value), ring[slot]);
+    });
   }
 
   /** Lost samples keep their place. A gap is at least one sample long, so that no line or spectrum bridges it. */
@@ -104,7 +133,7 @@ export class EegBuffer {
   #addSegment() {
     const n = segmentLength(this.sfreq);
     this.#segmentDue = this.#count + SEGMENT_STEP_S * this.sfreq;
-    this.spectra.forEach((spectrum, channel) => spectrum.add(this.trace(channel, n)));
+    this.spectra.forEach((spectrum, channel) => spectrum.add(this.trace(channel, false, n)));
     const filter = this.filters.get(this.#region);
     if (!filter?.some(Boolean)) return;
     const moment = new Float32Array(n);

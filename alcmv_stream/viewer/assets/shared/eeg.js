@@ -47,9 +47,13 @@ export class EegView {
       ["amplifier", "Amplifier's reference"],
       ["average", "Average reference"],
     ]);
+    this.mains = menu("Mains in the traces", [
+      ["removed", "Mains removed"],
+      ["shown", "Mains shown"],
+    ]);
     this.scale = menu(
       "Scale",
-      SCALES_UV.map((microvolts) => [microvolts, `${microvolts} µV between traces`]),
+      SCALES_UV.map((microvolts) => [microvolts, `${microvolts} µV apart`]),
     );
     this.scale.value = DEFAULT_SCALE_UV;
     this.electrode = menu("Electrode");
@@ -64,7 +68,7 @@ export class EegView {
     this.regionPart = part(this.regionSpectrum, "Region", this.region, element("span", "", "(nA·m)²/Hz"));
     const spectra = element("div", "eeg-spectra", part(this.spectrum, "Spectrum", this.electrode, this.level));
     spectra.append(this.regionPart);
-    const traces = part(this.traces, "Raw EEG", this.reference, this.scale, this.group);
+    const traces = part(this.traces, "Raw EEG", this.reference, this.mains, this.scale, this.group);
     node.classList.add("eeg");
     node.replaceChildren(element("div", "eeg-parts", traces, spectra), this.notice);
 
@@ -170,7 +174,7 @@ export class EegView {
       const toY = (microvolts) =>
         middle - this.laneHeight * Math.min(Math.max(microvolts / this.scale.value, -MAX_EXCURSION), MAX_EXCURSION);
       context.strokeStyle = TRACE_COLOURS[kind];
-      strokeTrace(context, this.#buffer.trace(channel), width, toY);
+      strokeTrace(context, this.#buffer.trace(channel, this.mains.value === "removed"), width, toY);
     });
   }
 

@@ -15,18 +15,23 @@ const AXIS_HEIGHT = 18;
 const MARKER_ROW_HEIGHT = 16;
 const MIN_TICK_SPACING = 70;
 const TWO_LINE_LANE_HEIGHT = 30; // a lower lane shows its title without the detail
+const TITLE_ROW_HEIGHT = 14;
+const MIN_WIDTH_FOR_GUTTER = 560; // on a narrower canvas, lanes that are high enough have their titles above them
 
 /** `from` and `to` are seconds. `origin` is the time that the axis calls zero, `gutter` the pixels kept for titles. */
 export function drawLanes(canvas, { lanes, from, to, origin = 0, markers = [], spans = [], gutter = 200 }) {
   const { context, width, height } = freshContext(canvas);
   if (!lanes.length) return;
-  const left = Math.min(gutter, 0.32 * width);
   const plotHeight = height - AXIS_HEIGHT - MARKER_ROW_HEIGHT;
   const laneHeight = plotHeight / lanes.length;
+  const titlesAbove = gutter > 0 && width < MIN_WIDTH_FOR_GUTTER && laneHeight >= TITLE_ROW_HEIGHT + 20;
+  const titleHeight = titlesAbove ? TITLE_ROW_HEIGHT : 0;
+  const left = titlesAbove ? 0 : Math.min(gutter, 0.32 * width);
   const timeToX = (t) => left + ((t - from) / (to - from)) * (width - left);
   const plot = { context, width, height, left, plotHeight, laneHeight, from, to, timeToX };
 
   if (left) drawLaneTitles(plot, lanes);
+  if (titlesAbove) drawTitlesAbove(plot, lanes);
   drawTimeAxis(plot, origin);
   context.save();
   context.beginPath();
@@ -34,9 +39,10 @@ export function drawLanes(canvas, { lanes, from, to, origin = 0, markers = [], s
   context.clip();
   shadeSpans(plot, spans, MARKER_ROW_HEIGHT, plotHeight);
   lanes.forEach(({ range: [low, high], lines, spans: laneSpans = [] }, i) => {
-    const top = MARKER_ROW_HEIGHT + i * laneHeight + 1;
-    const valueToY = (value) => top + (laneHeight - 2) * Math.min(Math.max((high - value) / (high - low), 0), 1);
-    shadeSpans(plot, laneSpans, top, laneHeight - 2);
+    const top = MARKER_ROW_HEIGHT + i * laneHeight + titleHeight + 1;
+    const drawnHeight = laneHeight - titleHeight - 2;
+    const valueToY = (value) => top + drawnHeight * Math.min(Math.max((high - value) / (high - low), 0), 1);
+    shadeSpans(plot, laneSpans, top, drawnHeight);
     for (const line of lines) drawLine(context, line, timeToX, valueToY);
   });
   drawMarkers(plot, markers);
@@ -63,7 +69,21 @@ function drawLaneTitles({ context, left, laneHeight }, lanes) {
     context.fillText(ellipsize(context, title, left - 8), 0, middle - (hasDetail ? 7 : 0));
     context.font = `11px ${FONT}`;
     context.fillStyle = FAINT;
-    if (hasDetail) context.fillText(detail, 0, middle + 8);
+    if (hasDetail) context.fillText(ellipsize(context, detail, left - 8), 0, middle + 8);
+  });
+}
+
+function drawTitlesAbove({ context, width, laneHeight }, lanes) {
+  lanes.forEach(({ title, colour = INK, detail }, i) => {
+    const middle = MARKER_ROW_HEIGHT + i * laneHeight + TITLE_ROW_HEIGHT / 2;
+    context.font = `600 12px ${FONT}`;
+    context.fillStyle = colour;
+    const text = ellipsize(context, title, width - 70);
+    const end = context.measureText(text).width + 8;
+    context.fillText(text, 0, middle);
+    context.font = `11px ${FONT}`;
+    context.fillStyle = FAINT;
+    context.fillText(ellipsize(context, detail, width - end), end, middle);
   });
 }
 
@@ -163,7 +183,7 @@ function drawLine(context, { colour, dashed, width = 1, segments }, timeToX, val
   context.setLineDash([]);
 }
 
-function ellipsize(context, text, maxWidth) {
+function ellipsize(context, text = "", maxWidth = 0) {
   if (context.measureText(text).width <= maxWidth) return text;
   let kept = text.slice(0, 80);
   while (kept && context.measureText(`${kept}…`).width > maxWidth) kept = kept.slice(0, -1);

@@ -2,12 +2,13 @@
 
 const PIXELS_PER_CELL = 4;
 const BORDER_CELLS = 3; // around the grid
-// Of a square between four cells, clockwise from the top
-const EDGE_MIDPOINTS = [
-  [0.5, 0],
-  [1, 0.5],
-  [0.5, 1],
-  [0, 0.5],
+const OUTLINE_LEVEL = 0.4; // of a region's smoothed mask, against its highest value
+// Of a square between four cells, clockwise from the top left: cells to the right, and down
+const SQUARE_CORNERS = [
+  [0, 0],
+  [1, 0],
+  [1, 1],
+  [0, 1],
 ];
 
 // Catmull-Rom weights of four neighbouring cells: smooth, yet through every cell's own value.
@@ -60,19 +61,27 @@ export class Raster {
     return [...this.cellOf.keys()].filter((voxel) => this.cellOf[voxel] === cell);
   }
 
-  /** The outline of these voxels' projection, by marching squares, as a path in mm. */
+  /** The outline of these voxels' projection, as a path in mm: marching squares on their smoothed mask. */
   outline(voxels) {
     const { columns, rows, spacing } = this;
-    const inside = new Uint8Array(columns * rows);
-    for (const voxel of voxels) inside[this.cellOf[voxel]] = 1;
+    let mask = new Float32Array(columns * rows);
+    for (const voxel of voxels) mask[this.cellOf[voxel]] = 1;
+    for (const step of [1, columns]) {
+      mask = mask.map((value, cell, all) => (value + (all[cell - step] ?? 0) + (all[cell + step] ?? 0)) / 3);
+    }
+    const level = OUTLINE_LEVEL * mask.reduce((a, b) => Math.max(a, b));
     const path = new Path2D();
     for (let row = 0; row < rows - 1; row++) {
       for (let column = 0; column < columns - 1; column++) {
-        const cell = row * columns + column;
-        const corners = [cell, cell + 1, cell + columns + 1, cell + columns].map((corner) => inside[corner]);
-        const crossed = EDGE_MIDPOINTS.filter((_, edge) => corners[edge] !== corners[(edge + 1) % 4]);
-        crossed.forEach(([across, down], i) => {
-          path[i % 2 ? "lineTo" : "moveTo"](this.left + (column + across) * spacing, this.top - (row + down) * spacing);
+        const heights = SQUARE_CORNERS.map(([right, down]) => mask[(row + down) * columns + column + right] - level);
+        let nCrossings = 0;
+        SQUARE_CORNERS.forEach((from, corner) => {
+          const next = (corner + 1) % 4;
+          if (heights[corner] > 0 === heights[next] > 0) return;
+          const share = heights[corner] / (heights[corner] - heights[next]);
+          const [right, down] = from.map((value, axis) => value + share * (SQUARE_CORNERS[next][axis] - value));
+          const point = [this.left + (column + right) * spacing, this.top - (row + down) * spacing];
+          path[nCrossings++ % 2 ? "lineTo" : "moveTo"](...point);
         });
       }
     }
