@@ -12,7 +12,7 @@ import numpy as np
 from pylsl import local_clock
 
 from alcmv_stream._utils.processes import background_thread
-from alcmv_stream.results import Feedback, Trigger
+from alcmv_stream.results import Feedback, Trigger, Update
 from alcmv_stream.service import messages
 from alcmv_stream.service.outputs import ValueOutputs
 from alcmv_stream.service.publisher import Publisher
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from alcmv_stream.engine.session import Session
     from alcmv_stream.inverse.updates import UpdateBatch
     from alcmv_stream.settings import Region
+    from alcmv_stream.source_signals.triggers import TriggerStage
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +29,7 @@ log = logging.getLogger(__name__)
 _MAP_INTERVAL_S = 0.05
 _STATUS_INTERVAL_S = 1.0
 _TICK_INTERVAL_S = 0.05  # between looks for new subscribers, and for a change of status
+_TRIGGER_TRANSIT_S = 0.001  # a trigger with less notice would reach its subscribers after its moment; chosen
 _RELOG_S = 60.0  # a warning is logged again only after it was absent for this long
 
 _WARNING_KEY_LENGTH = 24  # characters that identify a warning; the figures after them change
@@ -56,11 +58,13 @@ class Broadcaster:
         self._last_feedback: Feedback | None = None
         self._bad_channels: dict[str, str] = {}
         self._grid_regions: tuple[Region, ...] | None = None
+        self._trigger_stage: TriggerStage | None = None
         self._montage_warning: str | None = None
         self._warning_last_seen: dict[str, float] = {}
         self._status_due = self._tick_due = self._map_due = -math.inf
 
     def set_session(self, session: "Session") -> None:
+        from alcmv_stream.engine.stages import find_trigger
         from alcmv_stream.preprocessing.bad_channels import BadChannelLog
 
         if session is not self._session:
@@ -68,6 +72,7 @@ class Broadcaster:
         self._session = session
         self._bad_channels = session.engine.bad_channels
         self._grid_regions = None
+        self._trigger_stage = find_trigger(session.engine)
         self._outputs.begin(session.engine.sfreq, session.engine.cy)
         self._sources_message = messages.sources_from_batch()
         self.send_meta()
@@ -106,12 +111,12 @@ class Broadcaster:
         updates = batch.built_updates  # empty unless a stage or an extension has needed them
         for index, t in enumerate(batch.times):
             now = local_clock()
+            if self._trigger_stage:
+                self._trigger_stage.drop_if_late(updates[index], now + _TRIGGER_TRANSIT_S)
             seq = publisher.numbering.take("sources")
             publisher.send_numbered("sources", self._sources_message(batch, index, seq, now))
             if updates:
-                for topic, message in messages.stage_messages(updates[index]):
-                    publisher.send(topic, message)
-                self._outputs.send(updates[index])
+                self._send_stages(updates[index])
             self._latencies.append(now - t)
         self._last_feedback = updates[-1].feedback if updates else None
         if batch.maps and now >= self._map_due:
@@ -148,6 +153,17 @@ class Broadcaster:
 
         return background_thread("status", tick_until)
 
+    def _send_stages(self, update: Update) -> None:
+        """With a trigger, the other outputs do not wait for the message of the regions, which may be long."""
+        if trigger := update.trigger:
+            self.publisher.send("trigger", messages.trigger(trigger))
+            self._outputs.send(update)
+        for topic, message in messages.stage_messages(update):
+            if topic != "trigger":
+                self.publisher.send(topic, message)
+        if not trigger:
+            self._outputs.send(update)
+
     def _send_status(self, now: float) -> None:
         self._status_due = now + _STATUS_INTERVAL_S - _TICK_INTERVAL_S / 2
         health = self._stream_health()
@@ -155,6 +171,9 @@ class Broadcaster:
         warnings = health.warnings
         if session and self.state != "stalled":
             warnings = [*warnings, *session.warnings()]
+        trigger = self._trigger_stage.status(self.state == "stalled") if self._trigger_stage else None
+        if trigger and trigger["state"] == "late":  # unlike the other reasons, it does not pass by itself
+            warnings = [*warnings, f"Triggers are being dropped. {trigger['reason']}"]
         self._log_new_warnings(warnings, [health.logged_warning, *(session.logged_warnings if session else ())], now)
         latencies = sorted(self._latencies) or [0.0]
         status = messages.status(
@@ -168,7 +187,7 @@ class Broadcaster:
             latency_ms=[1000 * latencies[len(latencies) * rank // 100] for rank in messages.PERCENTILES],
             warnings=warnings,
         )
-        self.publisher.keep("status", status)
+        self.publisher.keep("status", status | ({"trigger": trigger} if trigger else {}))
 
     def _log_new_warnings(self, warnings: list[str], already_logged: list[str | None], now: float) -> None:
         for warning in warnings:

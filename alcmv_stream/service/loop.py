@@ -207,6 +207,8 @@ class Service:
         else:
             with self._broadcaster.ticking_in_background():
                 session = Session(stream.header, self.settings)
+            if self._session:
+                session.engine.continue_ids_from(self._session.engine)
             self._earlier_dropouts, self._earlier_dropout_samples = self._count_dropouts()
             self._session = session
             gc.freeze()  # a full collection over the libraries' objects would delay an update by many ms

@@ -72,6 +72,20 @@ class AddedRegion:
         update.regions = earlier + (update.regions or [])
 
 
+class _ConnectivityOfAll:
+    """The last stage while regions are added: the coupling of all regions, in place of that of the configured ones."""
+
+    def __init__(self, engine: "Pipeline") -> None:
+        from alcmv_stream.source_signals.connectivity import ConnectivityStage
+
+        names = [region.name for region in engine.settings.regions]
+        self._stage = ConnectivityStage(names, engine.settings.band, engine.sfreq, engine.cy)
+
+    def __call__(self, update: Update, frame: "Frame") -> None:
+        update.connectivity = None
+        self._stage(update, frame)
+
+
 class Steering(ServiceExtension):
     """The operator's commands. The page is shown their state as the topic `steering`.
 
@@ -190,9 +204,9 @@ class Steering(ServiceExtension):
         if stage is None:
             raise InputError("Only a region that was added here can be dropped: programs may rely on the others.")
         self._added.remove(stage)
-        engine.stages = [each for each in engine.stages if each is not stage]
         regions = tuple(region for region in engine.settings.regions if region.name != name)
         engine.settings = engine.settings.model_copy(update={"regions": regions})
+        self._install_stages(engine)
         self._service.announce()
         self._note(drop_region=name)
 
@@ -289,8 +303,15 @@ class Steering(ServiceExtension):
         _validated(settings)
         stage = AddedRegion(engine, region)
         engine.settings = settings
-        engine.stages = [*engine.stages, stage]
         self._added.append(stage)
+        self._install_stages(engine)
+
+    def _install_stages(self, engine: "Pipeline") -> None:
+        stages = [stage for stage in engine.stages if not isinstance(stage, AddedRegion | _ConnectivityOfAll)]
+        stages += self._added
+        if self._added and engine.settings.connectivity:
+            stages.append(_ConnectivityOfAll(engine))
+        engine.stages = stages
 
     def _recording_path(self, name: str) -> Path:
         name = name or f"eeg-{time.strftime('%Y-%m-%d-%H%M%S')}"

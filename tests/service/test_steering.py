@@ -98,6 +98,17 @@ def test_an_added_region_follows_its_source_and_disturbs_nothing_else(start):
     assert [next(iter(note)) for note in steered.notes] == ["add_region", "band", "drop_region"]
 
 
+def test_connectivity_takes_in_an_added_region(start):
+    rig = start(Settings(band="alpha", regions=["occipital", "frontal"], connectivity=True))
+    name = rig.ask("follow_region", mni_mm=[float(mm) for mm in HAND])["name"]
+    found = {
+        (each.connectivity.regions, len(each.connectivity.coupling)) for each in rig.feed(0, 5) if each.connectivity
+    }
+    assert found == {(("occipital", "frontal", name), 3)}
+    rig.ask("drop_region", name=name)
+    assert {each.connectivity.regions for each in rig.feed(5, 6) if each.connectivity} == {("occipital", "frontal")}
+
+
 @pytest.mark.parametrize("settings", [{}, TRAINING])
 def test_a_baseline_is_taken_and_dropped(start, settings):
     rig = start(Settings(**settings))

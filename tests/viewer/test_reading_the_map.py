@@ -11,6 +11,7 @@ import pytest
 from matplotlib.image import imread
 
 from alcmv_stream import Engine, Settings, localize
+from alcmv_stream.forward.atlas import load_atlas
 from alcmv_stream.results import Source, Update
 from alcmv_stream.service import messages
 from alcmv_stream.service.publisher import Publisher
@@ -126,12 +127,16 @@ def test_a_high_score_that_is_not_significant_stays_grey(page, service):
 
 
 def test_the_radius_is_drawn_to_scale_and_muscle_is_shown(page, service):
-    def width(radius):
+    def top(radius):
         service(page, score=9.0, significant=True, radius=radius)
         page.locator("#verdict-detail", has_text=f"within {radius:.0f} mm").wait_for()
-        return np.ptp(np.nonzero(pixels(page, "#brain .behind canvas").min(axis=0) > 0.75)[0])
+        return np.nonzero(pixels(page, "#brain .behind canvas").min(axis=0) > 0.65)[0].min()
 
-    assert width(60.0) / width(40.0) == pytest.approx(1.5, rel=0.06)
+    service(page)
+    page.locator("#verdict", has_text="Nothing stands out").wait_for()
+    brain_width = np.ptp(np.nonzero(pixels(page, "#brain .side canvas").max(axis=0) > 0.3)[1])
+    rise = top(30.0) - top(60.0)
+    assert rise / brain_width == pytest.approx(30 / np.ptp(np.nonzero(load_atlas().labels)[1]), rel=0.1)
     assert (page.locator("#muscle").inner_text(), page.locator("#eyes").inner_text()) == ("15 µV", "4.0 µV")
     assert page.locator("#meters .high").count() == 1
 
