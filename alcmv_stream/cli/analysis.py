@@ -1,4 +1,4 @@
-"""The commands that _run_peak_analysis recordings: `localize`, `contrast`, `evoked` and `train`."""
+"""The commands that analyse recordings: `localize`, `contrast`, `evoked` and `train`."""
 
 import argparse
 import gc
@@ -16,19 +16,17 @@ if TYPE_CHECKING:
     from alcmv_stream.settings import Settings
 
 
-def _add_event_flags(parser: Any, events: str, span: str, against: bool) -> None:
-    """Add --events, --span and optionally --against. `events` and `span` are their help texts."""
+def _add_event_flags(parser: Any, events: str, span: str, against: str = "") -> None:
+    """Add --events, --span and optionally --against. The arguments are their help texts."""
     parser.add_argument("--events", action="append", default=[], metavar="A,B,...", help=events)
     if against:
-        text = "the events to compare with (default: the time before each event)"
+        text = f"{against} (default: the time before each event)"
         parser.add_argument("--against", action="append", default=[], metavar="A,B,...", help=text)
     parser.add_argument("--span", type=_seconds, nargs=2, metavar=("FROM", "TO"), help=span)
 
 
-def add_contrast_flags(parser: Any, events: str) -> None:
-    _add_event_flags(
-        parser, events, "seconds from the event (default: its duration, less a reaction time)", against=True
-    )
+def add_contrast_flags(parser: Any, events: str, against: str = "the events to compare with") -> None:
+    _add_event_flags(parser, events, "seconds from the event (default: its duration, less a reaction time)", against)
 
 
 def _add_file_flags(parser: argparse.ArgumentParser, files: str, band: str, method: str) -> None:
@@ -45,16 +43,13 @@ def selection_from(args: argparse.Namespace) -> "EventSelection":
 
 
 def _run_peak_analysis(
-    args: argparse.Namespace, analysis: Callable[[list[Path], "EventSelection", "Settings"], "PeakMap"]
+    args: argparse.Namespace, settings: "Settings", inputs: list[Path], analysis: Callable[[], "PeakMap"]
 ) -> int:
     """Write the results, and print the peaks and the names of the files."""
     from alcmv_stream.epochs.output import plan_peak_files, write_peak_files
 
-    settings = options.settings_from(args)
-    selection = selection_from(args)
-    files = options.expand_patterns(args.files)
-    planned = plan_peak_files(args.out, files, settings, args.overwrite)
-    peak_map = analysis(files, selection, settings)
+    planned = plan_peak_files(args.out, inputs, settings, args.overwrite)
+    peak_map = analysis()
     written = write_peak_files(planned, peak_map, settings)
     print(*map(printable, [*_peak_table(peak_map), *map(str, written)]), sep="\n")
     return 0
@@ -62,19 +57,23 @@ def _run_peak_analysis(
 
 def _peak_table(peak_map: "PeakMap") -> list[str]:
     from alcmv_stream.epochs.output import region_flag
-    from alcmv_stream.epochs.trials import describe_left_out
+    from alcmv_stream.epochs.trials import describe_electrodes, describe_left_out
 
     used = " and ".join(str(n) for n in peak_map.used if n)
     lines = [f"{peak_map.title}: {used} trials. {describe_left_out(peak_map.left_out)}".strip()]
-    if peak_map.bad:
-        lines.append(f"Electrodes left out: {', '.join(f'{name} ({why})' for name, why in peak_map.bad.items())}.")
+    lines += describe_electrodes(peak_map.bad, peak_map.trial_faults)
     for rank, peak in enumerate(peak_map.peaks, 1):
         place = ", ".join(f"{mm:.0f}" for mm in peak.mni_mm)
+        radius = f"within {peak.radius_mm:3.0f} mm" if rank in peak_map.marked_peaks else ""
         change = "" if peak.change_db is None else f"  {peak.change_db:+5.1f} dB"
         verdict = region_flag(peak) if peak.significant else "not significant"
-        numbers = f"{peak.statistic:6.1f}{change}  p = {peak.p:.3f}"
-        lines.append(f"{rank:2}  {peak.region:28}{place:>15} mm  {numbers}  {verdict}")
-    if not any(peak.significant for peak in peak_map.peaks):
+        test = f"p = {peak.p:.3f}  {verdict}" if peak_map.tested else "no p"
+        lines.append(f"{rank:2}  {peak.region:28}{place:>15} mm  {radius:13}  {peak.statistic:6.1f}{change}  {test}")
+    if peak_map.marked_peaks:
+        lines.append(
+            "A p-value says that there is an effect, not where. The radius holds the source nine times in ten."
+        )
+    else:
         lines.append("No peak is significant, so trust none of these places. More trials may find one.")
     return lines
 
@@ -115,10 +114,14 @@ def run_localize(args: argparse.Namespace) -> int:
 
 
 def add_contrast_arguments(parser: argparse.ArgumentParser) -> None:
-    add_contrast_flags(parser, "the events of interest, such as T1,T2")
+    add_contrast_flags(
+        parser,
+        events="the events of interest, such as T1,T2 (default: all epochs, or the whole recording)",
+        against="the events to compare with, or a recording or a file of epochs",
+    )
     _add_file_flags(
         parser,
-        files="recordings of one person, with events; or files of epochs",
+        files="recordings of one person, or files of epochs",
         band="Hz, or a name such as mu (default: 4 40); 8 30 suits movement",
         method="a contrast always uses alcmv, and warns of any other",
     )
@@ -126,8 +129,17 @@ def add_contrast_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run_contrast(args: argparse.Namespace) -> int:
     from alcmv_stream.epochs.analysis import run_contrast as contrast
+    from alcmv_stream.epochs.inputs import names_a_file
 
-    return _run_peak_analysis(args, contrast)
+    settings = options.settings_from(args)
+    files = options.expand_patterns(args.files)
+    against_files = []
+    if all(names_a_file(against, bool(args.events)) for against in args.against):
+        against_files = options.expand_patterns([Path(against) for against in args.against])
+        args.against = []
+    selection = selection_from(args)
+    inputs = files + against_files
+    return _run_peak_analysis(args, settings, inputs, lambda: contrast(files, selection, settings, against_files))
 
 
 def add_evoked_arguments(parser: argparse.ArgumentParser) -> None:
@@ -135,20 +147,23 @@ def add_evoked_arguments(parser: argparse.ArgumentParser) -> None:
         parser,
         events="the events to average; needless for a file of epochs or averages",
         span="seconds from the event in which to look for sources (default: 0.05 0.3)",
-        against=False,
     )
     _add_file_flags(
         parser,
         files="recordings of one person, with events; or -epo.fif, -ave.fif or epoched .set files",
-        band="a filter that moves no latency, Hz (default: 0.5 40; epochs and averages get no high-pass)",
+        band="a filter that moves no latency, Hz; LOW may be 0 (default: 0.5 40, or 0 40 for epochs and averages)",
         method="multi-dipole (default), alcmv, sloreta, sms-loreta or wmne",
     )
 
 
 def run_evoked(args: argparse.Namespace) -> int:
     from alcmv_stream.epochs.analysis import run_evoked as evoked
+    from alcmv_stream.epochs.analysis import without_high_pass
 
-    return _run_peak_analysis(args, evoked)
+    settings = without_high_pass(vars(args), lambda flags: options.settings_from(argparse.Namespace(**flags)))
+    files = options.expand_patterns(args.files)
+    selection = selection_from(args)
+    return _run_peak_analysis(args, settings, files, lambda: evoked(files, selection, settings))
 
 
 def add_train_arguments(parser: argparse.ArgumentParser) -> None:

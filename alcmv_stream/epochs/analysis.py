@@ -1,7 +1,8 @@
 """`contrast` and `evoked` on recordings, epochs or averages: from the user's inputs to the trials that are analysed."""
 
 import logging
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -22,13 +23,14 @@ from alcmv_stream.epochs.inputs import (
     AnalysisInput,
     EpochedData,
     add_trials,
+    as_whole_recording,
     count_events,
     describe_inputs,
     empty_trial_set,
     open_inputs,
 )
 from alcmv_stream.epochs.peaks import PeakMap
-from alcmv_stream.epochs.response import MAX_SPAN, MIN_PRESTIMULUS
+from alcmv_stream.epochs.response import EVOKED_BAND, MAX_FILTER_SHARE, MAX_SPAN
 from alcmv_stream.epochs.trials import TrialSet
 from alcmv_stream.errors import InputError
 from alcmv_stream.settings import Settings
@@ -37,16 +39,22 @@ log = logging.getLogger(__name__)
 
 # Chosen, not fitted.
 _MIN_REFERENCE = 0.1  # seconds before the event that a contrast of epochs is compared with
-_MIN_PRESTIMULUS_SAMPLES = 4
+_LOWEST_HIGH_PASS = 0.1  # Hz, that the settings accept
+_STRETCH = 2.0  # seconds of a whole recording that count as one trial,
+_STRETCH_CYCLES = 3.0  # or so many cycles of the band's lowest frequency, if that is longer
 
 
 def run_contrast(
     sources: Sequence[Any], selection: EventSelection, settings: Settings, against_sources: Sequence[Any] = ()
 ) -> PeakMap:
-    """`against_sources` are epochs that are all compared against, in place of `selection.against`."""
+    """`against_sources` are epochs or recordings that are compared against as a whole, for `selection.against`."""
     inputs = open_inputs(sources, settings)
     against_inputs = open_inputs(against_sources, settings) if against_sources else []
     _check_contrast_inputs(inputs, against_inputs, selection)
+    stretch = max(_STRETCH, _STRETCH_CYCLES / settings.band[0], 1 / (settings.band[1] - settings.band[0]))
+    against_inputs = _whole_recordings(against_inputs, stretch, first_run=len(sources))
+    if not selection.events:
+        inputs = _whole_recordings(inputs, stretch)
     counts = count_events(inputs)
     selection.check(counts, describe_inputs(inputs))
 
@@ -57,6 +65,8 @@ def run_contrast(
     paired = not (selection.against or against_inputs)
     name = _condition_name([label for label, against in conditions.items() if not against])
     against_name = _condition_name([label for label, against in (conditions | against_conditions).items() if against])
+    if name == against_name and against_inputs:
+        against_name = "the other data"
 
     epocher = ContrastEpocher()
     trials = empty_trial_set(inputs + against_inputs, settings, epocher, (name, "" if paired else against_name))
@@ -65,7 +75,18 @@ def run_contrast(
     for source in inputs + against_inputs:
         own_conditions = against_conditions if source in against_inputs else conditions
         add_trials(source, _contrast_timings(source, own_conditions, selection, paired), trials, epocher, settings)
-    return _log_warnings(compute_contrast(trials, settings))
+    result = compute_contrast(trials, settings)
+    return _log_warnings(replace(result, whole_recordings=all(source.stretches is not None for source in inputs)))
+
+
+def _whole_recordings(inputs: list[AnalysisInput], seconds: float, first_run: int = 0) -> list[AnalysisInput]:
+    """Epochs stay as they are: those of two conditions were usually cut from one run."""
+    return [
+        replace(as_whole_recording(source, seconds), run=first_run + source.run)
+        if source.kind == "recordings"
+        else source
+        for source in inputs
+    ]
 
 
 def _check_contrast_inputs(
@@ -77,12 +98,16 @@ def _check_contrast_inputs(
                 f"{source.name} holds averages, but a contrast of power needs single trials. Give the recording "
                 f"or its epochs, or use `evoked`. {describe_events(count_events([source]))}"
             )
-        if source.kind == "recordings" and source in against_inputs:
-            raise InputError(f"What is compared against must be events' names or epochs, but {source.name} is neither.")
-        if source.kind == "recordings" and not selection.events:
+    for source in inputs:
+        if source.kind != "recordings" or selection.events:
+            continue
+        if not against_inputs:
             raise InputError(
-                f"Say which events of {source.name} to use, with --events. {describe_events(count_events(inputs))}"
+                f"Say which events of {source.name} to use, with --events, or give a recording to compare all of it "
+                f"with, as --against. {describe_events(count_events(inputs))}"
             )
+        if selection.span:
+            raise InputError(f"A span counts from events, but all of {source.name} is used. Leave out --span.")
 
 
 def _contrast_timings(
@@ -92,8 +117,11 @@ def _contrast_timings(
     events = source.events
     data = source.data
     selected = [i for i, event in enumerate(events) if event.label in conditions]
+    if source.stretches is not None:
+        return {i: TrialTiming(t, conditions[label], (0.0, seconds)) for i, (t, label, seconds) in enumerate(events)}
     if not isinstance(data, EpochedData):
-        return {i: contrast_timing(i, events, conditions, selection) for i in selected}
+        timings = {i: contrast_timing(i, events, conditions, selection) for i in selected}
+        return timings if paired else {i: timing._replace(before=None) for i, timing in timings.items()}
 
     default_start = max(task_span(data.end)[0], data.start) if data.end > 0 else data.start
     span = selection.span or (default_start, data.end)
@@ -111,6 +139,18 @@ def _contrast_timings(
     return {i: TrialTiming(events[i].t, conditions[events[i].label], span, before) for i in selected}
 
 
+def without_high_pass(given: dict[str, Any], load: Callable[[dict[str, Any]], Settings]) -> Settings:
+    """The settings of `evoked`, whose band may begin at 0 or None for no high-pass, which no other command allows.
+
+    `load` makes settings from the arguments or flags that were `given`.
+    """
+    band = given.get("band")
+    if not (isinstance(band, list | tuple) and len(band) == 2 and re.fullmatch(r"None|0+([.,]0*)?", str(band[0]))):
+        return load(given)
+    settings = load(given | {"band": (_LOWEST_HIGH_PASS, band[1])})
+    return settings.model_copy(update={"band": (0.0, settings.band[1])})
+
+
 def run_evoked(sources: Sequence[Any], selection: EventSelection, settings: Settings) -> PeakMap:
     inputs = open_inputs(sources, settings)
     _check_evoked_inputs(inputs, selection)
@@ -120,23 +160,24 @@ def run_evoked(sources: Sequence[Any], selection: EventSelection, settings: Sett
     precut = [source.data for source in inputs if isinstance(source.data, EpochedData)]
 
     band_given = "band" in settings.model_fields_set
-    settings = with_evoked_defaults(settings)
+    span = selection.span or _default_evoked_span(precut)
+    settings = with_evoked_defaults(settings, span)
     # An epoch is too short for a gentle high-pass, and has usually had one.
     band = (0.0, settings.band[1]) if precut and not band_given else settings.band
-    epocher = PrecutEpocher(band) if precut else EvokedEpocher(band)
+    epocher = (PrecutEpocher if precut else EvokedEpocher)(band, settings.notch)
     trials = empty_trial_set(inputs, settings, epocher, (_condition_name(list(labels)), ""))
     if band_given:
         trials.check_band(band)
+    else:
+        band = band[0], min(band[1], max(EVOKED_BAND[1], round(MAX_FILTER_SHARE * trials.sfreq)))
     if len(labels) > 1 and not selection.events:
         trials.warnings.append(
             f"Several kinds of event are averaged together. Choose with --events. {trials.event_summary}"
         )
 
-    span = selection.span or _default_evoked_span(precut)
     for source in inputs:
         if isinstance(source.data, EpochedData) and any(event.label in labels for event in source.events):
             source.check_span(span)
-            _check_prestimulus(source, source.data, span)
     if span[1] - span[0] > MAX_SPAN:
         raise InputError(f"The span lasts {MAX_SPAN:g} s at most. Give a shorter --span, as in 0.07 0.13.")
 
@@ -174,15 +215,6 @@ def _default_evoked_span(precut: list[EpochedData]) -> TimeSpan:
     return tmin, max(tmax, 1e-3)
 
 
-def _check_prestimulus(source: AnalysisInput, data: EpochedData, span: TimeSpan) -> None:
-    prestimulus = min(span[0], 0.0) - data.start
-    if prestimulus < max(MIN_PRESTIMULUS, _MIN_PRESTIMULUS_SAMPLES / source.channels.sfreq):
-        raise InputError(
-            f"The epochs of {source.name} run from {data.start:.3g} to {data.end:.3g} s, which leaves too little time "
-            "before the event and the span to judge the noise on. Cut them from 0.2 s before both, or earlier."
-        )
-
-
 def _crop_to_common_times(trials: TrialSet) -> TrialSet:
     start = max(trial.start for trial in trials.items)
     trimmed = [trial.samples[round((start - trial.start) * trials.sfreq) :] for trial in trials.items]
@@ -197,11 +229,12 @@ def _crop_to_common_times(trials: TrialSet) -> TrialSet:
 def _combine_averages(averages: TrialSet, naves: list[int]) -> TrialSet:
     """One average, in which every trial counts equally. An electrode that is faulty in any of them is so in it."""
     samples = np.average([trial.samples for trial in averages.items], axis=0, weights=naves)
+    offsets = sum(nave * trial.offsets for nave, trial in zip(naves, averages.items, strict=True)) / sum(naves)
     by_channel = zip(*(trial.faults for trial in averages.items), strict=True)
     faults = np.array([next((state for state in states if state != "good"), "good") for states in by_channel])
     if (faults == "flat").all():  # a simulation without noise, whose zeros are no loss of signal
         faults[:] = "good"
-    return replace(averages, items=[replace(averages.items[0], samples=samples, faults=faults)])
+    return replace(averages, items=[replace(averages.items[0], samples=samples, faults=faults, offsets=offsets)])
 
 
 def _condition_name(labels: list[str]) -> str:

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from alcmv_stream.epochs.peaks import Peak, PeakMap
+from alcmv_stream.epochs.dipoles import DipolePosterior, error_whitener
+from alcmv_stream.epochs.peaks import ALPHA, Peak, PeakMap
 from alcmv_stream.epochs.permutation import PermutationDesign, median_variance, moderated_t
 from alcmv_stream.epochs.sensor_space import SensorSpace
 from alcmv_stream.epochs.spectra import (
     SegmentSpectra,
     SubBandBeamformer,
+    change_pattern,
     compute_spectra,
     make_sub_band_beamformers,
     max_change_filters,
@@ -19,7 +21,8 @@ from alcmv_stream.epochs.spectra import (
     too_short,
 )
 from alcmv_stream.epochs.trials import TrialSet, drop_faulty, find_artifact_trials
-from alcmv_stream.results import Array
+from alcmv_stream.inverse.lcmv import cholesky_whitener
+from alcmv_stream.results import WHOLE_BRAIN_MM, Array
 from alcmv_stream.settings import Settings
 
 # Tuned with the method as a whole, on the five people of eegmmidb/.
@@ -27,6 +30,7 @@ _DEPTH_PRIOR = 20.0  # over the number of electrodes, the exponent of the visibi
 _MIN_UNBLOCKED = 0.5  # of a peak's change, that must be left when the stronger peaks are blocked
 
 # Chosen, not fitted.
+_PATTERN_LOADING = 0.05  # of the noise in a peak's scalp pattern
 _CANDIDATES = 4  # local maxima that are examined for each peak that is wanted
 _ARTIFACT_FACTOR = 5.0  # times the usual power in the band, from which a trial is left out
 _EMG_ARTIFACT_FACTOR = 10.0  # the same in the muscle's band
@@ -74,7 +78,7 @@ def compute_contrast(trials: TrialSet, settings: Settings, courses: bool = True)
     difference = ConditionDifference(spectra, design)
 
     # 2. Each trial's power at every voxel, through filters that are common to both conditions.
-    space = SensorSpace(trials.head, trials.good, settings.deep)
+    space = SensorSpace(trials.head, trials.good, settings.deep, trials.removed)
     beamformers = make_sub_band_beamformers(space, spectra, settings)
     power_db = difference.power_db(beamformers, [beamformer.filters for beamformer in beamformers])
 
@@ -96,7 +100,9 @@ def compute_contrast(trials: TrialSet, settings: Settings, courses: bool = True)
             change_db = float(changes[i])
         voxel = int(space.voxels[space.peak_centre(statistics, i)])
         position = head.positions_mm[voxel].copy()
-        peaks.append(Peak(voxel, position, head.regions[voxel], statistic, null.p(statistic), change_db))
+        p = null.p(statistic)
+        radius = _radius_mm(space, difference, filters, position) if p < ALPHA else WHOLE_BRAIN_MM
+        peaks.append(Peak(voxel, position, head.regions[voxel], statistic, p, change_db, radius))
         peak_filters.append(filters)
 
     times = during = against = np.zeros(0)
@@ -121,6 +127,7 @@ def compute_contrast(trials: TrialSet, settings: Settings, courses: bool = True)
         courses=during,
         against_courses=against if has_second_condition else None,
         warnings=[*trials.warnings, *warnings],
+        trial_faults=trials.trial_faults,
     ).with_montage_warning(trials.montage_warning)
 
 
@@ -131,7 +138,7 @@ def _clean_spectra(trials: TrialSet, settings: Settings) -> tuple[TrialSet, Segm
     length = segment_length(trials, settings.band)
     trials = trials.drop(too_short(trials, length), "too short")
     trials.require_enough()
-    spectra = compute_spectra(trials, settings.band, length)
+    spectra = compute_spectra(trials, settings.band, length, settings.notch)
 
     power = _electrode_power(spectra, spectra.sub_bands, trials.good) if settings.reject else None
     kept = drop_faulty(trials, power)
@@ -194,6 +201,19 @@ def _distinct_peaks(
     if opposite is not None and settings.top > 1 and opposite not in top:
         top[-1] = opposite
     return top
+
+
+def _radius_mm(space: SensorSpace, difference: ConditionDifference, filters: Array, position_mm: Array) -> float:
+    """From the posterior of the sources that explain the scalp pattern of this peak's change.
+
+    So it is wide where a beamformer has merged two sources, or the depth prior has drawn a peak off its source.
+    """
+    pattern, noise_cov = change_pattern(difference.spectra, filters, difference.segment_weights)
+    patterns = (space.basis @ pattern)[None]
+    noise_cov = space.basis @ noise_cov @ space.basis.T
+    whitener = cholesky_whitener(noise_cov + _PATTERN_LOADING * space.noise_model(noise_cov, None))
+    whitener = error_whitener(space, whitener, patterns @ whitener.T) @ whitener
+    return DipolePosterior(space, whitener, patterns @ whitener.T).radius_mm(position_mm)
 
 
 def emg_warning(difference: ConditionDifference, space: SensorSpace) -> str | None:

@@ -1,6 +1,7 @@
 """Cutting trials from a continuous signal. Files and live streams share it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -131,8 +132,9 @@ class EvokedEpocher(ContrastEpocher):
 
     min_sfreq = 250.0
 
-    def __init__(self, band: tuple[float, float]) -> None:
+    def __init__(self, band: tuple[float, float], notch: Sequence[float] = ()) -> None:
         self.band = band
+        self.notch = notch
 
     def needed(self, timing: TrialTiming) -> TimeSpan:
         return min(timing.span[0], 0.0) - EPOCH_BEFORE, timing.span[1] + EPOCH_AFTER
@@ -144,7 +146,7 @@ class EvokedEpocher(ContrastEpocher):
 
     def finish(self, trial: EpochedTrial, sfreq: float) -> EpochedTrial:
         first, stop = (round(edge * sfreq) for edge in self.needed(trial.timing))
-        samples = zero_phase_filter(trial.samples, sfreq, self.band)
+        samples = zero_phase_filter(trial.samples, sfreq, self.band, self.notch)
         event_row = round(-trial.start * sfreq)
         rows = (event_row + np.arange(first, stop)).clip(0, len(samples) - 1)
         return replace(trial, samples=samples[rows].astype(np.float32), start=first / sfreq)
@@ -154,4 +156,5 @@ class PrecutEpocher(EvokedEpocher):
     """For epochs and averages, which are only filtered and keep their times."""
 
     def finish(self, trial: EpochedTrial, sfreq: float) -> EpochedTrial:
-        return replace(trial, samples=zero_phase_filter(trial.samples, sfreq, self.band).astype(np.float32))
+        samples = zero_phase_filter(trial.samples, sfreq, self.band, self.notch)
+        return replace(trial, samples=samples.astype(np.float32), offsets=0.0 if self.band[0] else trial.offsets)

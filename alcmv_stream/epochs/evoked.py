@@ -1,12 +1,15 @@
 """The sources of an average response, by any inverse method. `docs/events.md` explains the steps."""
 
+import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from alcmv_stream.epochs.dipoles import BayesianDipoleSearch
-from alcmv_stream.epochs.peaks import MaxStatisticNull, Peak, PeakMap
-from alcmv_stream.epochs.response import EVOKED_BAND, EvokedTrials, WhitenedResponse, whiten_response
+from alcmv_stream.epochs.dipoles import DipolePosterior, error_whitener
+from alcmv_stream.epochs.events import TimeSpan
+from alcmv_stream.epochs.peaks import ALPHA, MaxStatisticNull, Peak, PeakMap
+from alcmv_stream.epochs.response import EVOKED_BAND, EvokedTrials, WhitenedResponse, whiten_by_model, whiten_response
 from alcmv_stream.epochs.sensor_space import SensorSpace, filter_power
 from alcmv_stream.epochs.trials import TrialSet, drop_faulty, find_artifact_trials
 from alcmv_stream.errors import InputError
@@ -21,7 +24,7 @@ from alcmv_stream.inverse.lcmv import (
 )
 from alcmv_stream.inverse.minimum_norm import LAMBDA2, minimum_norm_filters
 from alcmv_stream.inverse.sms_loreta import count_votes, most_voted_voxels
-from alcmv_stream.results import Array
+from alcmv_stream.results import WHOLE_BRAIN_MM, Array
 from alcmv_stream.settings import Settings
 
 DEFAULT_SPAN = (0.05, 0.3)  # seconds
@@ -35,17 +38,35 @@ _LCMV_AVERAGE_LOADING = 1.0  # without them
 _SMS_LORETA_LOADING = 0.2
 
 # Chosen, not fitted.
+_CYCLES_PER_LATENCY = 4.0  # of the default low-pass, between the event and the end of the span
+_MAX_LOW_PASS = 250.0  # Hz, by default
 _ARTIFACT_FACTOR = 4.0  # times the usual power, from which a trial is left out
 _MERGED_MM = 30.0  # from every fitted dipole, at which another method's peak is suspected of merging them
-_MAP_RADIUS_MM = 25.0  # a dipole's map fades over this distance
-_MAP_MIN_LOG_ODDS = 5.0  # and over this fall of its log odds,
-_MAP_LOG_ODDS_SHARE = 0.2  # or this share of them if that is more
+_SIDE_MARGIN = 0.5  # of the threshold, by which a lone peak must beat its mirror image to claim a side
+_MAX_DIPOLES = 5
+_MIN_PROBABILITY = 0.5  # of a dipole beyond the first two, to be listed
+_DOUBTFUL = 0.25  # a dipole that is absent from this share of the draws is tested against all of `_HEAD_ERROR`,
+_MIN_DOUBT = 0.2  # and a certain one against this share of it
+_MIN_DENSITY = 0.05  # of a dipole's posterior, below which its map is zero
+_MAX_RANK = 64  # scalp patterns that are kept. The others hold next to nothing of the brain, but their noise counts.
+_MAX_AVERAGE_RANK = 24  # the same for an average, whose baseline is too short to tell the noise of more
 _MOMENT_RCOND = 1e-3  # of the least-squares fit of the time courses
 
+_NO_TEST = (
+    "There is too little time before the event to measure the noise on, so the peaks have no p-value, and may be "
+    "noise. The data are taken to be baseline-corrected. Cut them from 0.2 s before the event and the span, or earlier."
+)
 
-def with_evoked_defaults(settings: Settings) -> Settings:
-    """With the method and the band that suit a response, where the user chose none."""
-    defaults = {"method": "multi-dipole", "band": EVOKED_BAND}
+
+def with_evoked_defaults(settings: Settings, span: TimeSpan) -> Settings:
+    """With the method and the band that suit a response in this span, where the user chose none.
+
+    Early waves are brief, and the usual low-pass would smear their neighbours into the span.
+    """
+    l_freq, h_freq = EVOKED_BAND
+    if span[0] >= 0:
+        h_freq = float(np.clip(round(_CYCLES_PER_LATENCY / span[1]), h_freq, _MAX_LOW_PASS))
+    defaults = {"method": "multi-dipole", "band": (l_freq, h_freq)}
     return settings.model_copy(update={key: defaults[key] for key in defaults.keys() - settings.model_fields_set})
 
 
@@ -53,41 +74,52 @@ def compute_evoked(trials: TrialSet, settings: Settings, band: tuple[float, floa
     """The trials are of one length, and filtered to `band`. With `nave`, the only one is a mean of so many."""
     # 1. Whiten the trials that are fit to use.
     trials = drop_faulty(trials, None) if nave else _clean_trials(trials, settings)
-    space = SensorSpace(trials.head, trials.good, settings.deep)
+    space = SensorSpace(
+        trials.head, trials.good, settings.deep, trials.removed, _MAX_AVERAGE_RANK if nave else _MAX_RANK
+    )
     first = trials.items[0]
     times = first.start + np.arange(len(first.samples)) / trials.sfreq
-    samples = np.array([trial.samples for trial in trials.items])
-    if not np.ptp(samples, axis=2).any():
+    samples = np.array([trial.samples + trial.offsets for trial in trials.items], float)
+    if not np.ptp(samples - samples[:, :1], axis=2).any():
         raise InputError("Every electrode has the same signal, so there is nothing to place. Check the input.")
     response = EvokedTrials(samples, times, trials.sfreq, first.timing.span, band[1])
-    whitened = whiten_response(response, space)
+    tested = response.has_noise_sample
+    whitened = whiten_response(response, space) if tested else whiten_by_model(response, space)
     gain = stack_matmul(space.gain, whitened.whitener.T)
 
     # 2. Place the sources.
     locator = ResponseLocator(space, whitened, settings)
-    voxels, maps = locator.locate(settings.method)
+    voxels, maps, probabilities = locator.locate(settings.method)
 
     # 3. Test them. With these weights, noise gives a voxel a statistic of 1.
     weights = whitened.weights[:, None] / np.sqrt(3 * np.square(whitened.weights).sum())
-    null = MaxStatisticNull(filter_power(orthonormalize_gain(gain), weights * whitened.null_draws()).max(axis=1))
-    statistics = _explained_power(gain[voxels], weights * whitened.patterns, greedy=settings.method in DIPOLE_METHODS)
+    statistics = _explained_power(gain[voxels], weights * whitened.patterns, probabilities)
+    null = None
+    if tested:
+        null = MaxStatisticNull(filter_power(orthonormalize_gain(gain), weights * whitened.null_draws()).max(axis=1))
     order = np.argsort(-statistics)[: settings.top]
     head = trials.head
-    peaks = [
-        Peak(voxel, head.positions_mm[voxel].copy(), head.regions[voxel], statistic, null.p(statistic))
-        for voxel, statistic in zip(space.voxels[voxels][order].tolist(), statistics[order].tolist(), strict=True)
-    ]
+    peaks = []
+    for i in order:
+        voxel = int(space.voxels[voxels[i]])
+        position = head.positions_mm[voxel].copy()
+        p = null.p(statistics[i]) if null else math.nan
+        radius = WHOLE_BRAIN_MM if p >= ALPHA else locator.posterior.radius_mm(position)
+        peaks.append(Peak(voxel, position, head.regions[voxel], float(statistics[i]), p, radius_mm=radius))
+    if null and peaks[0].significant:
+        peaks[0] = _cover_other_side(peaks, space, gain, weights * whitened.patterns, null.threshold)
 
-    warnings = list(trials.warnings)
+    warnings = list(trials.warnings) if tested else [*trials.warnings, _NO_TEST]
     if settings.method != "multi-dipole" and peaks[0].significant:
-        fitted = space.positions_mm[locator.locate("multi-dipole").voxels]
+        fitted = [each.position_mm for each in locator.dipoles if each.probability >= _MIN_PROBABILITY]
         if len(fitted) > 1 and np.linalg.norm(fitted - peaks[0].mni_mm, axis=1).min() > _MERGED_MM:
             warnings.append(
                 f"The response fits {len(fitted)} sources, and none of them lies near the strongest peak of "
                 f"{settings.method}, which may have merged them. Compare with --method multi-dipole."
             )
     heights = statistics[:, None] if len(maps) == len(voxels) else statistics.max()
-    moments = _dipole_moments(gain[voxels][order], whitened, response, [peak.significant for peak in peaks])
+    claimed = [peak.significant if tested else peak.radius_mm < WHOLE_BRAIN_MM / 2 for peak in peaks]
+    moments = _dipole_moments(gain[voxels][order], whitened, response, claimed)
     return PeakMap(
         kind="evoked",
         head=head,
@@ -99,12 +131,13 @@ def compute_evoked(trials: TrialSet, settings: Settings, band: tuple[float, floa
         left_out=trials.left_out,
         bad=trials.bad,
         values=space.full_map((heights * maps).max(axis=0)),
-        threshold=null.threshold,
+        threshold=null.threshold if null else math.nan,
         peaks=peaks,
         times=times,
         courses=moments * 1e9 / space.scale,
         against_courses=None,
         warnings=warnings,
+        trial_faults=trials.trial_faults,
     ).with_montage_warning(trials.montage_warning)
 
 
@@ -132,9 +165,18 @@ def _electrode_power(trials: TrialSet) -> Array:
     return np.array(variances) * good
 
 
+def _signal_patterns(patterns: Array, weights: Array) -> Array:
+    """The principal ones of whitened `patterns` (n_components, rank) that rise above the noise, or else the first."""
+    over_time, singular_values, _ = np.linalg.svd(weights[:, None] * patterns, full_matrices=False)
+    largest_of_noise = np.sqrt(patterns.shape[1]) + np.linalg.norm(weights)
+    n_patterns = max(int((singular_values > _NOISE_EDGE * largest_of_noise).sum()), 1)
+    return np.linalg.qr(weights[:, None] * over_time[:, :n_patterns])[0].T @ patterns
+
+
 class LocatedSources(NamedTuple):
     voxels: list[int]
     maps: Array  # (n_maps, n_voxels), each with a maximum of 1: one for each dipole, or one for all the peaks
+    probabilities: Array | None = None  # of each dipole, where the method fits several together
 
 
 class ResponseLocator:
@@ -148,34 +190,31 @@ class ResponseLocator:
         self._settings = settings
         self._response = response
 
-        weights = response.weights[:, None]
-        over_time, singular_values, _ = np.linalg.svd(weights * response.patterns, full_matrices=False)
-        largest_of_noise = np.sqrt(space.rank) + np.linalg.norm(weights)
-        n_patterns = max(int((singular_values > _NOISE_EDGE * largest_of_noise).sum()), 1)
-        patterns = np.linalg.qr(weights * over_time[:, :n_patterns])[0].T @ response.patterns
-
-        error_cov = response.whitener @ space.background @ response.whitener.T
-        error_cov *= _HEAD_ERROR * np.square(patterns).sum() / n_patterns / error_cov.trace()
-        self._whitener = cholesky_whitener(np.eye(space.rank) + error_cov)
-        self._patterns = patterns @ self._whitener.T
+        self._whitener = error_whitener(space, response.whitener, _signal_patterns(response.patterns, response.weights))
+        self._patterns = _signal_patterns(response.patterns @ self._whitener.T, response.weights)
         gain = stack_matmul(space.gain, (self._whitener @ response.whitener).T)
         self._gain = gain / np.sqrt(np.square(gain).mean())
+        self.posterior = DipolePosterior(space, self._whitener @ response.whitener, self._patterns)
+        self.dipoles = self.posterior.dipoles(_MAX_DIPOLES)
 
     def locate(self, method: str) -> LocatedSources:
         if method in DIPOLE_METHODS:
-            search = BayesianDipoleSearch(self._space, self._gain, self._patterns)
-            voxels = search.search() if method == "multi-dipole" else self._sms_loreta()
-            return LocatedSources(voxels, np.array([self._dipole_map(search, voxels, voxel) for voxel in voxels]))
+            found = self._multi_dipole() if method == "multi-dipole" else dict.fromkeys(self._sms_loreta(), 0.5)
+            maps = np.array([self.posterior.density(voxel) for voxel in found])
+            return LocatedSources(list(found), maps * (maps >= _MIN_DENSITY), np.array(list(found.values())))
         power = filter_power(self._filters(method), self._patterns[None])[0]
         voxels = self._space.local_maxima(power, self._settings.separation, self._settings.top)
         return LocatedSources(voxels, power[None] / power.max())
 
-    def _dipole_map(self, search: BayesianDipoleSearch, voxels: list[int], voxel: int) -> Array:
-        """How well each voxel would stand in for this one of `voxels`."""
-        log_odds = search.log_odds([other for other in voxels if other != voxel])
-        fall = np.maximum(log_odds[voxel] - log_odds, 0) / max(_MAP_MIN_LOG_ODDS, _MAP_LOG_ODDS_SHARE * log_odds[voxel])
-        distances = np.linalg.norm(self._space.positions_mm - self._space.positions_mm[voxel], axis=1)
-        return np.exp(-fall - np.square(distances / _MAP_RADIUS_MM))
+    def _multi_dipole(self) -> dict[int, float]:
+        """The probable dipoles' voxels, with their probabilities. A lone one is followed by the best candidate."""
+        found: dict[int, float] = {}
+        for dipole in self.dipoles:
+            if len(found) < 2 or dipole.probability >= _MIN_PROBABILITY:
+                found.setdefault(self._space.nearest_voxel(dipole.position_mm), dipole.probability)
+        if len(found) == 1:
+            found.setdefault(self.posterior.best_addition(next(iter(found))), 0.0)
+        return found
 
     def _filters(self, method: str) -> Array:
         """(n_voxels, 3, rank), for a method that scans."""
@@ -206,11 +245,12 @@ class ResponseLocator:
         return most_voted_voxels(count_votes(problem), self._space.positions_mm, self._settings.separation, n_dipoles)
 
 
-def _explained_power(gain: Array, patterns: Array, greedy: bool) -> Array:
+def _explained_power(gain: Array, patterns: Array, probabilities: Array | None) -> Array:
     """The power that each dipole of `gain` (n_dipoles, 3, rank) explains beyond the stronger ones, over the noise's.
 
-    They are taken in the order given, or if `greedy`, the one that explains most first. What the head model's error
-    leaves of the stronger ones counts as noise.
+    They are taken in the order given. With `probabilities`, the next is always the one that explains most, times the
+    square of its probability: an unlikely dipole between two likely ones explains more than either. What the head
+    model's error leaves of the stronger ones counts as noise, but less for a dipole that is probable in spite of it.
     """
 
     def explained_by(dipoles: list[int]) -> float:
@@ -221,20 +261,42 @@ def _explained_power(gain: Array, patterns: Array, greedy: bool) -> Array:
     taken: list[int] = []
     before = 0.0
     while remaining := [i for i in range(len(gain)) if i not in taken]:
-        dipole = max(remaining, key=lambda i: explained_by([*taken, i])) if greedy else remaining[0]
+        dipole = remaining[0]
+        if probabilities is not None:
+            added = np.array([explained_by([*taken, i]) - before for i in remaining])
+            dipole = remaining[(added * probabilities[remaining] ** 2).argmax()]
         taken.append(dipole)
         total = explained_by(taken)
-        statistics[dipole] = max(total - before, 0) / (1 + _HEAD_ERROR * before)
+        doubt = 1.0 if probabilities is None else np.clip((1 - probabilities[dipole]) / _DOUBTFUL, _MIN_DOUBT, 1)
+        statistics[dipole] = max(total - before, 0) / (1 + doubt * _HEAD_ERROR * before)
         before = total
     return statistics
 
 
-def _dipole_moments(gain: Array, whitened: WhitenedResponse, response: EvokedTrials, significant: list[bool]) -> Array:
-    """(n_dipoles, n_times), by least squares beside the significant dipoles. Each is positive at its largest."""
+def _cover_other_side(peaks: list[Peak], space: SensorSpace, gain: Array, patterns: Array, threshold: float) -> Peak:
+    """The first peak. If it stands alone and its mirror image explains nearly as much, its radius reaches that too.
+
+    Noise then decided the side.
+    """
+    first = peaks[0]
+    own = space.nearest_voxel(first.mni_mm)
+    opposite = space.nearest_voxel(space.mirrored(first.mni_mm))
+    opposite_mm = space.positions_mm[opposite]
+    if any(peak.significant and np.linalg.norm(peak.mni_mm - opposite_mm) < _MERGED_MM for peak in peaks[1:]):
+        return first
+    own_power, opposite_power = filter_power(orthonormalize_gain(gain[[own, opposite]]), patterns[None])[0]
+    if own_power - opposite_power > _SIDE_MARGIN * threshold:
+        return first
+    radius = np.hypot(first.radius_mm, np.linalg.norm(first.mni_mm - opposite_mm))
+    return replace(first, radius_mm=float(min(radius, WHOLE_BRAIN_MM)))
+
+
+def _dipole_moments(gain: Array, whitened: WhitenedResponse, response: EvokedTrials, claimed: list[bool]) -> Array:
+    """(n_dipoles, n_times), by least squares beside the `claimed` dipoles. Each is positive at its largest."""
     in_span = response.in_span
     courses = []
     for i in range(len(gain)):
-        others = [j for j in np.flatnonzero(significant).tolist() if j != i]
+        others = [j for j in np.flatnonzero(claimed).tolist() if j != i]
         dipoles = gain[[i, *others]]
         columns = dipoles.reshape(-1, gain.shape[2]).T
         free_moments = np.linalg.lstsq(columns, whitened.average[in_span].T, rcond=_MOMENT_RCOND)[0]

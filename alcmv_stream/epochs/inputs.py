@@ -3,6 +3,7 @@
 They are opened, brought to their common electrodes and one sampling rate, and cut into a `TrialSet`.
 """
 
+import itertools
 import logging
 import math
 import os
@@ -10,7 +11,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -25,13 +26,14 @@ from alcmv_stream.epochs.trials import TrialSet, analysis_sfreq
 from alcmv_stream.errors import InputError, printable
 from alcmv_stream.forward.head_model import head_from_settings, known_electrodes
 from alcmv_stream.io.channels import ChannelSelection, format_labels, select_channels
-from alcmv_stream.io.readers.formats import open_recording
+from alcmv_stream.io.readers.formats import RECORDING_FORMATS, open_recording
 from alcmv_stream.io.readers.mne_objects import header_from_info
 from alcmv_stream.io.readers.recording import is_bad_span
 from alcmv_stream.io.stream import Recording, StreamHeader
 from alcmv_stream.io.units import VoltageScaler
 from alcmv_stream.preprocessing.dropouts import DropoutDetector
 from alcmv_stream.preprocessing.montage_check import check_montage
+from alcmv_stream.preprocessing.subspace import find_subspace, header_projectors, join_patterns
 from alcmv_stream.results import Array
 from alcmv_stream.settings import Settings
 
@@ -39,7 +41,10 @@ log = logging.getLogger(__name__)
 
 _MNE_EPOCHED_NAME = re.compile(r"[-_](epo|ave)\.fif(\.gz)?$", re.IGNORECASE)
 EPOCHED_ENDINGS = (".fif", ".fif.gz", ".set")  # of the files that may hold epochs or averages
-_MONTAGE_CHECK = 20.0  # seconds of each input on which its signal is checked against the cap. Chosen, not fitted.
+
+# Chosen, not fitted.
+_MONTAGE_CHECK = 20.0  # seconds of each input on which its rank is found, and its signal is checked against the cap
+_MAX_POSITION_SHIFT = 0.02  # of the cap's size, or 4 mm: about what digitizing one person again gives
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +68,7 @@ class AnalysisInput:
     data: Recording | EpochedData
     channels: ChannelSelection
     run: int  # the index of the file or object that it came from
+    stretches: tuple[Event, ...] | None = None  # in place of its events, where a whole recording is one condition
 
     @property
     def name(self) -> str:
@@ -76,6 +82,8 @@ class AnalysisInput:
 
     @property
     def events(self) -> list[Event]:
+        if self.stretches is not None:
+            return list(self.stretches)
         if isinstance(self.data, EpochedData):
             return self.data.events
         return sorted(Event(*marker[:3]) for marker in self.data.markers if not is_bad_span(marker))
@@ -91,6 +99,14 @@ class AnalysisInput:
                 f"{data.start:.3g} to {data.end:.3g} s. Give a --span within those.{unit} "
                 f"{describe_events(count_events([self]))}"
             )
+
+
+def names_a_file(against: str, events_given: bool) -> bool:
+    """Whether what is compared against is a file. Beside events, a name such as rest.txt must exist to be one."""
+    if against.lower().endswith(EPOCHED_ENDINGS):
+        return True
+    endings = tuple(ending for kind in RECORDING_FORMATS for ending in kind.endings)
+    return against.lower().endswith(endings) and (not events_given or Path(against).expanduser().exists())
 
 
 def open_inputs(sources: Sequence[Any], settings: Settings) -> list[AnalysisInput]:
@@ -177,6 +193,14 @@ def _from_evoked(evoked: Any, name: str) -> EpochedData:
     return EpochedData(header_from_info(evoked.info, name), events, evoked.data[None], float(evoked.times[0]), (nave,))
 
 
+def as_whole_recording(source: AnalysisInput, seconds: float) -> AnalysisInput:
+    """A recording as one condition, named after it: consecutive stretches of so many `seconds` are its events."""
+    assert not isinstance(source.data, EpochedData)
+    duration = source.data.n_samples / source.channels.sfreq
+    onsets = seconds * np.arange(int(duration / seconds + 1e-6))
+    return replace(source, stretches=tuple(Event(t, source.name, seconds) for t in onsets.tolist()))
+
+
 def count_events(inputs: Iterable[AnalysisInput]) -> Counter[str]:
     """How many trials there are of each label."""
     counts = Counter[str]()
@@ -209,7 +233,37 @@ def empty_trial_set(
     trials = TrialSet(head, sfreq, names, event_summary=describe_events(count_events(inputs)))
     if others := sorted({name for source in inputs for name in source.channels.names} - set(common)):
         trials.warnings.append(f"Left out, because not every recording has them in use: {format_labels(others)}.")
+    if warning := different_people_warning(inputs):
+        trials.warnings.append(warning)
     return trials
+
+
+def different_people_warning(inputs: Sequence[AnalysisInput]) -> str | None:
+    """A warning if two headers name different people, or hold different measured positions. It quotes neither."""
+    for first, second in itertools.combinations(inputs, 2):
+        headers = first.data.header, second.data.header
+        subjects = {header.subject for header in headers}
+        if len(subjects) > 1 and all(subjects):
+            difference = "describe different people"
+        elif _position_shift(*headers) > _MAX_POSITION_SHIFT:
+            difference = "have different electrode positions"
+        else:
+            continue
+        return (
+            f"The headers of {first.name} and {second.name} {difference}. They are pooled as one person under one "
+            "cap, so neither p nor the radius holds for a group. Analyse each person separately."
+        )
+    return None
+
+
+def _position_shift(first: StreamHeader, second: StreamHeader) -> float:
+    """The median distance between an electrode's positions in two headers, as a share of the cap's size."""
+    places = [dict(zip(header.labels, header.positions, strict=False)) for header in (first, second)]
+    shared = np.array([[place, places[1][name]] for name, place in places[0].items() if place and places[1].get(name)])
+    if len(shared) < MIN_ELECTRODES:
+        return 0.0
+    size = float(np.ptp(shared[:, 0], axis=0).max()) or math.inf
+    return float(np.median(np.linalg.norm(shared[:, 0] - shared[:, 1], axis=1))) / size
 
 
 def add_trials(
@@ -223,16 +277,32 @@ def add_trials(
     if not timings:
         return
     order = [source.channels.names.index(name) for name in trials.head.channels]
+    columns = np.array(source.channels.columns)[order]
     if isinstance(source.data, EpochedData):
-        columns = np.array(source.channels.columns)[order]
-        checked = _add_epochs(source, source.data, columns, timings, trials, epocher)
+        stretches = _add_epochs(source, source.data, columns, timings, trials, epocher)
     else:
         scaler = VoltageScaler(source.data.header, source.channels, settings)
         chunks = ((scaler(samples)[:, order], times, gap) for samples, times, gap in source.data.chunks())
-        checked = _cut_recording(source, chunks, list(timings.values()), trials, epocher)
-    if checked is not None and not trials.montage_warning:
-        warning = check_montage(checked, source.channels.sfreq, trials.head)
+        stretches = [_cut_recording(source, chunks, list(timings.values()), trials, epocher)]
+    _add_subspace(source, stretches, columns, trials)
+    if source.kind != "averages" and not trials.montage_warning:
+        separated = np.vstack([np.pad(part, ((0, 1), (0, 0)), constant_values=np.nan) for part in stretches])
+        warning = check_montage(separated, source.channels.sfreq, trials.head)
         trials.montage_warning = f"{source.name}: {warning}" if warning else None
+
+
+def _add_subspace(source: AnalysisInput, stretches: list[Array], columns: Array, trials: TrialSet) -> None:
+    """Take from the whole set what this input's projectors, ICA or interpolation took from it."""
+    head = trials.head
+    projectors = header_projectors(source.data.header.projectors, columns)
+    subspace = find_subspace(head, stretches, projectors=projectors, sfreq=source.channels.sfreq)
+    states = subspace.states(["good"] * len(head.channels))
+    trials.bad |= {name: state for name, state in zip(head.channels, states, strict=True) if state != "good"}
+    if trials.removed is None:
+        trials.removed = subspace.removed
+    else:
+        trials.removed = join_patterns(trials.removed, subspace.removed, trials.good)
+    trials.warnings += [warning for warning in subspace.warnings(head.channels) if warning not in trials.warnings]
 
 
 def _add_epochs(
@@ -242,8 +312,8 @@ def _add_epochs(
     timings: Mapping[int, TrialTiming],
     trials: TrialSet,
     epocher: ContrastEpocher,
-) -> Array | None:
-    """Returns samples to check the montage on. Averages have none."""
+) -> list[Array]:
+    """Returns the first few, each (n_times, n_channels), to check the rank and the montage on."""
     unit_settled = bool(epochs.naves)  # an average is too small to tell its unit by
     for i, timing in timings.items():
         samples = epochs.data[i, columns].T
@@ -253,11 +323,8 @@ def _add_epochs(
             trials.items.append(epocher.finish(trial, trials.sfreq))
         else:
             trials.left_out[SIGNAL_MISSING] += 1
-    if epochs.naves:
-        return None
-    first_few = list(timings)[: math.ceil(_MONTAGE_CHECK / (epochs.end - epochs.start))]
-    separated = np.pad(epochs.data[first_few][:, columns], ((0, 0), (0, 0), (0, 1)), constant_values=np.nan)
-    return np.hstack(list(separated)).T
+    n_checked = math.ceil(_MONTAGE_CHECK * source.channels.sfreq / epochs.data.shape[2])
+    return [epochs.data[i, columns].T for i in list(timings)[:n_checked]]
 
 
 def _cut_recording(
@@ -267,7 +334,7 @@ def _cut_recording(
     trials: TrialSet,
     epocher: ContrastEpocher,
 ) -> Array:
-    """Cut trials from `chunks` of volts, their times and the gap before each. Returns samples to check the montage on.
+    """Cut trials from `chunks` of volts, their times and the gap before each. Returns samples for the checks.
 
     Only the seconds that the next trials need are held, so a recording may be of any length.
     """

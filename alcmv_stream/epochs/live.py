@@ -60,6 +60,7 @@ class UpdateSamples(NamedTuple):
     good: Array  # (n_channels,) of bool
     usable: bool
     after_gap: bool
+    removed: Array | None = None  # (n, n_channels): the scalp patterns that cleaning has taken out
 
 
 class LiveContrast(ServiceExtension):
@@ -125,7 +126,8 @@ class LiveContrast(ServiceExtension):
 
     def _copy_samples(self, update: Update, frame: "Frame") -> None:
         usable = frame.trusted and not frame.silent
-        self._unsent.append(UpdateSamples(update.t, frame.broadband.copy(), frame.good, usable, frame.after_gap))
+        samples = frame.broadband.copy()
+        self._unsent.append(UpdateSamples(update.t, samples, frame.good, usable, frame.after_gap, frame.removed))
 
     def _send(self, item: Any) -> None:
         if not self.failed:
@@ -141,7 +143,7 @@ def live_contrast(
     options: dict[str, Any] = {"env": os.environ | {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}}
     if sys.platform == "win32":
         options["creationflags"] = subprocess.BELOW_NORMAL_PRIORITY_CLASS
-    command = [sys.executable, "-m", "alcmv_stream.epochs.online_contrast"]
+    command = processes.python_module_command("alcmv_stream.epochs.online_contrast")
     worker = processes.start_child(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, **options)
     threads = [
         threading.Thread(target=work, args=(pipe, extension), name="contrast", daemon=True)

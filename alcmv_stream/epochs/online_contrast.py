@@ -65,6 +65,10 @@ class OnlineContrast:
         del self._events[:-_MAX_EVENTS]
         self._pending = [each for each in [*self._pending, event][-_MAX_EVENTS:] if each.label in self._conditions]
 
+    def set_removed(self, removed: Array | None) -> None:
+        """These (n, n_channels) scalp patterns are missing from the signal, and so leave the lead field."""
+        self._trials.removed = removed
+
     def add_samples(self, samples: Array, times: Array, gap: float) -> bool:
         """Returns whether these samples, in volts, end a trial."""
         self._buffer.append(samples, times, gap)
@@ -161,6 +165,7 @@ def _contrast_messages(inbox: "queue.SimpleQueue[Any]") -> Iterator[dict[str, An
 
 
 def _add_update(contrast: OnlineContrast, update: UpdateSamples, sfreq: float) -> bool:
+    contrast.set_removed(update.removed)
     samples = np.where(update.good & update.usable, update.samples, np.nan)
     times = update.t - np.arange(len(samples))[::-1] / sfreq
     return contrast.add_samples(samples, times, np.inf if update.after_gap else 0.0)

@@ -5,6 +5,7 @@
 
 import csv
 import json
+import math
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -16,6 +17,7 @@ import numpy as np
 from alcmv_stream import __version__
 from alcmv_stream._utils.storage import atomic_write
 from alcmv_stream.epochs.peaks import Peak, PeakMap
+from alcmv_stream.epochs.trials import describe_electrodes
 from alcmv_stream.errors import InputError
 from alcmv_stream.io.writers.source_estimates import NIFTI_FORMAT, plan_stc, write_nifti, write_stc
 from alcmv_stream.io.writers.tables import escape_formula
@@ -27,7 +29,7 @@ from alcmv_stream.viewer.anatomy import brain_views
 from alcmv_stream.viewer.report import report_page
 
 PEAKS_VERSION = 1  # of the .json, .csv and .toml files
-REPORT_VERSION = 1  # of the data in the .html file
+REPORT_VERSION = 2  # of the data in the .html file
 REGION_RADIUS_MM = 15.0  # of a region around a peak. Chosen, not fitted.
 
 PeakFilePlan = list[tuple[str, list[Path]]]  # each ending, and the files that it becomes
@@ -45,7 +47,9 @@ def peak_fields(result: PeakMap) -> dict[str, Any]:
         "span": [float(edge) for edge in result.span],
         "method": result.method,
         "space": result.head.space,
-        "threshold": result.threshold,
+        "threshold": result.threshold if result.tested else None,
+        "display_threshold": result.display_threshold,
+        "release": __version__,
         "warnings": result.warnings,
     }
 
@@ -56,7 +60,8 @@ def _fields_of_peak(peak: Peak) -> dict[str, Any]:
         "mni_mm": peak.mni_mm.tolist(),
         "region": peak.region,
         "statistic": peak.statistic,
-        "p": peak.p,
+        "p": None if math.isnan(peak.p) else peak.p,
+        "radius_mm": peak.radius_mm,
     }
     if peak.change_db is not None:
         fields["change_db"] = peak.change_db
@@ -80,6 +85,7 @@ def peak_columns(result: PeakMap) -> dict[str, list[Any]]:
         columns[name] = [getattr(peak, name) for peak in peaks]
     if result.kind == "contrast":
         columns["change_db"] = [peak.change_db for peak in peaks]
+    columns["radius_mm"] = [peak.radius_mm for peak in peaks]
     return columns
 
 
@@ -107,23 +113,32 @@ def write_json(path: Path, result: PeakMap) -> None:
 
 
 def write_csv(path: Path, result: PeakMap) -> None:
+    """Columns that are newer than `version` follow it, so that a reader who counts columns still finds the others."""
     columns = peak_columns(result)
+    radii = columns.pop("radius_mm")
+    columns |= {"version": [PEAKS_VERSION] * len(radii), "radius_mm": radii, "release": [__version__] * len(radii)}
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file)
-        writer.writerow([*columns, "version"])
-        for row in zip(*columns.values(), strict=True):
-            cells = [escape_formula(cell) if isinstance(cell, str) else f"{cell:.6g}" for cell in row]
-            writer.writerow([*cells, PEAKS_VERSION])
+        writer.writerow(columns)
+        writer.writerows(map(_csv_cell, row) for row in zip(*columns.values(), strict=True))
+
+
+def _csv_cell(value: str | float) -> str:
+    if isinstance(value, str):
+        return escape_formula(value)
+    return "" if math.isnan(value) else f"{value:.6g}"
 
 
 def write_regions(path: Path, result: PeakMap) -> None:
     """A file of settings. With no significant peak it has no region, and says so."""
     regions = peak_regions(result)
     lines = ["# The significant peaks as regions, for --config." if regions else "# No peak is significant."]
+    lines.append(f"# Made by alcmv-stream {__version__}.")
     lines.append(f"version = {PEAKS_VERSION}")
     for name, peak in regions.items():
         position = ", ".join(f"{mm:.1f}" for mm in peak.mni_mm)
-        lines += ["", "[[regions]]", f'name = "{name}"', f"mni_mm = [{position}]", f"radius = {REGION_RADIUS_MM:g}"]
+        lines += ["", f"# The true source may lie up to {peak.radius_mm:.0f} mm from this peak (radius_mm)."]
+        lines += ["[[regions]]", f'name = "{name}"', f"mni_mm = [{position}]", f"radius = {REGION_RADIUS_MM:g}"]
     path.write_text("\n".join(lines) + "\n", "utf-8")
 
 
@@ -137,7 +152,9 @@ def write_html(path: Path, result: PeakMap) -> None:
         "kind": result.kind,
         "title": result.title,
         "electrodes": len(head.channels),
-        "faults": result.bad,
+        "faults": describe_electrodes(result.bad, result.trial_faults),
+        "marked": list(result.marked_peaks),
+        "whole_recordings": result.whole_recordings,
         "grid": messages.grid(head),
         "anatomy": brain_views(head.positions_mm, head.space),
         "values": _float32_bytes(result.values),

@@ -1,5 +1,6 @@
 """An average response, whitened over the electrodes and over time against the noise of its own trials."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,8 +10,9 @@ from scipy import linalg, signal
 from alcmv_stream.epochs.events import TimeSpan
 from alcmv_stream.epochs.peaks import N_PERMUTATIONS
 from alcmv_stream.epochs.sensor_space import SensorSpace
+from alcmv_stream.errors import InputError
 from alcmv_stream.inverse.lcmv import cholesky_whitener
-from alcmv_stream.preprocessing.filters import LINE_FREQS
+from alcmv_stream.preprocessing.filters import LINE_FREQS, NOTCH_HALF_WIDTH_HZ
 from alcmv_stream.results import Array
 
 # Chosen, not fitted.
@@ -19,12 +21,18 @@ EPOCH_BEFORE = 0.4  # seconds of an epoch before the event
 EPOCH_AFTER = 0.25  # seconds of an epoch after the span
 MIN_PRESTIMULUS = 0.045  # seconds that the noise can be judged on
 MAX_SPAN = 2.0  # seconds
+MAX_FILTER_SHARE = 0.45  # of the sampling rate, for the low-pass
 _BASELINE = 0.2  # seconds whose mean is subtracted
 _MAX_PRESTIMULUS = 1.0  # seconds that the noise is measured on
 _WHITE_FLOOR = 0.005  # of the noise's power, taken to be white, so that nothing is read into a filter's stop band
 _MIN_NOISE = 1e-5  # of the span's power: the noise that even a simulation is taken to have
 _MIN_RESIDUAL_TRIALS = 20  # from which the trials' residuals alone give the null distribution
 _MAX_COMPONENTS = 24  # over time
+_LINE_QUALITY = 10.0  # of the notches at the mains
+_MIN_PRESTIMULUS_SAMPLES = 4
+_MIN_BASELINE = 0.01  # seconds: the mean of less would add more noise than it takes away
+_ASSUMED_SNR = 3.0  # in amplitude, where the noise cannot be measured; it is MNE's default for an average
+_MAX_CORRECTED = 1e-4  # volts, RMS: a span that is larger still has the amplifier's offsets
 
 # Tuned with the method as a whole, on added responses in the five people of eegmmidb/.
 _SMOOTHNESS = 0.025  # seconds over which a response is expected to stay alike, unless the band reaches higher
@@ -44,18 +52,19 @@ def filter_padding(band: tuple[float, float]) -> float:
     return min(1.5 / band[0], 10.0) if band[0] else 0.1
 
 
-def zero_phase_filter(samples: Array, sfreq: float, band: tuple[float, float]) -> Array:
+def zero_phase_filter(samples: Array, sfreq: float, band: tuple[float, float], notch: Sequence[float] = ()) -> Array:
     """Filter (n_samples, n_channels) forwards and backwards, so that no latency moves, and notch the mains.
 
-    A lower edge of 0 means no high-pass.
+    A lower edge of 0 means no high-pass. `notch` are more frequencies to remove, in Hz.
     """
     l_freq, h_freq = band
-    sections = [signal.butter(4, min(h_freq, 0.45 * sfreq), fs=sfreq, output="sos")]
+    sections = [signal.butter(4, min(h_freq, MAX_FILTER_SHARE * sfreq), fs=sfreq, output="sos")]
     if l_freq:
         sections.append(signal.butter(2, l_freq, "highpass", fs=sfreq, output="sos"))
-    for line_freq in LINE_FREQS:
-        if line_freq < min(1.6 * h_freq, 0.49 * sfreq):  # beyond that, the low-pass has removed it
-            sections.append(signal.tf2sos(*signal.iirnotch(line_freq, 10, fs=sfreq)))
+    qualities = {freq: freq / (2 * NOTCH_HALF_WIDTH_HZ) for freq in notch} | dict.fromkeys(LINE_FREQS, _LINE_QUALITY)
+    for freq, quality in qualities.items():
+        if freq < min(1.6 * h_freq, 0.49 * sfreq):  # beyond that, the low-pass has removed it
+            sections.append(signal.tf2sos(*signal.iirnotch(freq, quality, fs=sfreq)))
     n_padding = min(round(filter_padding(band) * sfreq), len(samples) - 1)
     return signal.sosfiltfilt(np.vstack(sections), samples, axis=0, padtype="even", padlen=n_padding)
 
@@ -75,6 +84,12 @@ class EvokedTrials:
         """Before both the event and the span, where the noise is measured."""
         end = min(self.span[0], 0.0)
         return (self.times < end) & (self.times >= end - _MAX_PRESTIMULUS)
+
+    @property
+    def has_noise_sample(self) -> bool:
+        """Whether there is enough time before the event to measure the noise on."""
+        seconds = min(self.span[0], 0.0) - self.times[0]
+        return bool(seconds >= max(MIN_PRESTIMULUS, _MIN_PRESTIMULUS_SAMPLES / self.sfreq) - 1e-9)
 
     @property
     def baseline(self) -> Array:
@@ -142,6 +157,24 @@ def whiten_response(response: EvokedTrials, space: SensorSpace) -> WhitenedRespo
     whitener = refinement @ whitener
     patterns = single_trials.sum(axis=0)
     return WhitenedResponse(whitener, average @ whitener.T, patterns, weights, single_trials, residuals)
+
+
+def whiten_by_model(response: EvokedTrials, space: SensorSpace) -> WhitenedResponse:
+    """For a response whose noise cannot be measured. It is taken to be the modelled background, at a usual level."""
+    average = response.trials.mean(axis=0) @ space.basis.T
+    if response.baseline.sum() >= _MIN_BASELINE * response.sfreq:
+        average -= average[response.baseline].mean(axis=0)
+    span = average[response.in_span]
+    rms = float(np.sqrt(np.square(span).mean()))
+    if not 0 < rms < _MAX_CORRECTED:
+        raise InputError(
+            f"There is no time before the event to take a baseline from, and the span has {1e6 * rms:,.0f} µV, which "
+            "is no baseline-corrected response. Cut the epochs from 0.2 s before the event, or earlier."
+        )
+    whitener = cholesky_whitener(space.background) * _ASSUMED_SNR / rms
+    _, sizes, directions = np.linalg.svd(span @ whitener.T / np.sqrt(len(span)), full_matrices=False)
+    patterns = (sizes[:, None] * directions)[:_MAX_COMPONENTS]
+    return WhitenedResponse(whitener, average @ whitener.T, patterns, np.ones(len(patterns)), None, None)
 
 
 def _spatial_whitener(noise: Array, n_independent: float, min_variance: float, space: SensorSpace) -> Array:

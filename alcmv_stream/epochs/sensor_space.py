@@ -6,9 +6,10 @@ It holds the lead field and the model of the background in that space, and finds
 import numpy as np
 from scipy import linalg
 
+from alcmv_stream.errors import InputError
 from alcmv_stream.forward.leadfield import LeadField
-from alcmv_stream.inverse.adaptive_noise import eye_covariance
 from alcmv_stream.inverse.method import DEEP_NUCLEI
+from alcmv_stream.preprocessing.eyes import eye_covariance
 from alcmv_stream.results import Array
 
 # Tuned with the methods as a whole, on the five people of eegmmidb/.
@@ -19,17 +20,43 @@ _TOP_LEVEL = 0.6  # of a peak's height, above which a voxel belongs to its top
 _TOP_RADIUS_MM = 30.0
 _MAX_SHIFT_MM = 10.0  # from a local maximum to the centre of its top
 
+# Chosen, not fitted.
+_MIN_REMOVED = 1e-4  # of a removed pattern, on the good electrodes; less is rounding
+_MIN_RANK = 4  # any voxel's three dipoles would explain everything in fewer dimensions
+
 _BLOCK_SIZE = 4_000_000  # filter outputs that are held at once
 
 
 class SensorSpace:
-    """The lead field of the `voxels` that can be a peak. Those of the deep nuclei can only with `deep`."""
+    """The lead field of the `voxels` that can be a peak. Those of the deep nuclei can only with `deep`.
 
-    def __init__(self, head: LeadField, good: Array, deep: bool = False) -> None:
+    `removed` (n, n_channels) are unit patterns that were projected out of the data, and so leave the lead field too.
+    With `max_rank`, only that many patterns are kept: those that the brain makes most strongly.
+    """
+
+    def __init__(
+        self,
+        head: LeadField,
+        good: Array,
+        deep: bool = False,
+        removed: Array | None = None,
+        max_rank: int | None = None,
+    ) -> None:
         self.head = head
-        self.rank = int(good.sum()) - 1
-        self.basis = np.zeros((self.rank, len(good)))  # orthonormal rows that sum to zero
-        self.basis[:, good] = linalg.helmert(self.rank + 1)
+        self.basis = np.zeros((int(good.sum()) - 1, len(good)))  # orthonormal rows that sum to zero
+        self.basis[:, good] = linalg.helmert(int(good.sum()))
+        if removed is not None and len(removed):
+            _, sizes, directions = np.linalg.svd(removed @ self.basis.T)
+            self.basis = directions[(sizes > _MIN_REMOVED).sum() :] @ self.basis
+            if len(self.basis) < _MIN_RANK:
+                raise InputError(
+                    f"After the projectors and the faulty electrodes, the data have rank {len(self.basis)}, which is "
+                    "too low to place anything. Give the data from before they were cleaned."
+                )
+        if max_rank and len(self.basis) > max_rank:
+            modes = np.linalg.eigh(self.basis @ head.brain_covariance @ self.basis.T)[1]
+            self.basis = modes[:, -max_rank:].T @ self.basis
+        self.rank = len(self.basis)
 
         nuclei = np.array([name.startswith(DEEP_NUCLEI) for name in head.regions])
         self.voxels = np.flatnonzero(~nuclei | deep | nuclei.all())
@@ -62,6 +89,15 @@ class SensorSpace:
         full = np.zeros(self.head.n_voxels)
         full[self.voxels] = values
         return full
+
+    def mirrored(self, positions_mm: Array) -> Array:
+        """Positions (..., 3) in the other hemisphere. A user's own head need not have its midline at x = 0."""
+        x = self.positions_mm[:, 0]
+        return np.asarray(positions_mm * [-1, 1, 1] + [x.min() + x.max(), 0, 0])
+
+    def nearest_voxel(self, position_mm: Array) -> int:
+        """As an index into `voxels`."""
+        return int(np.linalg.norm(self.positions_mm - position_mm, axis=1).argmin())
 
     def local_maxima(self, values: Array, separation: float, max_peaks: int) -> list[int]:
         """The highest local maxima above zero that lie `separation` mm apart, as indices into `voxels`."""

@@ -5,6 +5,7 @@ that it is measured on, so segments of different lengths would differ even where
 """
 
 import math
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from alcmv_stream.epochs.sensor_space import SensorSpace, filter_power
 from alcmv_stream.epochs.trials import EpochedTrial, TrialSet
 from alcmv_stream.errors import InputError
 from alcmv_stream.inverse.lcmv import cholesky_whitener, lcmv_weights, stack_matmul
-from alcmv_stream.preprocessing.filters import LINE_FREQS
+from alcmv_stream.preprocessing.filters import LINE_FREQS, NOTCH_HALF_WIDTH_HZ
 from alcmv_stream.results import Array
 from alcmv_stream.settings import Settings
 
@@ -85,11 +86,13 @@ def _shortest_spans(trials: TrialSet) -> Array:
     return np.array([min(tmax - tmin for tmin, tmax in trial.timing.spans) for trial in trials.items])
 
 
-def compute_spectra(trials: TrialSet, band: tuple[float, float], length: float) -> SegmentSpectra:
+def compute_spectra(
+    trials: TrialSet, band: tuple[float, float], length: float, notch: Sequence[float] = ()
+) -> SegmentSpectra:
     """The spectra of detrended, tapered segments of `length` seconds, in the band and in the muscle's band above it."""
     n_fft = int(length * trials.sfreq + 1e-6)
     freqs = np.fft.rfftfreq(n_fft, 1 / trials.sfreq)
-    band_bins, emg_bins = _frequency_bins(freqs, band)
+    band_bins, emg_bins = _frequency_bins(freqs, band, notch)
     max_sub_bands = min(_MAX_SUB_BANDS, max(len(band_bins) // 3, 1))
     n_sub_bands = int(np.clip(round((band[1] - band[0]) / _SUB_BAND_HZ), 1, max_sub_bands))
     sub_band_bins = np.array_split(band_bins, n_sub_bands)
@@ -124,11 +127,13 @@ def _segment_starts(trial: EpochedTrial, span: tuple[float, float], sfreq: float
     return [int(np.clip(start, 0, len(trial.samples) - n_fft)) for start in starts]
 
 
-def _frequency_bins(freqs: Array, band: tuple[float, float]) -> tuple[Array, Array]:
-    """The indices of the band's bins, and of those that measure muscle activity. Neither holds the mains."""
+def _frequency_bins(freqs: Array, band: tuple[float, float], notch: Sequence[float]) -> tuple[Array, Array]:
+    """The indices of the band's bins, and of those that measure muscle. Neither holds the mains or a `notch`."""
     resolution = freqs[1]
     guard = max(_LINE_WIDTH, 1.5 * resolution)
     off_line = np.all([np.abs(freqs - line_freq) > guard for line_freq in LINE_FREQS], axis=0)
+    for freq in notch:
+        off_line &= np.abs(freqs - freq) > max(NOTCH_HALF_WIDTH_HZ, 1.5 * resolution)
     in_band = (freqs >= band[0] - resolution / 4) & (freqs <= band[1] + resolution / 4)
     if not (in_band & off_line).any():
         raise InputError(f"The band of {band[0]:g} to {band[1]:g} Hz holds only mains hum. Give a wider --band.")
@@ -200,6 +205,24 @@ def max_change_filters(
     total = np.tensordot(np.abs(segment_weights), covs, 1)
     orientation = linalg.eigh(change, total + 1e-9 * total.trace() * np.eye(3))[1][:, -1]
     return orientation @ filters
+
+
+def change_pattern(spectra: SegmentSpectra, filters: Array, segment_weights: Array) -> tuple[Array, Array]:
+    """The scalp pattern (n_channels,) of what changes in the output of `filters`, and the covariance of its noise.
+
+    It is the difference between the conditions in each electrode's covariance with that output (Haufe et al. 2014).
+    `filters` are (n_sub_bands, n_channels), and `segment_weights` (n_segments,) make the difference.
+    """
+    n_channels = filters.shape[1]
+    pattern = np.zeros(n_channels)
+    noise_cov = np.zeros((n_channels, n_channels))
+    for rows, weights in zip(spectra.sub_bands, filters, strict=True):
+        outputs = rows @ weights
+        outputs *= segment_weights[:, None] / (np.square(outputs).mean() + _TINY)  # sub-bands count equally
+        pattern += np.einsum("sr,src->c", outputs, rows)
+        scaled = (rows * np.sqrt(np.square(outputs).mean(axis=1))[:, None, None]).reshape(-1, n_channels)
+        noise_cov += scaled.T @ scaled
+    return pattern, noise_cov
 
 
 def _robust_covariance(rows: Array) -> Array:

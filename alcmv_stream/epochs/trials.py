@@ -1,6 +1,7 @@
 """A set of trials, and the rejection of faulty electrodes and of trials with artifacts."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
@@ -21,6 +22,7 @@ _MAX_TRIAL_LOSS = 0.15  # of the trials: rather than lose more to its faults, an
 _ELECTRODE_POP = 25.0  # times an electrode's usual power, from which it alone counts as noisy in a trial
 _CHRONIC_FAULT = 0.5  # of the trials: an electrode that fails in more says nothing about any one trial
 _CAP_FAILURE = 0.25  # of the other electrodes: where more fail at once, the trial is at fault
+_MAX_NAMED = 8  # electrodes in a sentence
 
 
 class TooFewTrials(InputError):
@@ -34,6 +36,7 @@ class EpochedTrial:
     start: float  # of the first sample, in seconds from the event
     faults: Array  # (n_channels,) of str: what is wrong with each electrode, or "good"
     run: int = 0  # the index of the recording that it is from
+    offsets: Array | float = 0.0  # (n_channels,), volts: what was subtracted from the samples
 
 
 @dataclass(eq=False)
@@ -49,6 +52,8 @@ class TrialSet:
     warnings: list[str] = field(default_factory=list)
     montage_warning: str | None = None  # why the signal does not fit the cap, if it does not
     event_summary: str = ""  # a sentence on the events that the input holds, for error messages
+    removed: Array | None = None  # (n, n_channels): the scalp patterns that cleaning took out of any of the inputs
+    trial_faults: Counter[str] = field(default_factory=Counter)  # the trials that were lost to each electrode
 
     @property
     def good(self) -> Array:
@@ -79,7 +84,7 @@ class TrialSet:
                 n_skipped = 0
             samples = signal.resample_poly(samples[n_skipped:], *ratio.as_integer_ratio(), padtype="line")
             start += n_skipped / sfreq
-        return EpochedTrial(timing, samples.astype(np.float32), start, faults, run)
+        return EpochedTrial(timing, samples.astype(np.float32), start, faults, run, offsets)
 
     def drop(self, rejected: Array, reason: str) -> "TrialSet":
         """A copy without the trials that are True in `rejected`, which are counted under `reason`."""
@@ -116,6 +121,19 @@ def describe_left_out(left_out: Counter[str]) -> str:
     if not left_out:
         return ""
     return f"Left out: {', '.join(f'{n} ({reason})' for reason, n in left_out.most_common())}. "
+
+
+def describe_electrodes(bad: Mapping[str, str], trial_faults: Counter[str]) -> list[str]:
+    """A sentence on the electrodes that were left out, and one on those that cost trials, where there are any."""
+    sentences = []
+    if bad:
+        sentences.append(f"Electrodes left out: {', '.join(f'{name} ({why})' for name, why in bad.items())}.")
+    if trial_faults:
+        listed = [f"{name} in {n}" for name, n in trial_faults.most_common(_MAX_NAMED)]
+        if len(trial_faults) > _MAX_NAMED:
+            listed.append(f"and {len(trial_faults) - _MAX_NAMED} more")
+        sentences.append(f"Electrodes that were faulty in the trials left out: {', '.join(listed)}.")
+    return sentences
 
 
 def analysis_sfreq(sfreq: float, h_freq: float, min_sfreq: float) -> float:
@@ -155,7 +173,8 @@ def drop_faulty(trials: TrialSet, power: Array | None) -> TrialSet:
             f"Only {n_good} of {n_channels} electrodes give a usable signal during the trials. "
             "Check that it is the right recording, and that the cap was connected."
         )
-    return replace(trials.drop(faulty.any(axis=1), "faulty electrode"), bad=bad)
+    lost = Counter(dict(zip(trials.head.channels, faulty.sum(axis=0).tolist(), strict=True)))
+    return replace(trials.drop(faulty.any(axis=1), "faulty electrode"), bad=bad, trial_faults=+lost)
 
 
 def find_artifact_trials(power: Array, against: Array, factor: float) -> Array:

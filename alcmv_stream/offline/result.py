@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
+from alcmv_stream import __version__
 from alcmv_stream.errors import InputError, import_optional, printable
 from alcmv_stream.forward.head_model import HeadModel
 from alcmv_stream.forward.leadfield import LeadField
@@ -40,6 +41,9 @@ class BrainMap(NamedTuple):
     threshold: float | None = None  # what is significant, in size; marked on the colour bar
     signed: bool = False  # rises are red and falls are blue
     peaks_mm: Sequence[Any] | Array = ()  # numbered from 1
+    cutoff: float | None = None  # the size below which nothing is coloured; by default it is chosen from the map
+    radii_mm: Sequence[float] = ()  # of the peaks, drawn as circles
+    ranks: Sequence[int] = ()  # the peaks' numbers, where some are skipped
 
 
 def draw_brain(axes: Any, head: LeadField, brain_map: BrainMap) -> None:
@@ -51,6 +55,9 @@ def draw_brain(axes: Any, head: LeadField, brain_map: BrainMap) -> None:
     # The upper half of the map's range always shows, so that a map with nothing significant still has a shape.
     lowest_shown = min((highest + float(np.median(magnitudes))) / 2, brain_map.threshold or np.inf)
     lowest_shown = max(lowest_shown, float(np.percentile(magnitudes, 75)), 1e-6 * highest)
+    if brain_map.cutoff is not None:
+        lowest_shown = max(brain_map.cutoff, 1e-6 * highest)
+        highest = max(highest, 1.01 * lowest_shown)
     colours = import_optional("matplotlib", "plot").colormaps["RdBu_r" if brain_map.signed else "YlOrRd"]
     lowest = -highest if brain_map.signed else min(float(np.median(magnitudes)), 0.99 * lowest_shown)
     limits = lowest, highest
@@ -62,10 +69,15 @@ def draw_brain(axes: Any, head: LeadField, brain_map: BrainMap) -> None:
     bar = axes.inset_axes((0.92, 0.1, 0.015, 0.8))
     draw_views = _draw_glass_brain if head.space == "mni" else _draw_own_brain
     views = draw_views(brain, volume, affine, colours, limits)
-    for (rank, place), (view, (right, up)) in itertools.product(enumerate(brain_map.peaks_mm, 1), _VIEWS.items()):
+    circle = import_optional("matplotlib.patches", "plot").Circle
+    for (i, place), (view, (right, up)) in itertools.product(enumerate(brain_map.peaks_mm), _VIEWS.items()):
         at = place[right], place[up]
+        rank = brain_map.ranks[i] if brain_map.ranks else i + 1
         views[view].plot(*at, "o", markersize=11, color="black", markerfacecolor="white", zorder=1000)
         views[view].text(*at, str(rank), ha="center", va="center_baseline", size=8, weight="bold", zorder=1001)
+        if brain_map.radii_mm:
+            style = {"fill": False, "linestyle": "--", "alpha": 0.35 if i else 0.9, "zorder": 999}
+            views[view].add_artist(circle(at, brain_map.radii_mm[i], **style))
 
     norm = import_optional("matplotlib.colors", "plot").Normalize(*limits)
     mappable = import_optional("matplotlib.cm", "plot").ScalarMappable(norm, colours)
@@ -130,6 +142,7 @@ class Result(ABC):
     def __init__(self, head: HeadModel, settings: Settings) -> None:
         self.head = head
         self.settings = settings
+        self.release = __version__
 
     def plot(self, show: bool = True) -> Any:
         """Draw the map on the brain, with the peaks' time courses under it.
@@ -148,9 +161,12 @@ class Result(ABC):
         InputError
             If the extra ``plot`` is not installed, or there is no map.
         """
+        return self._show(self._brain_map(), show)
+
+    def _show(self, brain_map: BrainMap, show: bool) -> Any:
         pyplot = import_optional("matplotlib.pyplot", "plot")
         import_optional("nilearn", "plot")
-        figure = self._draw(pyplot.figure)
+        figure = self._draw(pyplot.figure, brain_map)
         if show:
             import_optional("mne.viz.utils", "plot").plt_show(True)  # silent where there is no display
         return figure
@@ -222,7 +238,7 @@ class Result(ABC):
         table = _html_row(*columns, tag="th") + "".join(_html_row(*row) for row in rows) if rows else ""
         try:
             import_optional("nilearn", "plot")
-            figure = self._draw(import_optional("matplotlib.figure", "plot").Figure)
+            figure = self._draw(import_optional("matplotlib.figure", "plot").Figure, self._brain_map())
             png = io.BytesIO()
             figure.savefig(png, format="png", dpi=80)
             encoded = base64.b64encode(png.getvalue()).decode()
@@ -231,8 +247,7 @@ class Result(ABC):
             picture = f"<p>{html.escape(str(error))}</p>"
         return f"<div><b>{type(self).__name__}</b><table>{summary}</table>{picture}<table>{table}</table></div>"
 
-    def _draw(self, new_figure: Any) -> Any:
-        brain_map = self._brain_map()
+    def _draw(self, new_figure: Any, brain_map: BrainMap) -> Any:
         figure = new_figure(figsize=(10, 6.4))
         draw_brain(figure.add_axes((0.02, 0.45, 0.96, 0.48)), self.head, brain_map)
         self._plot_courses(figure.add_axes((0.08, 0.09, 0.88, 0.31)))

@@ -33,6 +33,11 @@ def assert_both(result):
     assert max(map(distance_mm, found, EARS)) <= 10
 
 
+def with_offsets(average):
+    average.data += 1e-3 * np.arange(len(average.data))[:, None]
+    return average
+
+
 @pytest.fixture(scope="module")
 def raw():
     return tones()
@@ -119,7 +124,9 @@ def test_drift_mains_and_a_loud_trial_change_little(raw):
         (lambda raw, epochs: evoked(epochs, span=(0.3, 0.6)), "run from -0.25 to 0.375 s"),
         (lambda raw, epochs: evoked(epochs, span=(70, 130)), "in seconds"),
         (lambda raw, epochs: evoked(epochs[:3]), "Too few trials: 'tone' has 3"),
-        (lambda raw, epochs: evoked(epochs.average().crop(0)), "too little time before"),
+        (lambda raw, epochs: evoked(with_offsets(epochs.average().crop(0))), "no baseline-corrected"),
+        (lambda raw, epochs: evoked(epochs, band=(0, 100)), "nothing above 64 Hz"),
+        (lambda raw, epochs: evoked(epochs, band=(-1, 30)), "LOW must be"),
         (lambda raw, epochs: evoked([raw, epochs], events="tone"), "Epochs and recordings cannot"),
         (lambda raw, epochs: evoked("missing-ave.fif"), "missing-ave.fif"),
         (lambda raw, epochs: evoked([]), "nothing to analyse"),

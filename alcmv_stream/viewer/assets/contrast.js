@@ -1,8 +1,8 @@
 // The live contrast: a card that appears with the first trial, and is drawn again after each.
 
 import { Brain } from "./brain.js";
-import { decodeArray, element, frameName } from "./dom.js";
-import { peakRows, peaksHeadline, signedScale, significantPeaks, trialCountsText } from "./peaks.js";
+import { decodeArray, element } from "./dom.js";
+import { peakRows, peakTitles, peaksHeadline, signedScale, significantPeaks, trialCountsText } from "./peaks.js";
 import { showPlace } from "./place.js";
 import { drawColourBar } from "./scale.js";
 
@@ -39,7 +39,9 @@ export class ContrastCard {
     this.size = size;
     const values = Float32Array.from(decodeArray(message.levels, Int8Array), (level) => (level * message.max) / 127);
     const ready = message.peaks.length && values.length === this.brain?.grid.count;
-    const scale = ready ? signedScale(message.max, message.threshold) : undefined;
+    // Until something is significant, grey shows the map taking shape.
+    const shownFrom = message.max > message.threshold ? message.display_threshold : 0;
+    const scale = ready ? signedScale(message.max, message.threshold, shownFrom) : undefined;
     this.brain?.draw(ready ? { values, scale, peaks: significantPeaks(message.peaks) } : {});
     drawColourBar(this.bar, scale);
   }
@@ -48,8 +50,7 @@ export class ContrastCard {
     const { peaks, space } = message;
     this.verdict.textContent = `Contrast · ${peaks.length ? peaksHeadline(peaks) : "Collecting trials"}`;
     this.trials.textContent = trialCountsText(message);
-    const titles = ["", "Region", `${frameName(space)} mm`, "Statistic", "Change", "p", ""];
-    this.titles.replaceChildren(...titles.map((title) => element("th", "", title)));
+    this.titles.replaceChildren(...peakTitles(space, true));
     this.rows.replaceChildren(...peakRows(peaks, space));
   }
 }
