@@ -27,16 +27,25 @@ _MAX_WRONG_SIDE = 0.008  # beyond the midline, for an electrode whose name says 
 _MAX_STRETCH = 1.4  # of one axis against another
 _MIRROR_ADVANTAGE = 1.5  # how many times better the mirror image may fit the sites
 _MIN_CAP_THICKNESS = 0.03  # the electrodes' least principal extent over their greatest
-_CENTRE_HEIGHT = (0.15, 0.9)  # of the cap's centre above the origin of a head frame, in cap radii
+_POOR_FIT_HEIGHT = 0.012  # a tenth of the electrodes further from the scalp gets a warning; five real caps had 9 mm
 # What kind of positions these are:
+_CENTRE_HEIGHT = (0.15, 0.9)  # of the cap's centre above the origin of a true head frame, in cap radii
+_MAX_LOPSIDEDNESS = 0.3  # the horizontal length of a whole cap's mean direction from its centre
 _MIN_SITES = 6  # 10-05 names that fix a head's orientation
 _MIN_SITES_THICKNESS = 0.06  # their least principal extent over their greatest
 _SPHERE_TOLERANCE = 0.005  # the relative SD of the radii of idealized positions
 _CIRCLE_TOLERANCE = 0.02  # the relative difference between the nasion's and the ears' radii, for idealized ones
 _HEAD_RADIUS = 0.095  # which tells the unit of positions on a template
 _SCALP_FADE_DEG = [20, 10]  # from the nearest site: the scalp is unknown beyond the first, and known within the second
+# A forward model's cap:
+_MAX_TURN_DEG = 45.0  # against the 10-05 sites of its names; a head may be pitched by 25 degrees in its MRI
+_MAX_OFF_CENTRE = 0.02  # of the brain under it; 11 real heads lay up to 14 mm off, and 23 or more with a wrong trans
+_MIN_BRAIN_SIZE = (0.1, 0.11, 0.08)  # a smaller source space is part of a brain, and has no telling centre
+_MAX_BALL_ELONGATION = 1.15  # a rounder source space is that of a sphere model
+_BRAIN_CENTRE = (0.0, -0.0175, 0.015)  # of the box around the template's grey matter
 # The fits:
 _AXES_SCALE_PENALTY = 0.02  # metres of residual per unit of log scale, without anchors
+_SHIFTED_PENALTY = 0.03  # the same for each electrode, and per decimetre of shift, when the origin is unknown
 _ANCHORED_SCALE_PENALTY = 0.01  # the same, with fiducials or sites as anchors
 _OUTLIER_RESIDUAL = 0.02  # where the loss turns from quadratic to linear
 
@@ -66,6 +75,48 @@ def coregister(
         placed = _fit_measured(points, template, scalp)
     _check_placement(points, placed, rows, template, scalp)
     return placed[list(rows)]
+
+
+def explain_poor_fit(placed: Array, template: ElectrodePositions) -> str:
+    """Why positions that `coregister` accepted are doubtful all the same, or ""."""
+    height = np.percentile(np.abs(_ScalpSurface(template.positions).height(placed)), 90)
+    if height < _POOR_FIT_HEIGHT:
+        return ""
+    return f"a tenth of them lie {1000 * height:.0f} mm or more from the scalp"
+
+
+def explain_misplaced_cap(cap: ElectrodePositions, sources: Array, template: ElectrodePositions) -> str:
+    """Why a forward model's electrodes do not belong with its sources (n_sources, 3), or "". Both are in one frame.
+
+    The brain should be centred under the cap as the template's is, or concentric with it as in a sphere model.
+    """
+    if _is_flat(cap.positions, _MIN_SITES_THICKNESS):
+        return ""
+    named, sites = _named_sites(cap, template)
+    brain_centre = np.array(_BRAIN_CENTRE)
+    cap_centre, _ = _fit_sphere(cap.positions)
+    if _fix_orientation(sites):
+        if _is_mirrored(cap.positions[named], sites):
+            return "its electrodes are mirrored against the 10-05 sites of their names"
+        to_cap = fit_similarity(sites, cap.positions[named])
+        linear = to_cap(np.eye(3)) - to_cap(np.zeros(3))
+        turn = np.degrees(Rotation.from_matrix(linear / np.linalg.norm(linear[0])).magnitude())
+        if turn > _MAX_TURN_DEG:
+            return f"its electrodes are turned by {turn:.0f} degrees against the 10-05 sites of their names"
+        expected = to_cap(brain_centre)
+    elif _covers_head(cap.positions):
+        expected = cap_centre + brain_centre - _fit_sphere(template.positions)[0]
+    else:
+        return ""
+    size = np.ptp(sources, axis=0)
+    if np.any(size < _MIN_BRAIN_SIZE):
+        return ""
+    distance = np.linalg.norm(sources.min(axis=0) + size / 2 - expected)
+    if size.max() < _MAX_BALL_ELONGATION * size.min():
+        distance = min(distance, np.linalg.norm(sources.min(axis=0) + size / 2 - cap_centre))
+    if distance > _MAX_OFF_CENTRE:
+        return f"its brain lies {1000 * distance:.0f} mm from where it belongs under its electrodes"
+    return ""
 
 
 def fit_similarity(source: Array, target: Array) -> Callable[[Array], Array]:
@@ -126,24 +177,29 @@ def _fit_measured(points: ElectrodePositions, template: ElectrodePositions, scal
 
 
 def _fit_by_axes(points: ElectrodePositions, template: ElectrodePositions, scalp: _ScalpSurface) -> Array:
-    """Scale positions in a head frame onto the scalp. The fiducials are not given, but they lie on its axes."""
+    """Scale positions in a head frame onto the scalp. The fiducials are not given, but they lie on its axes.
+
+    Exports often name a head frame whose origin is not between the ears, as EEGLAB's to BIDS do. So a shift is
+    fitted too, unless the cap covers too little of the head to fix one and the origin is plausible.
+    """
     origin, axes = _head_frame(template)
     centre, radii = _fit_sphere(points.positions)
     scale = np.linalg.norm(template.positions - scalp.centre, axis=1).mean() / radii.mean()
-    local = points.positions * scale
     lowest, highest = _CENTRE_HEIGHT
-    if not lowest < centre[2] / radii.mean() < highest:
-        if points.frame == "head":
-            _refuse(points, "the origin is not between the ears, as the stated coordinate system has it")
-        local = local - centre * scale + (scalp.centre - origin) @ axes.T
+    keeps_origin = not _covers_head(points.positions) and lowest < centre[2] / radii.mean() < highest
+    local = (points.positions if keeps_origin else points.positions - centre) * scale
+    anchor = origin if keeps_origin else scalp.centre
 
-    def place(log_scales: Array) -> Array:
-        return local * np.exp(log_scales) @ axes + origin
+    def place(parameters: Array) -> Array:
+        """A log scale per axis, and perhaps a shift in decimetres."""
+        shift = 0 if keeps_origin else parameters[3:] / 10
+        return (local * np.exp(parameters[:3]) + shift) @ axes + anchor
 
-    def residuals(log_scales: Array) -> Array:
-        return np.r_[scalp.height(place(log_scales)), _AXES_SCALE_PENALTY * log_scales]
+    def residuals(parameters: Array) -> Array:
+        penalty = _AXES_SCALE_PENALTY if keeps_origin else _SHIFTED_PENALTY * np.sqrt(len(local))
+        return np.r_[scalp.height(place(parameters)), penalty * parameters]
 
-    return place(least_squares(residuals, np.zeros(3)).x)
+    return place(least_squares(residuals, np.zeros(3 if keeps_origin else 6)).x)
 
 
 def _refine_fit(
@@ -248,11 +304,15 @@ def _check_placement(
 
 
 def _check_handedness(points: ElectrodePositions, positions: Array, sites: Array) -> None:
+    if _is_mirrored(positions, sites):
+        _refuse(points, _MIRRORED)
+
+
+def _is_mirrored(positions: Array, sites: Array) -> bool:
     def fit_error(xyz: Array) -> float:
         return float(np.linalg.norm(fit_similarity(xyz, sites)(xyz) - sites))
 
-    if fit_error(positions * [-1, 1, 1]) < fit_error(positions) / _MIRROR_ADVANTAGE:
-        _refuse(points, _MIRRORED)
+    return fit_error(positions * [-1, 1, 1]) < fit_error(positions) / _MIRROR_ADVANTAGE
 
 
 def _check_names(points: ElectrodePositions, named: Array, placed: Array, sites: Array) -> None:
@@ -274,6 +334,13 @@ def _check_names(points: ElectrodePositions, named: Array, placed: Array, sites:
 def _fix_orientation(sites: Array) -> bool:
     """Whether these sites fix a head's orientation. Those of one row, such as the midline, do not."""
     return len(sites) >= _MIN_SITES and not _is_flat(sites, _MIN_SITES_THICKNESS)
+
+
+def _covers_head(positions: Array) -> bool:
+    """Whether there are electrodes all around, and not only at the back or on one side. The z axis points up."""
+    centre, radii = _fit_sphere(positions)
+    directions = (positions - centre) / radii[:, None]
+    return bool(np.linalg.norm(directions.mean(axis=0)[:2]) < _MAX_LOPSIDEDNESS)
 
 
 def _is_flat(positions: Array, thickness: float) -> bool:

@@ -1,24 +1,19 @@
 """The public head model: the template under a cap, or the user's own MNE forward model."""
 
-import hashlib
 import logging
+import os
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
-
 from alcmv_stream._utils import limits
-from alcmv_stream._utils.storage import cached_arrays
 from alcmv_stream.errors import InputError, did_you_mean, printable
-from alcmv_stream.forward.atlas import load_atlas
 from alcmv_stream.forward.channel_names import match_channels
 from alcmv_stream.forward.leadfield import LeadField
+from alcmv_stream.forward.mne_forward import forward_channels, lead_field_from_forward, read_lead_field
 from alcmv_stream.forward.montage import Montage, as_montage, montage_from_info, montage_names
 from alcmv_stream.forward.positions import ElectrodePositions
 from alcmv_stream.forward.template import template_lead_field
-from alcmv_stream.results import Array
 from alcmv_stream.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -45,9 +40,11 @@ class HeadModel(LeadField):
     electrodes_mm : ndarray, shape (n_channels, 3)
         The electrodes' positions on the scalp.
     space : {"mni", "mri", "head"}
-        The frame of the positions. The template and models of fsaverage are in ``"mni"``.
+        The frame of the positions. The template is in ``"mni"``, as is a model whose subject's transform is found.
     digitized : bool
         Whether this is the template under positions that were measured on another head.
+    individual : bool
+        Whether this is a forward model of another head than fsaverage.
     n_voxels : int
         The number of voxels.
 
@@ -101,30 +98,33 @@ class HeadModel(LeadField):
         return cls(**vars(template_lead_field(channels, montage, grid)))
 
     @classmethod
-    def from_forward(cls, forward: Any) -> Self:
+    def from_forward(cls, forward: Any, *, subjects_dir: str | os.PathLike[str] | None = None) -> Self:
         """Take a head from an MNE forward model.
 
         Parameters
         ----------
         forward : mne.Forward
             A model with EEG channels and three orientations per source, on a volume or a surface.
+        subjects_dir : path-like, optional
+            FreeSurfer's folder of subjects. By default, MNE's ``SUBJECTS_DIR``, or where the model's MRI lay.
 
         Returns
         -------
         HeadModel
-            Its EEG channels in its order, without those that it marks as bad. Positions are in the subject's MRI
-            frame, or in the head frame if the model has no transform.
+            Its EEG channels in its order, without those that it marks as bad. If the subject's ``talairach.xfm`` is
+            found, positions are in MNI coordinates and have names. Otherwise they are in the subject's MRI frame, or
+            in the head frame if the model has no transform.
 
         Raises
         ------
         InputError
-            If it is no `mne.Forward`, has no EEG, has fixed orientations, or is too large.
+            If it is no `mne.Forward`, has no EEG, has fixed orientations or NaN, or is too large.
 
         Examples
         --------
         >>> head = HeadModel.from_forward(mne.read_forward_solution("anna-fwd.fif"))  # doctest: +SKIP
         """
-        return cls(**vars(lead_field_from_forward(forward)))
+        return cls(**vars(lead_field_from_forward(forward, subjects_dir)))
 
     def pick(self, channels: Sequence[str]) -> Self:
         """Keep only some electrodes.
@@ -161,84 +161,28 @@ class HeadModel(LeadField):
 def head_from_settings(names: Sequence[str], settings: Settings, points: ElectrodePositions | None = None) -> HeadModel:
     """The head that the settings ask for, under these electrodes. `points` are the recording's own positions."""
     if settings.forward:
-        return HeadModel(**vars(read_lead_field(settings.forward))).pick(names)
+        head = HeadModel(**vars(read_lead_field(settings.forward))).pick(names)
+        _warn_of_spheres(head, settings)
+        return head
     return HeadModel.template(names, montage=settings.montage or points, grid=settings.grid)
 
 
 def known_electrodes(settings: Settings) -> Sequence[str]:
     """The electrodes that the head of these settings has a position for."""
     if settings.forward:
-        return read_lead_field(settings.forward).channels
+        return forward_channels(settings.forward)
     return montage_names(settings.montage)
 
 
-def read_lead_field(path: Path) -> LeadField:
-    """The lead field in an MNE forward file. It is cached, so that later starts need not import MNE."""
-    if not path.is_file():
-        raise InputError(f"The forward model {path} does not exist. Check the path given with --forward.")
-    with path.open("rb") as file:
-        digest = hashlib.file_digest(file, "sha256").hexdigest()
-
-    def convert() -> dict[str, Array]:
-        lead_field = lead_field_from_forward(read_forward(path))
-        return {name: np.asarray(value) for name, value in vars(lead_field).items()}
-
-    arrays = cached_arrays("forward", digest, convert)
-    return LeadField(
-        channels=tuple(arrays["channels"].tolist()),
-        gain=arrays["gain"],
-        positions_mm=arrays["positions_mm"],
-        regions=tuple(arrays["regions"].tolist()),
-        electrodes_mm=arrays["electrodes_mm"],
-        space=str(arrays["space"]),
-    )
-
-
-def read_forward(path: Path) -> Any:
-    """The `mne.Forward` in a file."""
-    import mne
-
-    try:
-        return mne.read_forward_solution(path, verbose="error")
-    except Exception as error:  # MNE raises many kinds for a file that is something else
-        raise InputError(
-            f"{path} is not an MNE forward model ({error}). Save one with mne.write_forward_solution."
-        ) from error
-
-
-def lead_field_from_forward(forward: Any) -> LeadField:
-    """The EEG part of an `mne.Forward`, without its bad channels, in the subject's MRI frame."""
-    import mne
-
-    if not isinstance(forward, mne.Forward):
-        raise InputError(f"Expected an mne.Forward, but got {type(forward).__name__}.")
-    info = forward["info"]
-    picks = mne.pick_types(info, meg=False, eeg=True, exclude="bads")
-    if not len(picks):
-        raise InputError("The forward model has no EEG channels. Make it with eeg=True.")
-    limits.check_head(len(picks), forward["nsource"])
-    try:
-        free = mne.convert_forward_solution(forward, surf_ori=False, force_fixed=False, verbose="error")
-    except (ValueError, RuntimeError) as error:
-        raise InputError(
-            "The forward model has fixed orientations, but three per source are needed. "
-            "Save it as mne.make_forward_solution returns it."
-        ) from error
-
-    channels = tuple(info["ch_names"][pick] for pick in picks)
-    rows = [free["sol"]["row_names"].index(name) for name in channels]
-    head_to_mri = np.linalg.inv(free["mri_head_t"]["trans"])
-    in_head_frame = free["coord_frame"] == mne.io.constants.FIFF.FIFFV_COORD_HEAD
-    sources_to_mri = head_to_mri if in_head_frame else np.eye(4)
-    gain = free["sol"]["data"][rows].astype(float).reshape(len(rows), -1, 3)
-    gain = gain @ np.linalg.inv(sources_to_mri[:3, :3])  # the dipoles' axes turn with the frame
-    positions_mm = 1000 * mne.transforms.apply_trans(sources_to_mri, free["source_rr"])
-    electrodes_mm = 1000 * mne.transforms.apply_trans(head_to_mri, [info["chs"][pick]["loc"][:3] for pick in picks])
-
-    if free["src"][0].get("subject_his_id") == "fsaverage":
-        return LeadField(channels, gain, positions_mm, load_atlas().regions(positions_mm), electrodes_mm, "mni")
-    space = "head" if np.allclose(head_to_mri, np.eye(4)) else "mri"
-    return LeadField(channels, gain, positions_mm, ("unknown",) * len(positions_mm), electrodes_mm, space)
+def _warn_of_spheres(head: LeadField, settings: Settings) -> None:
+    """The same model is in the MRI's frame where its subject's folder is not found, so a sphere may be meant there."""
+    spheres = [repr(region.name) for region in settings.regions if region.mni_mm]
+    if spheres and head.individual and head.space == "mni":
+        log.warning(
+            "The centre of %s is read in MNI coordinates, as are all positions of this head. If it is in the "
+            "subject's MRI frame, convert it with mne.read_talxfm.",
+            ", ".join(spheres),
+        )
 
 
 def _usable_electrodes(info: Any, montage: Montage) -> tuple[list[str], Montage]:

@@ -78,8 +78,9 @@ class LeadField:
     positions_mm: Array  # (n_voxels, 3)
     regions: tuple[str, ...]  # one atlas name per voxel
     electrodes_mm: Array  # (n_channels, 3)
-    space: str  # "mni", or for a user's own model "mri" or "head"
+    space: str  # "mni", or for a user's own model without a transform to that, "mri" or "head"
     digitized: bool = False  # the template, under electrode positions that were measured on another head
+    individual: bool = False  # a user's forward model that is not of fsaverage, whatever its `space`
 
     @property
     def n_voxels(self) -> int:

@@ -45,7 +45,7 @@ _EGI_MAX_ERROR = 0.2  # the median distance to a net's model, over the SD of the
 
 # Both are part of the cache's keys.
 VERSION = 1  # of the coregistration, and of the cached lists of names
-_READER_VERSION = b"2"  # raise it when a file of positions comes to be read differently
+_READER_VERSION = b"3"  # raise it when users' positions come to be read or fitted differently
 
 _TEMPLATE_CAP = "colin27_1005"
 _SPHERICAL_CAP = "easycap-M1"
@@ -82,6 +82,41 @@ def electrode_positions(channels: Sequence[str], montage: Montage) -> Array:
     if repeated:
         raise InputError(f"{', '.join(map(repr, repeated))} name an electrode twice. Give each one once.")
     return np.array(coregister(points, template, _built_in_cap(_SPHERICAL_CAP), rows), dtype=float)
+
+
+def poor_fit(placed: Array) -> str:
+    """Why a user's positions, as `electrode_positions` gives them, are doubtful; or ""."""
+    from alcmv_stream.forward.coregistration import explain_poor_fit
+
+    return explain_poor_fit(placed, _built_in_cap(_TEMPLATE_CAP))
+
+
+def warn_of_poor_fit(source: str, cause: str) -> None:
+    if cause:
+        log.warning(
+            "The electrode positions in %s fit the head poorly: %s. Sources may be misplaced. Check the positions, "
+            "and add rows for Nasion, LPA and RPA if there are none.",
+            source,
+            cause,
+        )
+
+
+def cap_misplacement(channels: Sequence[str], electrodes_mm: Array, sources_mm: Array) -> str:
+    """Why the electrodes and the sources of a forward model do not belong together, or ""."""
+    from alcmv_stream.forward.coregistration import explain_misplaced_cap
+
+    cap = ElectrodePositions("the forward model", tuple(channels), electrodes_mm / 1000, None)
+    return explain_misplaced_cap(cap, sources_mm / 1000, _built_in_cap(_TEMPLATE_CAP))
+
+
+def warn_of_misplacement(source: str, cause: str) -> None:
+    if cause:
+        log.warning(
+            "Trust no position from %s: %s. It was probably made with a wrong `trans` or montage. Check it with "
+            "mne.viz.plot_alignment, and make it again.",
+            source,
+            cause,
+        )
 
 
 def as_montage(montage: Any) -> Montage:
@@ -122,7 +157,7 @@ def montage_fingerprint(montage: Montage) -> str:
     """A short cache key that changes whenever the positions could."""
     if isinstance(montage, ElectrodePositions):
         arrays = [np.asarray(array, float).tobytes() for array in (montage.positions, montage.fiducials)]
-        return _digest(repr((montage.names, montage.frame)).encode(), *arrays)
+        return _digest(_READER_VERSION, repr((montage.names, montage.frame)).encode(), *arrays)
     if montage is None or not is_montage_file(montage):
         return _digest((montage or _TEMPLATE_CAP).lower().encode())
     path = Path(montage).expanduser()
@@ -226,6 +261,7 @@ def recorded_montage(
         )
     if "names" not in cap:
         return None
+    warn_of_poor_fit(source, str(cap["poor_fit"]))
     return ElectrodePositions(source, tuple(cap["names"].tolist()), cap["places"], None, "placed")
 
 
@@ -244,7 +280,13 @@ def _place_recorded(given: ElectrodePositions, site_names: tuple[str, ...]) -> d
     if are_copies:
         return {"misfit": np.array("")}
     placed = standard | placed
-    return {"misfit": np.array(""), "names": np.array(list(placed)), "places": np.array(list(placed.values()))}
+    places = np.array(list(placed.values()))
+    return {
+        "misfit": np.array(""),
+        "poor_fit": np.array(poor_fit(places)),
+        "names": np.array(list(placed)),
+        "places": places,
+    }
 
 
 def _is_on_face(position: Array) -> bool:

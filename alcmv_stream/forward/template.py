@@ -17,7 +17,14 @@ from alcmv_stream.errors import InputError
 from alcmv_stream.forward import bem
 from alcmv_stream.forward.atlas import load_atlas
 from alcmv_stream.forward.leadfield import LeadField
-from alcmv_stream.forward.montage import Montage, electrode_positions, is_montage_file, montage_fingerprint
+from alcmv_stream.forward.montage import (
+    Montage,
+    electrode_positions,
+    is_montage_file,
+    montage_fingerprint,
+    poor_fit,
+    warn_of_poor_fit,
+)
 from alcmv_stream.results import Array
 
 # Both are in metres, and chosen, not fitted.
@@ -36,6 +43,7 @@ def template_lead_field(channels: Sequence[str], montage: Montage, grid: float) 
     ordered = sorted(channels)
     key = (ordered, montage_fingerprint(montage), float(grid), sorted(_CACHED_ARRAYS))
     arrays = cached_arrays("head", key, lambda: _compute_arrays(ordered, montage, grid))
+    warn_of_poor_fit(str(getattr(montage, "source", montage)), str(arrays.get("poor_fit", "")))
     picks = [ordered.index(name) for name in channels]
     return LeadField(
         channels=tuple(channels),
@@ -100,7 +108,15 @@ def _compute_arrays(channels: Sequence[str], montage: Montage, grid: float) -> d
         "regions": np.array(load_atlas().regions(positions_mm)),
         "electrodes": projected * 1000,
         "digitized": np.array(_is_digitized(channels, montage, electrodes)),
+        "poor_fit": np.array(poor_fit(electrodes) if _is_fitted_here(montage) else ""),
     }
+
+
+def _is_fitted_here(montage: Montage) -> bool:
+    """Whether these are a user's positions that were not on the template already."""
+    if isinstance(montage, str):
+        return is_montage_file(montage)
+    return montage is not None and montage.frame != "placed"
 
 
 def _is_digitized(channels: Sequence[str], montage: Montage, electrodes: Array) -> bool:

@@ -1,5 +1,7 @@
 """Digitized positions in each format, unit and pose come to lie where they belong."""
 
+import json
+
 import mne
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from alcmv_stream import InputError
+from alcmv_stream import HeadModel, InputError
 from alcmv_stream.forward.montage import electrode_positions, montage_names
 from tests.support.data import CAP_24, recording
 
@@ -125,3 +127,39 @@ def test_a_real_digitized_cap():
     found = electrode_positions(montage_names(path), path)
     assert len(found) == 60
     assert np.linalg.norm(found.mean(axis=0)[:2] - [0, -0.02]) < 0.015
+
+
+def bids_ctf(folder, positions):
+    """Numbered electrodes in MNE's head axes, written in BIDS's CTF system: x forward and y to the left."""
+    names = [f"X{n}" for n in range(len(positions))]
+    path = folder / "sub-1_electrodes.tsv"
+    path.write_text(montage_text("electrodes.tsv", names, 1000 * positions[:, [1, 0, 2]] * [1, -1, 1]))
+    (folder / "sub-1_coordsystem.json").write_text(json.dumps({"EEGCoordinateSystem": "CTF"}))
+    return names, str(path)
+
+
+@pytest.fixture(scope="module")
+def digitized_cap():
+    """A real cap of 128 in its head frame, and where its fiducials put it on the template."""
+    montage = mne.channels.make_standard_montage("GSN-HydroCel-128")
+    info = mne.create_info(montage.ch_names, 100, "eeg").set_montage(montage)
+    return np.array([ch["loc"][:3] for ch in info["chs"]]), electrode_positions(montage.ch_names, "GSN-HydroCel-128")
+
+
+@pytest.mark.parametrize("origin_mm", [(0, 0, 0), (0, 0, 37), (0, -30, 0), (15, 25, -25)])
+def test_a_head_frame_whose_origin_is_not_between_the_ears(tmp_path, digitized_cap, origin_mm):
+    positions, expected = digitized_cap
+    found = electrode_positions(*bids_ctf(tmp_path, positions - np.array(origin_mm) / 1000))
+    assert np.median(np.linalg.norm(found - expected, axis=1)) < 0.007
+
+
+def test_a_poor_fit_is_warned_of_also_from_the_cache(tmp_path, digitized_cap, caplog):
+    positions = digitized_cap[0][::4].copy()
+    names, path = bids_ctf(tmp_path, positions)
+    HeadModel.template(names, montage=path, grid=20)
+    assert "poorly" not in caplog.text
+    positions[::5] *= 1.22
+    bids_ctf(tmp_path, positions)
+    for n_warnings in (1, 2):
+        HeadModel.template(names, montage=path, grid=20)
+        assert caplog.text.count("fit the head poorly") == n_warnings
