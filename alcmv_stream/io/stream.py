@@ -6,6 +6,7 @@ several streams is the EEG.
 
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
@@ -26,6 +27,8 @@ TRIGGER_LABEL = "trigger"  # of a phase trigger's marker, over LSL and in a reco
 # Hz. A slower stream is never offered as EEG. Chosen, not fitted: it lies well under the least rate that is accepted,
 # so that an amplifier which is slightly too slow is still found, and is then refused with the reason.
 _MIN_CANDIDATE_SFREQ = limits.MIN_SFREQ / 5
+
+_CAP_SIZE_MM = 180.0  # the diagonal of the box around a cap: between a whole one's 300 and an occipital patch's 100
 
 _ILLEGAL_IN_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _NON_EEG = re.compile(
@@ -212,14 +215,16 @@ def write_positions(
 ) -> None:
     """Add the header's positions and fiducials to a stream's description, as `parse_header` reads them.
 
+    XDF has them in millimetres, and a header in any unit, so they are scaled by the power of ten that suits a head.
     `desc` and `channels` are elements of ElementTree or of pylsl. `add_child(parent, tag, text)` makes and returns
     an element of the same kind.
     """
+    to_mm = _scale_to_mm(header.positions)
 
     def add_location(node: Any, position: Position) -> None:
         location = add_child(node, "location", "")
         for axis, value in zip("XYZ", position, strict=True):
-            add_child(location, axis, repr(float(value)))
+            add_child(location, axis, repr(float(to_mm * value)))
 
     for channel, position in zip(channels, header.positions, strict=False):
         if position:
@@ -232,6 +237,13 @@ def write_positions(
             node = add_child(fiducials, "fiducial", "")
             add_child(node, "label", label)
             add_location(node, position)
+
+
+def _scale_to_mm(positions: Sequence[Position | None]) -> float:
+    counts = Counter(positions)  # a placeholder is the same for several channels
+    measured = [xyz for xyz, count in counts.items() if xyz and count == 1 and math.isfinite(sum(xyz))]
+    size = math.hypot(*(max(axis) - min(axis) for axis in zip(*measured, strict=True)))
+    return float(10.0 ** round(math.log10(_CAP_SIZE_MM / size))) if 1e-9 < size < 1e9 else 1.0
 
 
 # Which stream is the EEG

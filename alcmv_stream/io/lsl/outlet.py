@@ -15,7 +15,15 @@ import pylsl
 from alcmv_stream import __version__
 from alcmv_stream.errors import printable
 from alcmv_stream.io.amplifiers import correct_header
-from alcmv_stream.io.stream import OUR_MANUFACTURER, SETTINGS_MARKER, Recording, StreamHeader, write_positions, xml_safe
+from alcmv_stream.io.stream import (
+    OUR_MANUFACTURER,
+    SETTINGS_MARKER,
+    Chunk,
+    Recording,
+    StreamHeader,
+    write_positions,
+    xml_safe,
+)
 from alcmv_stream.results import Array
 from alcmv_stream.settings import Settings
 
@@ -131,6 +139,24 @@ def push_on_time(outlet: Any, samples: Array, stamps: Array) -> Iterator[float]:
         yield now
 
 
+def without_padding(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+    """Drop the samples of zeros that fill up a file's last record. Sent, they would pass for lost packets."""
+    held: list[Chunk] = []
+    has_signal = False
+    for chunk in chunks:
+        nonzero = np.flatnonzero(chunk.samples.any(axis=1))
+        if len(nonzero):
+            yield from held
+            end = nonzero[-1] + 1
+            yield Chunk(chunk.samples[:end], chunk.times[:end], chunk.gap)
+            held = [Chunk(chunk.samples[end:], chunk.times[end:])] if end < len(chunk.times) else []
+            has_signal = True
+        elif has_signal:
+            held.append(chunk)
+        else:
+            yield chunk
+
+
 def replay_recording(
     recording: Recording, settings: Settings, name: str, speed: float, loop: bool, duration: float | None
 ) -> None:
@@ -146,7 +172,7 @@ def replay_recording(
     end = start + (duration or math.inf)
     while True:
         unsent = deque(recording.markers)
-        for chunk in recording.chunks():
+        for chunk in without_padding(recording.chunks()):
             start -= max(chunk.gap - _MAX_REPLAYED_GAP_S, 0) / speed
             stamps = start + chunk.times / speed
             for now in push_on_time(eeg, chunk.samples, stamps):

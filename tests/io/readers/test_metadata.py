@@ -2,6 +2,7 @@
 
 import json
 import logging
+from dataclasses import replace
 from xml.etree.ElementTree import Element, SubElement, tostring
 
 import mne
@@ -160,6 +161,17 @@ def test_positions_in_a_streams_header(caplog):
         caplog.clear()
         assert select_channels(sent(wrong), Settings()).points is None
         assert cause in caplog.text
+
+
+@pytest.mark.parametrize("unit", [1, 100, 1000])
+def test_positions_are_written_in_millimetres_as_xdf_has_them(unit):
+    header = header_from_info(raw_of(cap=shifted_cap()).info, "a")
+    metres = [np.array(header.positions), np.array(header.fiducials)]
+    written = in_xml(*(tuple(map(tuple, unit * part)) for part in metres))
+    np.testing.assert_allclose(written.positions, 1000 * metres[0])
+    np.testing.assert_allclose(written.fiducials, 1000 * metres[1])
+    released = replace(written, positions=header.positions, fiducials=header.fiducials)  # in metres
+    np.testing.assert_allclose(displacement_mm(released), displacement_mm(written), atol=0.01)
 
 
 @pytest.mark.parametrize(("name", "k"), [("formats/test.vhdr", 26), ("formats/eeglab_data.set", 30)])
