@@ -1,4 +1,4 @@
-"""`alcmv_stream.localize`: the command's work on a Raw or a file, with the result kept in memory."""
+"""`alcmv_stream.localize`: the command's work on a Raw or a file, with the result as an object."""
 
 import os
 from contextlib import ExitStack, closing
@@ -12,13 +12,14 @@ from alcmv_stream._utils.storage import atomic_write
 from alcmv_stream.engine.config import config_in_recording
 from alcmv_stream.engine.engine import require_continuous
 from alcmv_stream.engine.session import Playback
-from alcmv_stream.errors import InputError
-from alcmv_stream.io.writers import source_estimates
-from alcmv_stream.io.writers.tables import source_columns
+from alcmv_stream.errors import InputError, did_you_mean, import_optional
+from alcmv_stream.io.stream import TRIGGER_LABEL, Marker
+from alcmv_stream.io.writers import source_estimates, tables
 from alcmv_stream.offline.arguments import reword_errors_for_python, settings_from_arguments
 from alcmv_stream.offline.localize import FORMATS, iter_steps, plan_output, prepare_job, refuse_clashes, write_outputs
 from alcmv_stream.offline.result import BrainMap, Result
-from alcmv_stream.offline.waveforms import WaveformCollector
+from alcmv_stream.offline.store import RecordStore, StoredSteps
+from alcmv_stream.offline.waveforms import SensorSignals, WaveformCollector
 from alcmv_stream.results import Array
 from alcmv_stream.viewer.report import DominantSource, DominantSourceFinder
 
@@ -26,6 +27,8 @@ from alcmv_stream.viewer.report import DominantSource, DominantSourceFinder
 _MAX_DISTANCE_MM = 15.0  # a position that is further than this from every voxel is outside the brain
 _LOOKS_LIKE_METRES = 0.2  # a position whose coordinates are all smaller was not given in mm
 _N_PLOTTED = 3  # peaks
+
+_TABLE_SETTINGS = {"regions": "regions=", "triggers": "trigger=", "connectivity": "connectivity=True"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +49,8 @@ class Place:
         Of the updates with a full window and no artifact, those in which it was significant, and was the strongest.
     voxel : int
         Its index in the head's grid.
+    partner : int
+        The index in `peaks` of its mirror image, if the two mostly carried one rhythm, or -1.
     """
 
     mni_mm: Array
@@ -55,6 +60,7 @@ class Place:
     share_significant: float
     share_strongest: float
     voxel: int
+    partner: int = -1
 
 
 def localize(raw: Any, **settings: Any) -> "Localization":
@@ -72,7 +78,8 @@ def localize(raw: Any, **settings: Any) -> "Localization":
     Returns
     -------
     Localization
-        Every update, and the places that were most active. It takes about 20 MB for each minute of EEG.
+        Every update, and the places that were most active. The updates are kept in a nameless file in the cache
+        folder, about 10 MB for each minute of EEG, and not in memory.
 
     Raises
     ------
@@ -124,45 +131,130 @@ class Localization(Result):
         self._duration = playback.duration
         job = prepare_job(playback, path.name if path else playback.header.name, FORMATS)
         self._job = job
-        self._waveforms = WaveformCollector(engine.head, engine.sfreq)
+        self._store = RecordStore()
+        self._steps = StoredSteps(self._store, job)
+        self._waveforms = WaveformCollector(engine.head, engine.sfreq, self._store)
         engine.stages = [*engine.stages, self._waveforms]
-        self._frames: dict[int, Array] = {}
-        self._frame_seconds = source_estimates.frame_seconds(engine)
-        self._steps = []
-        frames = source_estimates.FrameAverager(self._frames.__setitem__, engine.head.n_voxels, self._frame_seconds)
-        with closing(DominantSourceFinder(engine, None)) as finder:
+        self._frames: dict[int, int] = {}  # each frame's record in the store
+        self._frame_seconds = source_estimates.frame_seconds(job)
+        frames = source_estimates.FrameAverager(self._keep_frame, engine.head.n_voxels, self._frame_seconds)
+        with closing(DominantSourceFinder(job, None)) as finder:
             for step in iter_steps(playback, job, FORMATS):
                 frames.add(step)
                 finder.add(step)
-                step.batch.drop_maps()  # a map for each update would take a gigabyte in 15 minutes
-                self._steps.append(step)
+                self._steps.add(step)
             frames.finish()
+            self._waveforms.flush()
             self.peaks = [self._make_place(source) for source in finder.dominant_sources(job.summary.maps_since)]
 
-    def waveforms(self, places: Any = None) -> Any:
-        """Give the band-passed dipole moment at some places, from one beamformer for the whole recording.
+    def to_data_frame(self, table: str = "sources") -> Any:
+        """Give the result as a table.
 
         Parameters
         ----------
-        places : array-like, shape (n_places, 3) | None
-            Positions in mm. By default, those of `peaks`.
+        table : {"sources", "regions", "triggers", "connectivity"}
+            ``"sources"`` has a row for each source of each update, as the ``.csv`` file has, and each region's values
+            in columns such as ``power:NAME``. ``"regions"`` has those values with a row for each region of each
+            update. ``"triggers"`` has each trigger with `hit_deg`, the phase that it hit. ``"connectivity"`` has a
+            column for each pair of regions.
 
         Returns
         -------
-        mne.io.RawArray
-            One channel for each place, in A·m and of arbitrary sign. It has the recording's events, and marks artifacts
-            and gaps as ``BAD_artifact``.
+        pandas.DataFrame
 
         Raises
         ------
         InputError
-            If a position lies outside the brain, or too little of the recording is usable.
+            If the table is unknown, or the settings did not ask for it.
         """
-        voxels = [peak.voxel for peak in self.peaks] if places is None else self._nearest_voxels(places)
-        if not voxels:
-            raise InputError("The result has no peaks. Give positions in mm, as in waveforms([(-40, -20, 55)]).")
+        job = self._job
+        if table == "sources":
+            columns = self._columns()
+        elif table == "regions" and job.region_names:
+            columns = tables.region_columns(self._steps, job)
+        elif table == "triggers" and job.triggers:
+            columns = tables.trigger_columns(job.triggers)
+        elif table == "connectivity" and self.settings.connectivity:
+            columns = tables.connectivity_columns(self._steps, job)
+        elif table in _TABLE_SETTINGS:
+            raise InputError(f"This result has no {table}. Give localize {_TABLE_SETTINGS[table]}.")
+        else:
+            raise InputError(f"There is no table {table!r}. The tables are sources, {', '.join(_TABLE_SETTINGS)}.")
+        return import_optional("pandas", "plot").DataFrame(columns)
+
+    def waveforms(self, places: Any = None) -> Any:
+        """Give the band-passed dipole moment at some places, and that of the regions.
+
+        A place's comes from one beamformer for the whole recording, and has an arbitrary sign. A region's is its
+        virtual electrode, as the live service publishes it.
+
+        Parameters
+        ----------
+        places : array-like, shape (n_places, 3) | str | list of str | None
+            Positions in mm, or names of the result's regions. By default, the `peaks` and then all the regions.
+
+        Returns
+        -------
+        mne.io.RawArray
+            One channel for each, in A·m. It has the recording's events and the triggers, and marks artifacts and gaps
+            as ``BAD_artifact``.
+
+        Raises
+        ------
+        InputError
+            If a position lies outside the brain, a name is not a region's, or too little of the recording is usable.
+        """
+        voxels, regions = self._chosen_waveforms(places)
+        signals = self._waveforms.load()
+        moments = []
+        usable = signals.on_time_axis(signals.usable)
+        if voxels:
+            place_moments, usable = signals.moments(voxels)
+            moments.append(place_moments)
+        if regions:
+            moments.append(self._region_moments(signals, regions))
         names = [f"{rank} {self.head.regions[voxel]}" for rank, voxel in enumerate(voxels, 1)]
-        return self._waveforms.as_raw(voxels, names, self._job.markers)
+        return signals.as_raw(np.vstack(moments), usable, [*names, *regions], self._events())
+
+    def _keep_frame(self, index: int, scores: Array) -> None:
+        self._frames[index] = self._store.add(scores)
+
+    def _chosen_waveforms(self, places: Any) -> tuple[list[int], list[str]]:
+        """The voxels and the regions that an argument of `waveforms` stands for."""
+        known = self._job.region_names
+        if places is None:
+            if not (self.peaks or known):
+                raise InputError("The result has no peaks. Give positions in mm, as in waveforms([(-40, -20, 55)]).")
+            return [peak.voxel for peak in self.peaks], list(known)
+        names = [places] if isinstance(places, str) else places
+        if not (isinstance(names, list | tuple) and names and all(isinstance(name, str) for name in names)):
+            return self._nearest_voxels(places), []
+        for name in names:
+            if name not in known:
+                raise InputError(
+                    f"The result has no region {name!r}.{did_you_mean(name, known)} Give positions in mm, or the "
+                    "names that localize was given as regions=."
+                )
+        return [], list(dict.fromkeys(names))
+
+    def _region_moments(self, signals: SensorSignals, names: list[str]) -> Array:
+        """A·m (n_regions, n_times)."""
+        columns = [self._job.region_names.index(name) for name in names]
+        times = [np.zeros(0)]
+        moments = [np.zeros((0, len(names), self._job.cy))]
+        for step in self._steps:
+            if rows := step.regions:
+                times.append(rows.t)
+                moments.append(rows.moment_nam[:, columns])
+        return 1e-9 * signals.on_time_axis(np.concatenate(moments).transpose(0, 2, 1), np.concatenate(times)).T
+
+    def _events(self) -> list[Marker]:
+        """The recording's markers, with this analysis's triggers in place of any that were recorded."""
+        review = self._job.triggers
+        if review is None:
+            return list(self._job.markers)
+        others = [marker for marker in self._job.markers if marker.label != TRIGGER_LABEL]
+        return others + [Marker(trigger.t, TRIGGER_LABEL) for trigger in review.triggers]
 
     def _make_place(self, source: DominantSource) -> Place:
         n_updates = self._job.summary.mean.count
@@ -174,6 +266,7 @@ class Localization(Result):
             share_significant=source.significant / n_updates,
             share_strongest=source.strongest / n_updates,
             voxel=source.voxel,
+            partner=source.partner,
         )
 
     def _nearest_voxels(self, places: Any) -> list[int]:
@@ -205,11 +298,11 @@ class Localization(Result):
     def _plot_courses(self, axes: Any) -> None:
         peaks = self.peaks[:_N_PLOTTED]
         try:
-            moments, usable = self._waveforms.moments([peak.voxel for peak in peaks])
+            moments, usable = self._waveforms.load().moments([peak.voxel for peak in peaks])
         except InputError as error:
             axes.text(0.5, 0.5, str(error), ha="center", transform=axes.transAxes)
             return
-        times = np.arange(len(usable)) / self._job.engine.sfreq
+        times = np.arange(len(usable)) / self._job.sfreq
         row_height = 2 * np.percentile(abs(moments[:, usable]), 99.9)
         for rank, (peak, moment) in enumerate(zip(peaks, moments, strict=True)):
             axes.plot(times, np.where(usable, moment / row_height, np.nan) - rank, linewidth=0.5)
@@ -222,15 +315,15 @@ class Localization(Result):
         axes.spines[["top", "right"]].set_visible(False)
 
     def _columns(self) -> dict[str, Any]:
-        return source_columns(self._steps, self.head)
+        return tables.source_columns(self._steps, self._job)
 
     def _maps(self) -> tuple[Array, float, float]:
         with reword_errors_for_python():
             self._job.summary.require_map()
             source_estimates.check_stc_gap(np.diff([0, *self._frames]).max() * self._frame_seconds)
         values = np.zeros((self.head.n_voxels, max(self._frames) + 1), np.float32)
-        for index, scores in self._frames.items():
-            values[:, index] = scores
+        for index, number in self._frames.items():
+            values[:, index] = self._store[number]
         return values, 0.0, self._frame_seconds
 
     def _write(self, path: Path, overwrite: bool) -> list[Path]:
@@ -256,6 +349,8 @@ class Localization(Result):
             "Significant": f"{summary.n_significant / max(summary.mean.count, 1):.0%} of updates",
             "Artifacts": f"{summary.artifacts / summary.updates:.0%} of updates",
         }
+        if self._job.triggers:
+            lines["Triggers"] = self._job.triggers.describe()
         if summary.warnings:
             lines["Warnings"] = " ".join(summary.warnings)
         return lines

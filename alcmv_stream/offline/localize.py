@@ -1,5 +1,6 @@
 """`localize`: one recording to any number of result files. None appears unless it is whole."""
 
+import functools
 import logging
 import math
 from bisect import bisect_left
@@ -13,10 +14,13 @@ from alcmv_stream._utils.processes import progress_bar
 from alcmv_stream._utils.storage import atomic_write, refuse_overwrite
 from alcmv_stream.engine.baselines import baseline_from_recording, save_baseline
 from alcmv_stream.engine.session import Playback
+from alcmv_stream.engine.stages import zero_phase_analytic
 from alcmv_stream.errors import InputError, printable
 from alcmv_stream.inverse.updates import UpdateBatch, concatenate_batches
+from alcmv_stream.io.stream import SETTINGS_MARKER, TRIGGER_LABEL
 from alcmv_stream.io.writers import source_estimates, tables
 from alcmv_stream.io.writers.base import LocalizationJob, RecordingSummary, ResultFormat, ResultStep
+from alcmv_stream.io.writers.signals import TriggerReview
 from alcmv_stream.service import messages
 from alcmv_stream.settings import Settings
 from alcmv_stream.viewer import report
@@ -72,12 +76,18 @@ def prepare_job(playback: Playback, name: str, formats: Sequence[ResultFormat]) 
     engine = playback.engine
     markers = playback.recording.markers
     engine.keep_maps = any(result_format.needs_maps for result_format in formats)
-    if playback.duration > _LONG_RECORDING * engine.settings.window:  # a map costs far more than the peaks
-        engine.map_every = max(1, source_estimates.updates_per_frame(engine) - 1)  # so that every frame has one
     by_event = any(result_format.needs_events for result_format in formats)
     summary = RecordingSummary(engine.head.n_voxels, markers, engine.settings.window, by_event)
     meta = messages.meta(engine, playback.header.name)
-    return LocalizationJob(name, engine, meta, markers, playback.selection.left_out, summary)
+    recorded = [marker.t for marker in markers if marker.label == TRIGGER_LABEL]
+    triggers = TriggerReview(engine.settings, engine.sfreq, recorded) if engine.settings.trigger else None
+    left_out = playback.selection.left_out
+    job = LocalizationJob(
+        name, engine.head, engine.settings, engine.sfreq, engine.cy, meta, markers, left_out, summary, triggers
+    )
+    if playback.duration > _LONG_RECORDING * engine.settings.window:  # a map costs far more than the peaks
+        engine.map_every = max(1, source_estimates.updates_per_frame(job) - 1)  # so that every frame has one
+    return job
 
 
 def write_outputs(
@@ -131,7 +141,10 @@ def iter_steps(playback: Playback, job: LocalizationJob, formats: Sequence[Resul
             due.append((bisect_left(joined.times, marker.t), marker))
         summary.add(joined)
         batches.clear()
-        return ResultStep(joined, due, status)
+        step = ResultStep(joined, due, status)
+        if job.triggers:
+            job.triggers.add(joined.built_updates, step.regions)
+        return step
 
     with progress_bar(job.name, playback.duration, "s") as bar:
         for t, batch in playback.batches():
@@ -154,6 +167,8 @@ def iter_steps(playback: Playback, job: LocalizationJob, formats: Sequence[Resul
     batches.append(engine.catch_up())
     yield flush(None)
     yield ResultStep(engine.catch_up(), [(0, marker) for marker in markers], None)
+    if job.triggers:
+        job.triggers.finish(functools.partial(zero_phase_analytic, engine))
     _report_problems(playback, summary, job.name)
 
 
@@ -211,7 +226,7 @@ def _report_problems(playback: Playback, summary: RecordingSummary, name: str) -
 
 def _closing_warnings(playback: Playback, summary: RecordingSummary) -> list[str]:
     engine = playback.engine
-    warnings = [summary.cap_warning, *engine.warnings()]
+    warnings = [summary.cap_warning, *playback.closing_warnings()]
     if n_gaps := playback.dropouts.n_gaps:
         warnings.append(f"Gaps that were filled with zeros or repeated samples are left out: {n_gaps} in all.")
     else:
@@ -220,6 +235,13 @@ def _closing_warnings(playback: Playback, summary: RecordingSummary) -> list[str
     often_bad = [channel for channel, counts in states if counts["good"] < (1 - _OFTEN_BAD) * counts.total()]
     if often_bad:
         warnings.append(f"Left out for a tenth of the time or more: {', '.join(often_bad)}.")
+    if changes := [marker for marker in playback.recording.markers if marker.label.startswith(SETTINGS_MARKER)]:
+        times = "once," if len(changes) == 1 else f"{len(changes)} times, first"
+        warnings.append(
+            f"The settings were changed during this recording {times} at {changes[0].t:.1f} s: "
+            f"{printable(changes[0].label.removeprefix(SETTINGS_MARKER))}. All of it is analysed with one set of "
+            "settings; the changes are among its markers."
+        )
     if not summary.warm:
         warnings.append(f"The window of {engine.settings.window:g} s was never full, so trust no position.")
     if summary.artifacts > _MANY_ARTIFACTS * summary.updates:

@@ -77,6 +77,31 @@ def test_mne_puts_the_estimate_where_the_source_is(result):
     assert np.linalg.norm(mne.transforms.apply_trans(volume.affine, cell) - HAND) < 10
 
 
+@pytest.mark.slow
+def test_the_estimate_has_the_geometry_of_fsaverages_mri(result, tmp_path):
+    nibabel = pytest.importorskip("nibabel")
+    estimate = result.to_stc().mean()
+    peak = result.head.positions_mm[result._maps()[0].mean(axis=1).argmax()]
+    src = mne.read_source_spaces(result.save(tmp_path / "a.stc")[1], verbose="error")
+    image = estimate.as_volume(src, mri_resolution=True)
+    volume = np.asarray(image.dataobj)[..., 0]
+    np.testing.assert_allclose(
+        mne.transforms.apply_trans(image.affine, np.argwhere(volume == volume.max())), [peak], atol=1e-3
+    )
+    assert volume.max() == pytest.approx(estimate.data.max(), rel=1e-5)
+
+    # An atlas as FreeSurfer conforms it, with one label at the peak and one at its mirror image
+    affine = np.array([[-1.0, 0, 0, 128], [0, 0, 1, -128], [0, -1, 0, 128], [0, 0, 0, 1]])
+    atlas = np.zeros((256, 256, 256), np.uint8)
+    for label, place in enumerate([peak, peak * (-1, 1, 1)], 1):
+        atlas[tuple(mne.transforms.apply_trans(np.linalg.inv(affine), place).round().astype(int))] = label
+    nibabel.MGHImage(atlas, affine).to_filename(tmp_path / "atlas.mgz")
+    labels = str(tmp_path / "atlas.mgz"), {"peak": 1, "mirror": 2}
+    own, other = estimate.extract_label_time_course(labels, src, verbose="error")[:, 0]
+    assert own == pytest.approx(estimate.data.max(), rel=1e-4)
+    assert other < own / 2
+
+
 def test_waveforms_follow_the_true_dipole(result, truth):
     waves = result.waveforms([HAND, BACK])
     own, far = waves.get_data()[:, 500:]
@@ -85,7 +110,7 @@ def test_waveforms_follow_the_true_dipole(result, truth):
     assert own.std() == pytest.approx(true.std(), rel=0.25)
     assert far.std() < 0.3 * own.std()
     assert waves.annotations.onset[list(waves.annotations.description).index('go, "now"')] == pytest.approx(3.0)
-    assert len(result.waveforms().ch_names) == len(result.peaks)
+    assert result.waveforms().ch_names[len(result.peaks) :] == ["precentral-lh"]
     for places, advice in (([0.04, 0.02, 0.05], "metres"), ([200, 0, 0], "from the brain"), ("hand", "positions")):
         with pytest.raises(InputError, match=advice):
             result.waveforms(places)

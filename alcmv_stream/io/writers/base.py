@@ -15,10 +15,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from alcmv_stream.engine.pipeline import Pipeline
 from alcmv_stream.errors import InputError
-from alcmv_stream.inverse.updates import MOMENT, ORIENTATION, POSITION, RADIUS, SCORE, SIGNIFICANT, VOXEL, UpdateBatch
-from alcmv_stream.io.stream import Marker
+from alcmv_stream.forward.leadfield import LeadField
+from alcmv_stream.inverse.updates import (
+    ID,
+    MOMENT,
+    ORIENTATION,
+    PARTNER,
+    POSITION,
+    RADIUS,
+    SCORE,
+    SIGNIFICANT,
+    VOXEL,
+    UpdateBatch,
+)
+from alcmv_stream.io.stream import SETTINGS_MARKER, Marker
+from alcmv_stream.io.writers.signals import RegionRows, TriggerReview
 from alcmv_stream.preprocessing.bad_channels import ChannelQuality, signal_quality_warning
 from alcmv_stream.results import Array
 from alcmv_stream.settings import Settings
@@ -40,6 +52,8 @@ class SourceRows(NamedTuple):
     score: Array
     significant: Array
     radius_mm: Array
+    id: Array
+    partner: Array
     mni_mm: Array  # (n_rows, 3)
     orientation: Array  # (n_rows, 3)
     moment_nam: Array  # (n_rows, cy)
@@ -55,6 +69,8 @@ class SourceRows(NamedTuple):
             score=rows[:, SCORE],
             significant=rows[:, SIGNIFICANT] > 0,
             radius_mm=rows[:, RADIUS],
+            id=rows[:, ID].astype(int),
+            partner=rows[:, PARTNER].astype(int),
             mni_mm=rows[:, POSITION:ORIENTATION],
             orientation=rows[:, ORIENTATION:MOMENT],
             moment_nam=rows[:, MOMENT:],
@@ -77,17 +93,29 @@ class ResultStep:
     def rows(self) -> SourceRows:
         return SourceRows.from_batch(self.batch)
 
+    @functools.cached_property
+    def regions(self) -> RegionRows | None:
+        return RegionRows.from_updates(self.batch.built_updates)  # only those can have the results of stages
+
 
 @dataclass(frozen=True)
 class LocalizationJob:
-    """One recording on its way through the engine. `summary` is complete after the last step."""
+    """One recording on its way through the engine. `summary` and `triggers` are complete after the last step."""
 
     name: str
-    engine: Pipeline
+    head: LeadField
+    settings: Settings
+    sfreq: float  # of the time courses
+    cy: int
     meta: dict[str, Any]  # the `meta` message
     markers: Sequence[Marker]
     left_out: dict[str, str]  # the reason for each channel of the file that is not used
     summary: "RecordingSummary"
+    triggers: TriggerReview | None  # if the settings have a trigger
+
+    @functools.cached_property
+    def region_names(self) -> tuple[str, ...]:
+        return tuple(region.name for region in self.settings.regions)
 
 
 StepWriter = Callable[[ResultStep], object]
@@ -213,7 +241,7 @@ class RecordingSummary:
 
     def __init__(self, n_voxels: int, markers: Sequence[Marker], window: float, by_event: bool) -> None:
         self.mean = MeanMap(n_voxels)
-        label_counts = Counter(marker.label for marker in markers)
+        label_counts = Counter(marker.label for marker in markers if not marker.label.startswith(SETTINGS_MARKER))
         self.n_event_types = len(label_counts)
         commonest = label_counts.most_common(_MAX_EVENT_MAPS if by_event else 0)
         self.events = {

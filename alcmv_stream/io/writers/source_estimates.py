@@ -11,10 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from alcmv_stream import __version__
-from alcmv_stream.engine.pipeline import Pipeline
 from alcmv_stream.errors import InputError, import_optional
-from alcmv_stream.forward.head_model import read_forward
 from alcmv_stream.forward.leadfield import LeadField
+from alcmv_stream.forward.mne_forward import read_forward
 from alcmv_stream.io.writers.base import LocalizationJob, MeanMap, ResultFormat, ResultStep, StepWriter, usable_updates
 from alcmv_stream.results import Array
 from alcmv_stream.settings import Settings
@@ -22,6 +21,10 @@ from alcmv_stream.settings import Settings
 # Chosen, not fitted
 _FRAMES_PER_WINDOW = 8  # a map sums up a whole window, so it changes little within an eighth of one
 MAX_STC_GAP = 6 * 3600.0  # seconds; a longer gap is a broken clock, and would fill the disk with zeros
+
+# fsaverage's MRI, which its atlases share: a cube of 1 mm voxels whose axes point left, down and forward
+_MRI_SIZE = 256
+_MRI_VOXEL_TO_MM = np.array([[-1.0, 0, 0, 128], [0, 0, 1, -128], [0, -1, 0, 128], [0, 0, 0, 1]])
 
 _MM_TO_M = np.diag([1e-3, 1e-3, 1e-3, 1])
 _M_TO_MM = np.diag([1e3, 1e3, 1e3, 1])
@@ -38,12 +41,18 @@ class VoxelLattice(NamedTuple):
     affine: Array  # (4, 4), from array indices to mm
 
 
-def source_space(head: LeadField, settings: Settings) -> tuple[Any, Array]:
-    """The head's `mne.SourceSpaces`, and the voxel of each of its vertices in use."""
+def source_space(head: LeadField, settings: Settings, interpolator: bool = True) -> tuple[Any, Array]:
+    """The head's `mne.SourceSpaces`, and the voxel of each of its vertices in use.
+
+    The template's `interpolator`, to the resolution of the MRI, takes 100 MB, so it can be left out.
+    """
     if settings.forward is not None:
         return _forward_source_space(settings.forward), np.arange(head.n_voxels)
     lattice = _template_lattice(head.positions_mm, settings.grid)
-    return _template_source_space(lattice), np.argsort(lattice.cells)
+    src = _template_source_space(lattice)
+    if interpolator:
+        src[0]["interpolator"] = _mri_interpolator(lattice, head.positions_mm, settings.grid)
+    return src, np.argsort(lattice.cells)
 
 
 def _forward_source_space(forward_path: Path) -> Any:
@@ -72,8 +81,9 @@ def _template_source_space(lattice: VoxelLattice) -> Any:
     indices = np.column_stack(np.unravel_index(np.arange(n_cells), lattice.shape, order="F"))
     points = {"rr": mne.transforms.apply_trans(to_metres, indices), "nn": np.tile([0.0, 0.0, 1.0], (n_cells, 1))}
     src = mne.setup_volume_source_space(pos=points, verbose="error")
-    # MNE makes a volume only from an MRI file. Here the lattice stands in for the MRI; fsaverage's
-    # surface coordinates are its scanner coordinates.
+    src.info["command_line"] = f"alcmv-stream {__version__}"
+    # MNE makes a volume only from an MRI file, which we do not ship. fsaverage's surface coordinates are its scanner
+    # coordinates.
     src[0].update(
         type="vol",
         subject_his_id="fsaverage",
@@ -82,14 +92,28 @@ def _template_source_space(lattice: VoxelLattice) -> Any:
         nuse=len(lattice.cells),
         inuse=np.isin(np.arange(n_cells), lattice.cells).astype(int),
         src_mri_t=mne.transforms.Transform("mri_voxel", "mri", to_metres),
-        vox_mri_t=mne.transforms.Transform("mri_voxel", "mri", to_metres),
+        vox_mri_t=mne.transforms.Transform("mri_voxel", "mri", _MM_TO_M @ _MRI_VOXEL_TO_MM),
         mri_ras_t=mne.transforms.Transform("mri", "ras"),
-        mri_width=lattice.shape[0],
-        mri_height=lattice.shape[1],
-        mri_depth=lattice.shape[2],
-        interpolator=sparse.eye_array(n_cells, format="csr"),
+        mri_width=_MRI_SIZE,
+        mri_height=_MRI_SIZE,
+        mri_depth=_MRI_SIZE,
     )
     return src
+
+
+def _mri_interpolator(lattice: VoxelLattice, positions_mm: Array, spacing_mm: float) -> Any:
+    """The trilinear weights (MRI voxels, cells of the lattice), with the MRI's first axis running fastest."""
+    centres = (positions_mm - _MRI_VOXEL_TO_MM[:3, 3]) @ _MRI_VOXEL_TO_MM[:3, :3]  # in the MRI's indices
+    reach = int(np.ceil(spacing_mm))
+    indices = (np.floor(centres)[:, :, None] + np.arange(1 - reach, reach + 1)).astype(np.int32)
+    weights = (1 - np.abs(indices - centres[:, :, None]) / spacing_mm).clip(0).astype(np.float32)
+    weights[(indices < 0) | (indices >= _MRI_SIZE)] = 0
+    cube = np.einsum("vi,vj,vk->vijk", *weights.transpose(1, 0, 2))
+    i, j, k = indices.transpose(1, 0, 2)
+    rows = i[:, :, None, None] + _MRI_SIZE * (j[:, None, :, None] + _MRI_SIZE * k[:, None, None, :])
+    columns = np.broadcast_to(lattice.cells.astype(np.int32)[:, None, None, None], cube.shape)
+    used = cube > 0
+    return sparse.csr_array((cube[used], (rows[used], columns[used])), (_MRI_SIZE**3, int(np.prod(lattice.shape))))
 
 
 # .stc: maps over time
@@ -115,7 +139,7 @@ def to_stc(head: LeadField, settings: Settings, values: Array, tmin: float, tste
     """Wrap (n_voxels, n_times) values in the kind of MNE source estimate that the head's source space calls for."""
     import mne
 
-    src, voxel_order = source_space(head, settings)
+    src, voxel_order = source_space(head, settings, interpolator=False)
     if src.kind == "surface" and len(src) != 2:
         raise InputError("MNE's estimates need both hemispheres, but the forward model has one. Save a .npz instead.")
     classes = {"surface": mne.SourceEstimate, "mixed": mne.MixedSourceEstimate}
@@ -176,12 +200,12 @@ def _open_stc_files(
     return stc_files
 
 
-def updates_per_frame(engine: Pipeline) -> int:
-    return max(1, round(engine.settings.window / _FRAMES_PER_WINDOW * engine.sfreq / engine.cy))
+def updates_per_frame(job: LocalizationJob) -> int:
+    return max(1, round(job.settings.window / _FRAMES_PER_WINDOW * job.sfreq / job.cy))
 
 
-def frame_seconds(engine: Pipeline) -> float:
-    return updates_per_frame(engine) * engine.cy / engine.sfreq
+def frame_seconds(job: LocalizationJob) -> float:
+    return updates_per_frame(job) * job.cy / job.sfreq
 
 
 def check_stc_gap(seconds: float) -> None:
@@ -222,10 +246,9 @@ class FrameAverager:
 
 @contextmanager
 def _write_stc_frames(paths: Sequence[Path], job: LocalizationJob) -> Iterator[StepWriter]:
-    engine = job.engine
-    tstep = frame_seconds(engine)
+    tstep = frame_seconds(job)
     with ExitStack() as stack:
-        stc_files = _open_stc_files(stack, paths, engine.head, engine.settings, 0.0, tstep)
+        stc_files = _open_stc_files(stack, paths, job.head, job.settings, 0.0, tstep)
 
         def write_frame(index: int, scores: Array) -> None:
             n_missing = index - stc_files[0].n_frames
@@ -235,7 +258,7 @@ def _write_stc_frames(paths: Sequence[Path], job: LocalizationJob) -> Iterator[S
                 for frame in frames:
                     stc_file.append(frame)
 
-        averager = FrameAverager(write_frame, engine.head.n_voxels, tstep)
+        averager = FrameAverager(write_frame, job.head.n_voxels, tstep)
         yield averager.add
         job.summary.require_map()
         averager.finish()
@@ -297,7 +320,7 @@ def _write_mean_nifti(paths: Sequence[Path], job: LocalizationJob) -> Iterator[S
     job.summary.require_map()
     mean = job.summary.mean
     description = f"mean score, threshold {mean.threshold:.4g}"
-    write_nifti(paths[0], job.engine.head, job.engine.settings, mean.scores, description)
+    write_nifti(paths[0], job.head, job.settings, mean.scores, description)
 
 
 NIFTI_FORMAT = ResultFormat((".nii", ".nii.gz"), _write_mean_nifti, _plan_nifti, needs_maps=True)

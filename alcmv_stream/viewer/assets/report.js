@@ -18,6 +18,7 @@ import {
 import { drawElectrodes } from "./electrodes.js";
 import { LANE_COLOURS, drawLanes, momentLane } from "./lanes.js";
 import { showPlace } from "./place.js";
+import { setUpConnectivity, setUpRegions, setUpTriggers } from "./report-signals.js";
 import { changeScale, drawColourBar, meanScale } from "./scale.js";
 import { formatSettings } from "./settings.js";
 
@@ -27,7 +28,7 @@ const data = JSON.parse(byId("data").textContent);
 const grid = readGrid(data.grid);
 const pictures = await loadPictures(data.anatomy);
 const mean = decodeArray(data.mean, Float32Array);
-const sources = data.sources.map((source, i) => ({ ...source, ...grid.place(source.voxel), rank: i + 1 }));
+const sources = data.sources.map((source, i) => ({ ...source, ...grid.place(source.voxel), id: i, rank: i + 1 }));
 const findings = sources.filter((source) => source.significant >= MIN_SIGNIFICANT_FRACTION);
 
 const newBrain = (container) => new Brain(container, data.anatomy, pictures, grid, showPlace);
@@ -56,7 +57,8 @@ function showText() {
     const fractions = [percent(source.significant), percent(source.strongest)];
     const cells = [
       `${source.rank}`,
-      source.region === "unknown" ? "–" : placeName(source),
+      (source.region === "unknown" ? "–" : placeName(source)) +
+        (source.partner < 0 ? "" : `, paired with ${source.partner + 1}`),
       millimetres(source.mni_mm),
       figures(source.score),
       radiusText(source.radius_mm),
@@ -132,7 +134,7 @@ function setUpTimeCourses() {
       const lines = [{ colour, segments: splitAtThreshold(scores, above[i], first, end) }];
       return { title, detail: `0 to ${figures(top)}`, range: [0, top], lines };
     });
-    drawLanes(byId("traces"), { lanes, from, to: from + span, markers: data.markers });
+    drawLanes(byId("traces"), { lanes, from, to: from + span, markers: data.markers, gutter: 210 });
   };
 }
 
@@ -186,10 +188,14 @@ showText();
 showQuality();
 const drawMean = setUpMeanMap();
 const drawCourses = setUpTimeCourses();
+const drawTriggerCard = setUpTriggers(data);
+const drawRegionCard = setUpRegions(data);
+const drawConnectivityCard = setUpConnectivity(data, newBrain);
 const drawEvents = setUpEventMaps();
 for (const id of ["quantity", "span", "start"]) byId(id).addEventListener("input", drawCourses);
+byId("trigger-set").addEventListener("input", drawTriggerCard);
 byId("event-measure").addEventListener("input", drawEvents);
 new ResizeObserver(() => {
-  for (const draw of [drawMean, drawCourses, drawEvents]) draw();
+  for (const draw of [drawTriggerCard, drawMean, drawCourses, drawRegionCard, drawConnectivityCard, drawEvents]) draw();
   document.body.dataset.state = "drawn";
 }).observe(document.querySelector("header"));

@@ -11,7 +11,14 @@ const SETTING_UNITS = {
   separation: "mm",
   radius: "mm",
   sfreq: "Hz",
+  delay: "s",
+  lead: "s",
+  interval: "s",
+  amplifier_delay: "s",
+  phase: "degrees",
+  max_sd: "degrees",
 };
+const MAX_REGION_SECTIONS = 6; // more regions, as of the whole atlas, share a section where their settings are alike
 const formatBand = ([low, high]) => `${low} to ${high} Hz`;
 const formatFraction = (fraction) => `${Math.round(100 * fraction)} %`;
 const formatArtifactLimit = (limit) => (limit ? `up to ${limit} × usual` : "no limit");
@@ -21,6 +28,7 @@ const SETTING_FORMATS = {
   baseline: (value) => (Number.isFinite(Number(value)) ? `${Number(value)} s` : value),
   cy: (samples) => `${samples} samples an update`,
   top: (count) => `${count} ${count === 1 ? "source" : "sources"}`,
+  notch: (frequencies) => `${frequencies.join(", ")} Hz`,
   rate: formatFraction,
   inhibit_rate: formatFraction,
   muscle: formatArtifactLimit,
@@ -40,6 +48,18 @@ function formatSetting(name, value) {
 
 const isTable = (value) => typeof value === "object" && !Array.isArray(value);
 
+/** One nameless entry for all regions that are an atlas name and have the same other settings. */
+function joinAlike(regions) {
+  const joined = new Map();
+  for (const { name, atlas, ...rest } of regions) {
+    const isPlain = atlas?.length === 1 && atlas[0] === name;
+    const key = isPlain ? JSON.stringify(rest) : name;
+    if (joined.has(key)) joined.get(key).atlas.push(name);
+    else joined.set(key, { name: isPlain ? "" : name, atlas: [...(atlas ?? [])], ...rest });
+  }
+  return [...joined.values()];
+}
+
 /** Pairs of a title and its rows of [name, text]: the main table, then each region and each other table. */
 export function formatSettings(settings) {
   const { version, regions = [], ...rest } = settings;
@@ -48,13 +68,13 @@ export function formatSettings(settings) {
       .filter(([, value]) => !isTable(value) && value.length !== 0)
       .map(([name, value]) => [name, formatSetting(name, value)]);
   const regionSection = ({ name, radius, ...region }) => [
-    `Region ${name}`,
+    name ? `Region ${name}` : "Regions",
     rows(region.mni_mm ? { ...region, radius } : region),
   ];
   const tables = Object.entries(rest).filter(([, value]) => value && isTable(value));
   return [
     ["", rows(rest)],
-    ...regions.map(regionSection),
+    ...(regions.length > MAX_REGION_SECTIONS ? joinAlike(regions) : regions).map(regionSection),
     ...tables.map(([name, table]) => [name[0].toUpperCase() + name.slice(1), rows(table)]),
   ];
 }
