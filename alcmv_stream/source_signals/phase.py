@@ -38,10 +38,16 @@ _MIN_FRONT_END_POWER = 0.5  # a notch is not undone beyond this
 FrequencyResponse = Callable[[Array], Array]
 """The complex response of the filters before the stages, at frequencies in Hz."""
 
-# The circular SD of the phase of a + noise, for circular Gaussian noise, by the amplitude over the noise's RMS.
-_AMPLITUDES = np.geomspace(1e-3, 1e3, 400)
-_RESULTANTS = math.sqrt(math.pi) / 2 * _AMPLITUDES * (special.i0e(_AMPLITUDES**2 / 2) + special.i1e(_AMPLITUDES**2 / 2))
-_SDS_DEG = np.minimum(np.degrees(np.sqrt(-2 * np.log(_RESULTANTS))), UNKNOWN_SD_DEG)
+
+def _tabulate_sds(snrs: Array) -> Array:
+    """The circular SD of the phase of a + noise, for circular Gaussian noise, by |a|² over the expected variance."""
+    half = snrs / (ERROR_SCALE + RELATIVE_ERROR * snrs) / 2
+    resultants = np.sqrt(np.pi * half / 2) * (special.i0e(half) + special.i1e(half))
+    return np.minimum(np.degrees(np.sqrt(-2 * np.log(resultants))), UNKNOWN_SD_DEG)
+
+
+_SNRS = np.geomspace(1e-6, 1e6, 400)
+_SDS_DEG = _tabulate_sds(_SNRS)
 
 
 def has_phase(band: tuple[float, float]) -> bool:
@@ -55,10 +61,9 @@ def too_wide_for_phase(band: tuple[float, float]) -> str:
     )
 
 
-def phase_sd_deg(amplitudes: Array, error_variances: Array) -> Array:
-    """The circular SD to expect of the phases of analytic estimates with these amplitudes."""
-    noise = np.sqrt(error_variances + RELATIVE_ERROR * amplitudes**2)
-    return np.interp(amplitudes / noise, _AMPLITUDES, _SDS_DEG)
+def phase_sd_deg(snrs: Array) -> Array:
+    """The circular SD to expect of the phases of analytic estimates, from their |z|² over their error's variance."""
+    return np.interp(snrs, _SNRS, _SDS_DEG)
 
 
 def analytic_response(freqs: Array, band: tuple[float, float], sfreq: float, front_end: FrequencyResponse) -> Array:
@@ -200,7 +205,7 @@ class AnalyticFilters:
         if not (self.seconds and has_phase(self.band)):
             return np.full_like(explained, np.inf)
         variances = 2 * rhythm @ self._target_power
-        return ERROR_SCALE * np.maximum(variances[:, None] - explained, 1e-300)
+        return np.maximum(variances[:, None] - explained, 1e-300)
 
     def _expand(self, weights: Array) -> Array:
         """From one weight for each lag, newest first, to one tap for each sample, oldest first."""

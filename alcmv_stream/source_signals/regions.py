@@ -5,11 +5,12 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, linalg, signal
+from scipy import fft, signal
 
-from alcmv_stream._kernels.jit import single_threaded_blas
+from alcmv_stream._kernels import regions as kernels
+from alcmv_stream._kernels.jit import direct, single_threaded_blas
 from alcmv_stream.forward.leadfield import LeadField
-from alcmv_stream.inverse.lcmv import lcmv_weights, orthonormalize_gain
+from alcmv_stream.inverse.lcmv import orthonormalize_gain
 from alcmv_stream.inverse.noise import Baseline, ChannelProjector, NoiseModel, compute_whitening, median_variance
 from alcmv_stream.inverse.updates import Frame
 from alcmv_stream.preprocessing.timing import ARTIFACT_LEAD_S
@@ -31,14 +32,17 @@ from alcmv_stream.source_signals.virtual_electrodes import MIN_SEGMENT_S, SEGMEN
 REGION_LOADING = 0.7  # of the noise; lighter than for the sources' time courses, as a region must block its neighbours
 PATTERN_COVERAGE = 0.85  # of the power of a region's dipoles, that its patterns span
 _MAX_NOISE_GAIN = 2.0  # times the usual noise: an output that artifacts raise beyond it is attenuated to it
-_REFIT_SECONDS = 0.1  # between fits, over which one filter fades into the next
+_POWER_REFIT_S = 0.1
 _FITS_PER_NOISE_UPDATE = 2
 _NOISE_FIT_LOADING = 0.05  # of the median variance of the covariance that the noise is fitted to
 _BASELINE_WINDOWS = 200  # at most, whose powers describe a baseline
 _MAX_VOXELS = 1000  # of a region, that its patterns are taken from
 
 # These are of the virtual electrodes. All were chosen, not fitted.
-_ELECTRODE_REFIT_S = 0.5
+_REFIT_S = 1.0
+_REFITS_PER_FIR_FIT = 2
+_START_S = 5.0  # during which all filters are refitted more often:
+_FIRST_REFIT_S = 0.4
 _ELECTRODE_FADE_S = 0.1
 _REGIONS_PER_STEP = 17  # whose filters are fitted in one update
 _SETTLE_SHARE = 0.7  # of the FIR filters' span must follow an artifact; their older taps are small
@@ -64,30 +68,35 @@ class RegionBeamformer:
         self.whitening = compute_whitening(brain_cov, all_good, "blend")
         whitened = [self.whitening.whiten_gain(gain) for gain in gains]
         bases = [orthonormalize_gain(gain).reshape(-1, self.whitening.rank) for gain in whitened]
-        self._spans = [basis.T @ basis for basis in bases]
-        self._grams = [np.einsum("vck,vcl->kl", gain, gain, optimize=True) / (3 * len(gain)) for gain in whitened]
+        self._spans = np.array([basis.T @ basis for basis in bases])
+        self._grams = np.array([np.tensordot(gain, gain, ((0, 1), (0, 1))) / (3 * len(gain)) for gain in whitened])
+        self._fit_filters = direct(kernels.fit_power_filters)
         self.set_good(all_good)
 
     def set_good(self, good: Array, removed: Array | None = None) -> None:
         """Go on with these electrodes, and without these scalp patterns."""
         self.projector = ChannelProjector(self.whitening, good, removed)
-        self._patterns = []
-        for span in self._spans:
-            values, vectors = np.linalg.eigh(self.projector.project(span))
+        patterns = []
+        for values, vectors in zip(*np.linalg.eigh(self.projector.project(self._spans)), strict=True):
             n_needed = np.searchsorted(np.cumsum(values[::-1]), PATTERN_COVERAGE * values.sum()) + 1
-            n_patterns = max(min(n_needed, self.projector.rank // 3), 3)
-            self._patterns.append(vectors.T[-n_patterns:])
-        self._to_nam = [1e9 / np.sqrt(np.trace(self.projector.project(gram))) for gram in self._grams]
+            n_patterns = min(max(min(n_needed, self.projector.rank // 3), 3), self.projector.rank)
+            patterns.append(vectors.T[-n_patterns:])
+        counts = [len(each) for each in patterns]
+        self.starts = np.cumsum([0, *counts])  # of each region's components
+        self._patterns = np.ascontiguousarray(np.vstack(patterns))
+        to_nam = 1e9 / np.sqrt(np.trace(self.projector.project(self._grams), axis1=1, axis2=2))
+        self._to_nam = np.repeat(to_nam, counts)[:, None]
+        self._filters = np.empty_like(self._patterns)
+        self._work = np.zeros((6, max(counts), max(counts)))
 
     def overlaps(self) -> Array:
         """How alike the scalp patterns of each two regions are, under the electrodes in use."""
-        return pattern_overlaps(self.projector.project(np.array(self._spans)))
+        return pattern_overlaps(self.projector.project(self._spans))
 
     def fit(self, cov: Array, noise_cov: Array | None = None) -> Array:
-        """Weights (n_regions, n_components, n_channels) from volts to nA·m, each of either sign.
+        """Weights (n_components, n_channels) from volts to nA·m, for all regions in turn.
 
-        `noise_cov` is a learnt noise covariance, in this whitening. A region's strongest component comes first. Where
-        it has fewer than another, the rest are zero.
+        `noise_cov` is a learnt noise covariance, in this whitening.
         """
         projector = self.projector
         whitener = projector.whitener
@@ -95,21 +104,16 @@ class RegionBeamformer:
         if noise_cov is None:
             level = np.trace(cov) / projector.rank
             cov_inv = projector.invert(cov / level + REGION_LOADING * np.eye(len(whitener)))
+            numerators = through_noise = self._patterns @ cov_inv
+            max_noise = math.inf
         else:
             noise_inv = projector.invert(noise_cov)
             level = np.vdot(noise_inv, cov) / projector.rank
-            usual_noise = projector.rank / np.trace(noise_inv)
-            cov_inv = projector.invert(cov / level + REGION_LOADING * noise_cov)
-        weights = np.zeros((len(self._patterns), max(map(len, self._patterns)), len(whitener)))
-        for region, patterns in enumerate(self._patterns):
-            filters = lcmv_weights(patterns, cov_inv)
-            if noise_cov is not None:  # an artifact that looks like the region cannot be blocked at unit gain
-                ratios, axes = linalg.eigh(filters @ noise_cov @ filters.T, usual_noise * filters @ filters.T)
-                attenuation = np.minimum(np.sqrt(_MAX_NOISE_GAIN / ratios), 1)
-                filters = np.linalg.solve(axes.T, attenuation[:, None] * (axes.T @ filters))
-            components = np.linalg.eigh(filters @ cov @ filters.T)[1].T[::-1]
-            weights[region, : len(filters)] = self._to_nam[region] * components @ filters
-        return weights @ whitener
+            numerators = self._patterns @ projector.invert(cov / level + REGION_LOADING * noise_cov)
+            through_noise = numerators @ noise_cov
+            max_noise = float(_MAX_NOISE_GAIN * projector.rank / noise_inv.trace())
+        self._fit_filters(self._patterns, numerators, through_noise, self.starts, max_noise, self._work, self._filters)
+        return self._to_nam * (self._filters @ whitener)
 
 
 class RegionPower:
@@ -124,32 +128,50 @@ class RegionPower:
         self._cy = cy
 
         self.beamformer = RegionBeamformer(self._gains, self._brain_cov)
-        self._refit_period = max(round(_REFIT_SECONDS * sfreq / cy), 1)  # in updates
+        self.refit_period = max(round(_POWER_REFIT_S * sfreq / cy), 1)  # in updates
         self._updates_since_fit = 0
         self._n_fits = 0
-        self._weights = np.zeros(0)  # (n_regions, n_components, n_channels)
         self._noise: NoiseModel | None = None  # the regions learn their own, so that a baseline changes no power
         self._pending_guards: list[Array] = []  # the guard bands' usable samples that it has not learnt from yet
 
         self._artifact_lead = round(ARTIFACT_LEAD_S * sfreq)
-        self._lengths = np.array([max(round(roi.seconds * sfreq), cy) for roi in rois])
-        longest = int(self._lengths.max())
-        self._in_window = np.arange(longest, 0, -1) <= self._lengths[:, None]  # (n_regions, longest), newest last
-        self._squares = np.zeros((len(rois), longest))
-        self._usable = np.zeros(longest)
-        self._powers = np.zeros(len(rois))
-        self._was_settled = np.zeros(len(rois), bool)
+        lengths = np.array([max(round(roi.seconds * sfreq), cy) for roi in rois])
+        self._capacity = math.ceil(lengths.max() / cy) * cy  # so that no update wraps around the rings
+        self._slot = 0
+        self._state = kernels.PowerState(
+            weights=self.beamformer.fit(self._brain_cov),
+            starts=self.beamformer.starts,
+            lengths=lengths,
+            squares=np.zeros((len(rois), 2 * self._capacity)),
+            usable=np.zeros(2 * self._capacity),
+            was_settled=np.zeros(len(rois), bool),
+        )
+        self._update_powers = direct(kernels.update_powers)
+        # This compiles the kernel now, and not while samples wait.
+        self._update_powers(
+            self._state, np.zeros((0, len(head.channels))), np.zeros(0, bool), 0, np.zeros((4, len(rois)))
+        )
 
-    def __call__(self, frame: Frame, channels_changed: bool) -> Array:
-        """The powers after this frame, in (nA·m)². The array is reused."""
+    @property
+    def refits_next(self) -> bool:
+        return not self._updates_since_fit
+
+    def __call__(self, frame: Frame, usable: bool, channels_changed: bool, values: Array) -> None:
+        """Renew the powers among `values`. `usable` says whether all of the frame's samples are."""
         if frame.noise.learns and frame.covariance is not None:
-            self._pending_guards.append(frame.guards[:, frame.usable])
+            self._pending_guards.append(frame.guards.copy() if usable else frame.guards[:, frame.usable])
         if channels_changed or not self._updates_since_fit:
             with single_threaded_blas(len(frame.good)):
                 self._refit(frame, channels_changed)
-        self._updates_since_fit = (self._updates_since_fit + 1) % self._refit_period
-        self._update_powers(np.square(self._weights @ frame.samples.T).sum(axis=1), frame)
-        return self._powers
+        self._updates_since_fit = (self._updates_since_fit + 1) % self.refit_period
+
+        counted = self._state.usable
+        if frame.after_gap:
+            counted[:] = 0
+        elif not usable and counted[self._slot - 1]:  # an artifact begins before it is detected
+            counted.reshape(2, -1)[:, (self._slot - 1 - np.arange(self._artifact_lead)) % self._capacity] = 0
+        self.settled = self._update_powers(self._state, frame.samples, frame.usable, self._slot, values)
+        self._slot = (self._slot + self._cy) % self._capacity
 
     def baseline_powers(self, baseline: Baseline, region: int) -> Array:
         """The powers that a region would have had during the baseline."""
@@ -164,7 +186,7 @@ class RegionPower:
         squares = np.zeros(len(samples))
         for fit_end, start, end in zip([first, *ends], [0, *ends], ends, strict=False):
             cov = np.cov(samples[max(fit_end - n_cov, 0) : fit_end].T)
-            weights = beamformer.fit(cov, self._noise_cov())[0]
+            weights = beamformer.fit(cov, self._noise_cov())
             squares[start:end] = np.square(samples[start:end] @ weights.T).sum(axis=1)
         return np.array([squares[max(end - n_power, 0) : end].mean() for end in ends])
 
@@ -176,8 +198,11 @@ class RegionPower:
             self.beamformer.set_good(frame.good, frame.removed)
         if frame.noise.learns:
             self._update_noise(frame, cov, channels_changed)
-        if channels_changed or frame.covariance is not None:
-            self._weights = self.beamformer.fit(cov, self._noise_cov())
+        if channels_changed:
+            weights = self.beamformer.fit(cov, self._noise_cov())
+            self._state = self._state._replace(weights=weights, starts=self.beamformer.starts)
+        elif frame.covariance is not None:
+            self._state.weights[:] = self.beamformer.fit(cov, self._noise_cov())
 
     def _update_noise(self, frame: Frame, cov: Array, channels_changed: bool) -> None:
         projector = self.beamformer.projector
@@ -200,26 +225,6 @@ class RegionPower:
 
     def _noise_cov(self) -> Array | None:
         return self._noise.covariance if self._noise else None
-
-    def _update_powers(self, new_squares: Array, frame: Frame) -> None:
-        squares = self._squares
-        usable = self._usable
-        cy = self._cy
-        if frame.after_gap:
-            usable[:] = 0
-        elif usable[-1] and not frame.usable.all():  # an artifact begins before it is detected
-            usable[-self._artifact_lead :] = 0
-        squares[:, :-cy] = squares[:, cy:]
-        squares[:, -cy:] = new_squares
-        usable[:-cy] = usable[cy:]
-        usable[-cy:] = frame.usable
-        counts = self._in_window @ usable
-        # Through an artifact the power is held, because the few samples that are left would make it leap.
-        settled = 2 * counts >= self._lengths
-        self._was_settled |= settled
-        renewed = settled | (~self._was_settled & (counts > 0))
-        np.divide((squares * self._in_window) @ usable, counts, out=self._powers, where=renewed)
-        self.settled = bool(settled.all())
 
 
 class RegionStage:
@@ -256,22 +261,31 @@ class RegionStage:
         voxels = [roi.voxels for roi in rois]
         self._electrodes = VirtualElectrodes(head, voxels, freqs, settings.band, virtual_electrodes.MEMORY_S)
         self.analytic = AnalyticFilters(freqs, settings.band, sfreq, np.array([roi.delay for roi in rois]), front_end)
-        self._weights = self._previous_weights = self._electrodes.weights
-        self._fade_length = max(round(_ELECTRODE_FADE_S * sfreq), 1)
-        self._n_faded = self._fade_length
-        self._envelopes = np.zeros(len(rois))
-
-        # The broadband samples, of the channels and of the regions. They move to the front when the arrays are full.
-        self._n_kept = self._n_fft + round(ARTIFACT_LEAD_S * sfreq) + cy
-        self._samples = np.zeros((2 * self._n_kept, len(head.channels)))
-        self._broadband = np.zeros((len(rois), 2 * self._n_kept))
-        self._end = self._n_kept
+        # The rings' capacity is a multiple of cy, so that no update wraps around them.
+        self._capacity = math.ceil(self._n_fft / cy) * cy
+        self._slot = 0
+        self._state = kernels.ElectrodeState(
+            weights=np.array([self._electrodes.weights] * 2),
+            samples=np.zeros((2 * self._capacity, len(head.channels))),
+            broadband=np.zeros((len(rois), 2 * self._capacity)),
+            taps=self.analytic.taps,
+            error_variances=self.analytic.error_variances,
+        )
+        self._values = np.zeros((kernels.PHASE_SNR + 1 + cy, len(rois)))
+        n_fading = math.ceil(_ELECTRODE_FADE_S * sfreq / cy)  # updates
+        self._fades = np.maximum(1 - np.arange(1, (n_fading + 1) * cy + 1) / (n_fading * cy), 0).reshape(-1, cy)
+        self._n_faded = n_fading
         self._n_clean = 0  # samples since the last artifact or gap
+        self._update_electrodes = direct(kernels.update_electrodes)
+        no_samples = self._state.samples[:0]  # this compiles the kernel now, and not while samples wait
+        self._update_electrodes(self._state, no_samples, no_samples, 0, self._fades[0], False, self._values)
 
-        self._refit_period = max(round(_ELECTRODE_REFIT_S * sfreq / cy), 1)  # in updates
         self._groups = [slice(i, i + _REGIONS_PER_STEP) for i in range(0, len(rois), _REGIONS_PER_STEP)]
-        self._steps: Iterator[None] = iter(())
-        self._n_updates = 0
+        self._steps: Iterator[bool] | None = None  # of the refit that is under way
+        # Half of the updates are enough for them, which leaves those that refit the power free.
+        self._steps_per_update = math.ceil(2 * (4 + 2 * len(self._groups)) * cy / (_REFIT_S * sfreq))
+        self._n_unlearnt = 0  # samples since the last refit began
+        self._n_refits = 0
 
         measures_coupling = settings.feedback is not None and settings.feedback.measure == "coupling"
         self._connectivity: ConnectivityStage | None = None
@@ -280,30 +294,30 @@ class RegionStage:
         self._overlap_warnings = self._find_overlap_warnings()
 
     def __call__(self, update: Update, frame: Frame) -> None:
+        values = self._values
+        usable = bool(frame.usable.all())
         channels_changed = self._channels_changed(frame)
-        powers = self._power(frame, channels_changed)
+        is_busy = self._power.refits_next and self._power.refit_period > 1
+        self._power(frame, usable, channels_changed, values)
         if channels_changed:
             self._set_channels(frame)
-        self._keep_samples(frame)
-        self._refit_step()
+        elif not is_busy:
+            self._refit_step()
 
-        courses = self._weights @ frame.samples.T
-        if self._n_faded < self._fade_length:
-            fade = np.minimum((self._n_faded + np.arange(1, self._cy + 1)) / self._fade_length, 1)
-            courses += (self._previous_weights @ frame.samples.T - courses) * (1 - fade)
-            self._n_faded += self._cy
-        history = self._broadband[:, self._end - self.analytic.n_taps : self._end]
-        delayed, present = (self.analytic.taps @ history[:, :, None])[:, :, 0].view(complex).T
+        self._n_unlearnt += self._cy
+        self._n_clean = self._cy + (0 if frame.after_gap else self._n_clean) if usable else 0
         self.envelope_settled = self._n_clean >= _SETTLE_SHARE * self.analytic.n_taps
-        if self.envelope_settled:
-            self._envelopes = np.abs(delayed)
-            sds = phase_sd_deg(np.abs(present), self.analytic.error_variances)
-        else:
-            sds = np.full(len(courses), UNKNOWN_SD_DEG)
-        phases = np.angle(present, deg=True)
-        columns = (self._names, powers.tolist(), courses, self._envelopes.tolist(), phases.tolist(), sds.tolist())
-        update.regions = list(map(RegionSignal, *columns))
+        fades = self._fades[self._n_faded]
+        self._update_electrodes(
+            self._state, frame.samples, frame.broadband, self._slot, fades, self.envelope_settled, values
+        )
+        self._n_faded = min(self._n_faded + 1, len(self._fades) - 1)
+        self._slot = (self._slot + self._cy) % self._capacity
 
+        powers, envelopes, phases = values[: kernels.PHASE_SNR].tolist()
+        sds = phase_sd_deg(values[kernels.PHASE_SNR]).tolist()
+        courses = values[kernels.PHASE_SNR + 1 :].T.copy()
+        update.regions = list(map(RegionSignal, self._names, powers, courses, envelopes, phases, sds))
         if self._connectivity:
             self._connectivity.add(update, courses, frame)
             if not self._settings.connectivity:
@@ -317,7 +331,7 @@ class RegionStage:
     @property
     def filters(self) -> Array:
         """The virtual electrodes (n_regions, n_channels), from volts in any reference to broadband nA·m."""
-        return self._weights
+        return self._electrodes.weights
 
     def warnings(self) -> list[str]:
         band = self.analytic.band
@@ -335,7 +349,7 @@ class RegionStage:
 
     def envelope_input(self, region: int) -> Array:
         """The broadband samples that a region's FIR filters see now, oldest first. The array is reused."""
-        return self._broadband[region, self._end - self.analytic.n_taps : self._end]
+        return self._state.broadband[region, self._newest(self.analytic.n_taps)]
 
     def envelope_taps(self, region: int) -> Array:
         """The complex taps for which the region's envelope is `abs(taps @ envelope_input(region))`."""
@@ -348,7 +362,7 @@ class RegionStage:
 
     def baseline_envelopes(self, baseline: Baseline, region: int) -> Array:
         """The envelope of a region's present virtual electrode during the baseline."""
-        return np.abs(signal.hilbert(baseline.samples @ self._weights[region]))
+        return np.abs(signal.hilbert(baseline.samples @ self.filters[region]))
 
     def coupling(self, first: int, second: int) -> float:
         """The coupling of two regions, from 0 to 1. The settings must ask for connectivity, or for its feedback."""
@@ -369,12 +383,12 @@ class RegionStage:
         return previous[0] is not frame.good and bool((previous[0] != frame.good).any())
 
     def _set_channels(self, frame: Frame) -> None:
-        self._steps = iter(())
+        self._steps = None
         with single_threaded_blas(len(frame.good)):
             self._electrodes.set_channels(frame.good, frame.removed)
             self._take_weights()
             self._overlap_warnings = self._find_overlap_warnings()
-        self._n_faded = self._fade_length  # never fade from a bad electrode
+        self._n_faded = len(self._fades) - 1  # never fade from a bad electrode
 
     def _find_overlap_warnings(self) -> list[str]:
         if self._connectivity is None:
@@ -386,61 +400,56 @@ class RegionStage:
             pairs = [(self._names.index(trained), self._names.index(protocol.against))]
         return overlap_warnings(self._names, self._power.beamformer.overlaps(), pairs)
 
-    def _keep_samples(self, frame: Frame) -> None:
-        if self._end + self._cy > len(self._samples):
-            kept = slice(self._end - self._n_kept, self._end)
-            self._samples[: self._n_kept] = self._samples[kept]
-            self._broadband[:, : self._n_kept] = self._broadband[:, kept]
-            self._end = self._n_kept
-        new = slice(self._end, self._end + self._cy)
-        self._samples[new] = frame.broadband
-        self._broadband[:, new] = self._weights @ frame.broadband.T
-        self._end += self._cy
-        if not frame.usable.all():
-            self._n_clean = 0
-        else:
-            self._n_clean = self._cy + (0 if frame.after_gap else self._n_clean)
+    def _newest(self, n_samples: int) -> slice:
+        """Where the rings hold their newest samples."""
+        end = self._slot + self._capacity
+        return slice(end - n_samples, end)
 
     def _take_weights(self) -> None:
         """Put the newest virtual electrodes in force, also for the samples that the FIR filters still hold."""
-        self._previous_weights = self._weights
-        self._weights = self._electrodes.weights
+        state = self._state
+        state.weights[1] = state.weights[0]
+        state.weights[0] = self._electrodes.weights
         self._n_faded = 0
-        recent = slice(self._end - self.analytic.n_taps, self._end)
-        self._broadband[:, recent] = self._weights @ self._samples[recent].T
+        recent = self._newest(self.analytic.n_taps)
+        state.broadband[:, recent] = state.weights[0] @ state.samples[recent].T
+        # The kernel reads the second half of the ring, and after it wraps, the first.
+        state.broadband[:, : self._slot] = state.broadband[:, self._capacity : self._capacity + self._slot]
 
     def _refit_step(self) -> None:
-        """Take this update's share of the steps of a refit."""
-        self._n_updates += 1
-        if self._n_updates % self._refit_period == 0:
+        """Begin a refit if one is due, and take this update's share of its steps."""
+        if self._steps is None:
+            period = _FIRST_REFIT_S if self._electrodes.seconds < _START_S else _REFIT_S
+            if self._n_unlearnt < period * self._sfreq or self._n_clean < MIN_SEGMENT_S * self._sfreq:
+                return
             self._steps = self._refit()
-        n_steps = 4 + 2 * len(self._groups)
-        with single_threaded_blas(self._samples.shape[1]):
-            for _ in range(math.ceil(n_steps / self._refit_period)):
-                next(self._steps, None)
+        with single_threaded_blas(self._state.samples.shape[1]):
+            for _ in range(self._steps_per_update):
+                if not next(self._steps, False):
+                    self._steps = None
+                    return
 
-    def _refit(self) -> Iterator[None]:
+    def _refit(self) -> Iterator[bool]:
         """Learn from the newest clean segment and refit every filter, yielding after each step."""
         length = min(self._n_clean, self._n_fft)
-        if length < MIN_SEGMENT_S * self._sfreq:
-            return
+        seconds = min(self._n_unlearnt, length) / self._sfreq
+        self._n_unlearnt = 0
+        self._n_refits += 1
         # The taper keeps out the start of an artifact that has not been detected yet.
-        spectrum = segment_spectrum(self._samples[self._end - length : self._end], self._n_fft)
-        seconds = min(self._refit_period * self._cy, length) / self._sfreq
+        spectrum = segment_spectrum(self._state.samples[self._newest(length)], self._n_fft)
         self._electrodes.learn(spectrum, seconds)
-        yield
+        yield True
         self._electrodes.invert()
-        yield
+        yield True
         for group in self._groups:
             self._electrodes.scan(group)
-            yield
+            yield True
         self._electrodes.fit()
         self._take_weights()
-        yield
-        self.analytic.learn(
-            np.square(self._weights @ spectrum.real.T) + np.square(self._weights @ spectrum.imag.T), seconds
-        )
-        yield
-        for group in self._groups:
-            self.analytic.fit(group)
-            yield
+        yield True
+        weights = self._electrodes.weights
+        self.analytic.learn(np.square(weights @ spectrum.real.T) + np.square(weights @ spectrum.imag.T), seconds)
+        if self._electrodes.seconds < _START_S or self._n_refits % _REFITS_PER_FIR_FIT == 0:
+            for group in self._groups:
+                yield True
+                self.analytic.fit(group)

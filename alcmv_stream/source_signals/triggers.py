@@ -153,7 +153,7 @@ class TriggerStage:
         offsets = np.angle(predicted * self._to_target).tolist()
         for i, (before, after) in enumerate(itertools.pairwise(offsets)):
             if before <= 0 < after < before + math.pi:
-                if phase_sd_deg(np.abs(predicted[i]), self._predictor.error_variances[i]) > self.settings.max_sd:
+                if phase_sd_deg(abs(predicted[i]) ** 2 / self._predictor.error_variances[i]) > self.settings.max_sd:
                     return None
                 start, end = self._notices[i : i + 2].tolist()
                 return start + (end - start) * before / (before - after)

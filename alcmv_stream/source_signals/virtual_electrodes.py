@@ -24,14 +24,14 @@ from alcmv_stream.results import Array
 from alcmv_stream.settings import Region
 
 # Tuned on the "Tuned on" scenes of scripts/validation/rhythm_scenes.py. R and F each have a median eigenvalue of 1.
-MEMORY_S = 20.0
+MEMORY_S = 12.0
 SCAN_LOADING = 0.3
-MODEL_FLANK_WEIGHT = 5.0  # of F, in the filter of the modelled pattern
-MODEL_LOADING = 2.0
-FLANK_WEIGHT = 5.0  # of F, in the filter of the measured pattern
-LOADING = 0.1
-FLANK_GAP_HZ = 1.5  # between the band and its flanks
-FLANK_REACH = 2.0  # the weight of the upper flank falls from this multiple of the band's top on
+MODEL_FLANK_WEIGHT = 3.0  # of F, in the filter of the modelled pattern
+MODEL_LOADING = 0.5
+FLANK_WEIGHT = 8.0  # of F, in the filter of the measured pattern
+LOADING = 0.05
+FLANK_GAP_HZ = 0.5  # between the band and its flanks
+FLANK_REACH = 1.5  # the weight of the upper flank falls from this multiple of the band's top on
 # The sign. A pattern's polarity is (max + min) / (max - min) over the electrodes.
 POLARITY_MARGIN = 0.15  # a clearer polarity decides the sign
 POLARITY_SETTLE_S = 8.0  # over which that margin grows from 0
@@ -56,10 +56,10 @@ def segment_spectrum(samples: Array, n_fft: int) -> Array:
 
 
 def _flank_weights(freqs: Array, band: tuple[float, float]) -> Array:
-    """The weight of each frequency in F. It undoes a 1/f background, and falls far above the band."""
+    """The weight of each frequency in F. It falls far above the band."""
     low, high = band
     outside = (freqs <= low - FLANK_GAP_HZ) | (freqs >= high + FLANK_GAP_HZ)
-    weights = freqs / math.sqrt(low * high) / (1 + (freqs / (FLANK_REACH * high)) ** 4)
+    weights = 1 / (1 + (freqs / (FLANK_REACH * high)) ** 4)
     return np.where(outside & (freqs >= _LOWEST_FLANK_HZ), weights, 0)
 
 
