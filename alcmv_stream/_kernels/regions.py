@@ -195,7 +195,7 @@ def update_powers(state: PowerState, samples: Array, usable: Array, slot: int, v
 def update_electrodes(
     state: ElectrodeState, band: Array, broadband: Array, slot: int, fades: Array, settled: bool, values: Array
 ) -> None:
-    """Pass an update's samples through the virtual electrodes and the FIR filters, with the rings' slots from `slot` on.
+    """Pass an update's samples through the virtual electrodes and the FIR filters, using the rings from `slot` on.
 
     The time courses go to the rows of `values` after PHASE_SNR, one for each sample. `fades` is each sample's share of
     the old electrodes. Unless the FIR filters are `settled`, the envelope is held and the phase has no SNR.

@@ -23,11 +23,11 @@ UNKNOWN_SD_DEG = 180.0
 
 # Tuned on the "Tuned on" scenes of scripts/validation/rhythm_scenes.py.
 MEMORY_S = 20.0  # of the spectra
-FIR_CYCLES = 5.0  # of the band's centre, that a filter spans beyond its delay
-TAPS_PER_CYCLE = 6.0
-RIDGE = 1e-4  # of the input's variance
+FIR_CYCLES = 3.5  # of the band's centre, that a filter spans beyond its delay
+TAPS_PER_CYCLE = 8.0
+RIDGE = 1e-3  # of the input's variance
 ERROR_SCALE = 1.0  # on the variance that the Wiener filter expects of its error
-RELATIVE_ERROR = 0.01  # a further variance, as a share of the squared amplitude
+RELATIVE_ERROR = 0.005  # a further variance, as a share of the squared amplitude
 FLOOR_MARGIN = 1.0  # standard errors by which the spectrum must exceed the power law to count as rhythm
 # Chosen, not fitted.
 _FLANK_GAP_HZ = 1.0

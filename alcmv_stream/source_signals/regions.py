@@ -19,7 +19,6 @@ from alcmv_stream.settings import Settings
 from alcmv_stream.source_signals import virtual_electrodes
 from alcmv_stream.source_signals.connectivity import ConnectivityStage, overlap_warnings, pattern_overlaps
 from alcmv_stream.source_signals.phase import (
-    UNKNOWN_SD_DEG,
     AnalyticFilters,
     FrequencyResponse,
     has_phase,
@@ -45,7 +44,7 @@ _START_S = 5.0  # during which all filters are refitted more often:
 _FIRST_REFIT_S = 0.4
 _ELECTRODE_FADE_S = 0.1
 _REGIONS_PER_STEP = 17  # whose filters are fitted in one update
-_SETTLE_SHARE = 0.7  # of the FIR filters' span must follow an artifact; their older taps are small
+_SETTLE_SHARE = 0.8  # of the FIR filters' span must follow an artifact; their older taps are small
 
 
 class RegionOfInterest(NamedTuple):

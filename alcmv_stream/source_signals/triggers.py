@@ -15,7 +15,7 @@ from alcmv_stream.source_signals.phase import PhasePredictor, has_phase, phase_s
 from alcmv_stream.source_signals.regions import RegionStage
 
 # Tuned on the "Tuned on" scenes of scripts/validation/rhythm_scenes.py, and on 1/f noise.
-MIN_PROMINENCE = 2.0  # of the band's peak: see `AnalyticFilters`
+MIN_PROMINENCE = 2.5  # of the band's peak: see `AnalyticFilters`
 START_S = 3.0  # of clean signal, before the first trigger
 # Chosen, not fitted.
 _EMG_LIMIT = 3.0  # times its usual amplitude
