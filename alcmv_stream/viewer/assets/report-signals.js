@@ -55,7 +55,7 @@ export function setUpConnectivity({ regions, coupling }, newBrain) {
     ),
   );
   const brain = newBrain(byId("pair-brain"));
-  const links = pairs.map(({ ends, coupling: value }) => ({ from: ends[0].mni_mm, to: ends[1].mni_mm, strength: value }));
+  const links = pairs.map(({ ends, coupling: strength }) => ({ ends: ends.map((end) => end.mni_mm), strength }));
   return () => brain.draw({ links });
 }
 
