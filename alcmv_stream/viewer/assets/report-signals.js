@@ -91,7 +91,7 @@ function describeHits({ count, phases_deg: phases, mean_deg: mean, sd_deg: sd },
 /** Phase runs anticlockwise from 0 at the right. A wedge's area, not its length, shows its count. */
 function drawPhaseHistogram(canvas, { phases_deg: phases, mean_deg: mean }, target) {
   const { context, width, height } = freshContext(canvas);
-  const radius = Math.min(width / 2 - 68, height / 2 - 22);
+  const radius = Math.max(Math.min(width / 2 - 68, height / 2 - 22), 1);
   const point = (degrees, r) => [r * Math.cos(toRadians(degrees)), -r * Math.sin(toRadians(degrees))];
   const ray = (degrees, r, colour, dash = []) => {
     context.strokeStyle = colour;
