@@ -13,21 +13,36 @@ if TYPE_CHECKING:
     from alcmv_stream.errors import InputError
     from alcmv_stream.forward.head_model import HeadModel
     from alcmv_stream.offline.api import localize
+    from alcmv_stream.offline.region_signals import signals
+    from alcmv_stream.offline.transformer import SourceSignals
     from alcmv_stream.service.subscriber import Subscriber
     from alcmv_stream.settings import Settings
 
 __version__ = "0.2.0"
-__all__ = ["Engine", "HeadModel", "InputError", "Settings", "Subscriber", "contrast", "evoked", "localize"]
+__all__ = [
+    "Engine",
+    "HeadModel",
+    "InputError",
+    "Settings",
+    "SourceSignals",
+    "Subscriber",
+    "contrast",
+    "evoked",
+    "localize",
+    "signals",
+]
 
 _HOMES = {
     "Engine": "engine.engine",
     "HeadModel": "forward.head_model",
     "InputError": "errors",
     "Settings": "settings",
+    "SourceSignals": "offline.transformer",
     "Subscriber": "service.subscriber",
     "contrast": "epochs.api",
     "evoked": "epochs.api",
     "localize": "offline.api",
+    "signals": "offline.region_signals",
 }
 
 
