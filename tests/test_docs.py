@@ -10,6 +10,7 @@ from textwrap import dedent
 import pytest
 
 import alcmv_stream
+import reference
 from alcmv_stream import Settings
 from alcmv_stream.cli import options
 from alcmv_stream.cli.main import COMMANDS, _parse, parser_for
@@ -158,22 +159,34 @@ def test_every_measured_figure_is_there(page):
     assert "PENDING" not in PAGES[page]
 
 
+def test_the_generated_reference_is_current():
+    text = PAGES["docs/commands.md"] + PAGES["docs/settings.md"]
+    sections = reference.sections()
+    stale = [name for name, lines in sections.items() if f"<!-- {name} -->\n{lines}\n<!-- end -->" not in text]
+    assert stale == [], "Run python scripts/reference.py"
+    assert set(reference.SETTINGS_TABLES.values()) == set(StrictModel.__subclasses__())
+
+
 @pytest.mark.parametrize("command", COMMANDS)
 def test_every_flag_is_documented(command):
     (commands,) = parser_for(command)._subparsers._group_actions
     flags = {flag for flag in commands.choices[command]._option_string_actions if flag.startswith("--")}
-    assert flags - words_in_code(*PAGES) == set()
+    assert flags - words_in_code("docs/commands.md", "docs/settings.md") == set()
     assert command in anchors("docs/commands.md")
 
 
-def test_every_setting_is_documented():
-    def documented(*pages):
-        return {word.removeprefix("--") for word in words_in_code(*pages)}
+def test_the_manual_stays_short():
+    pages = [page for page in PAGES if page == "README.md" or page.startswith("docs/")]
+    assert sum(len(PAGES[page].split()) for page in pages) <= 26_000
 
-    assert Settings.model_fields.keys() - documented("docs/settings.md") == set()
-    tables = {name for model in StrictModel.__subclasses__() if model is not Settings for name in model.model_fields}
-    assert {"atlas", "protocol", "blocks"} <= tables
-    assert tables - documented("docs/regions.md", "docs/feedback.md") == set()
+
+def test_every_file_that_is_named_exists():
+    """In the repository, or in the package."""
+    spans = {span for page in PAGES for span in re.findall(r"`([\w.-]+/[\w./-]+\.(?:py|js|toml|yml))`", prose(page))}
+    assert len(spans) > 10
+    assert {
+        span for span in spans if not any((root / span).exists() for root in (ROOT, ROOT / "alcmv_stream"))
+    } == set()
 
 
 def keys_made_by(*makers):
@@ -192,4 +205,4 @@ def test_every_topic_and_field_is_documented():
 
 
 def test_every_public_name_is_documented():
-    assert set(alcmv_stream.__all__) <= words_in_code("docs/python.md")
+    assert set(alcmv_stream.__all__) <= set(re.findall(r"(?m)^::: alcmv_stream\.(\w+)$", PAGES["docs/api.md"]))
