@@ -19,6 +19,7 @@ import numpy as np
 import platformdirs
 from filelock import FileLock
 
+from alcmv_stream import __version__
 from alcmv_stream._utils.text import read_errors
 from alcmv_stream.errors import InputError, ServiceError, printable
 from alcmv_stream.results import Array
@@ -146,7 +147,7 @@ def _writable(folder: Path) -> bool:
 def save_archive(path: Path, kind: str, version: int, fields: dict[str, Any]) -> None:
     """Write `fields` as an `.npz` archive that names its kind and version, whatever the ending of `path`."""
     with atomic_write(path) as draft, draft.open("wb") as stream:
-        np.savez(stream, format=f"alcmv-stream {kind}", version=version, **fields)
+        np.savez(stream, format=f"alcmv-stream {kind}", version=version, release=__version__, **fields)
 
 
 def load_archive(path: Path, kind: str, version: int, build: Callable[[dict[str, Array]], T | None], remedy: str) -> T:

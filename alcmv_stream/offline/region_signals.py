@@ -151,10 +151,9 @@ def fit_filters(head: HeadModel, volts: Array, sfreq: float, projectors: Array, 
         )
     picks = np.flatnonzero(good)
     used = head.pick([head.channels[i] for i in picks])
-    weights_nam = fit_region_filters(
-        used, settings.regions, volts[:, picks], sfreq, settings.band, subspace.projection(good)
-    )
-    return RegionFilters([region.name for region in settings.regions], picks, 1e-9 * weights_nam, sos)
+    projection = subspace.projection(good)  # also for the data, which may hold some of what ICA removed
+    weights_nam = fit_region_filters(used, settings.regions, volts[:, picks], sfreq, settings.band, projection)
+    return RegionFilters([region.name for region in settings.regions], picks, 1e-9 * weights_nam @ projection, sos)
 
 
 def _temporal_filters(settings: Settings, sfreq: float) -> Array:

@@ -17,8 +17,8 @@ try:
 except ImportError:  # `from alcmv_stream import *` must work without the extra, so only making one fails
     BaseEstimator, TransformerMixin = (type(name, (), {}) for name in ("BaseEstimator", "TransformerMixin"))
 
-# Of the courses' RMS. Chosen: too small to show in a correlation, and large enough for a matrix logarithm in float64.
-_NOISE_FLOOR = 1e-4
+# Of the courses' RMS. Chosen: too small to show in a correlation, and large enough for a Riemannian mean to converge.
+_NOISE_FLOOR = 2e-3
 
 
 class SourceSignals(TransformerMixin, BaseEstimator):
@@ -27,7 +27,7 @@ class SourceSignals(TransformerMixin, BaseEstimator):
     `fit` gives each region one LCMV filter, as `signals` does, from the training epochs alone and without their labels.
 
     More regions than the EEG has dimensions would have a singular covariance, which Riemannian classifiers refuse. The
-    missing dimensions are therefore filled with a fixed signal at 0.01 % of the courses' RMS, orthogonal to each epoch.
+    missing dimensions are therefore filled with a fixed signal at 0.2 % of the courses' RMS, orthogonal to each epoch.
     That equals diagonal loading of the covariance, provided that an epoch has more samples than there are regions.
 
     Parameters

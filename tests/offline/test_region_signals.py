@@ -57,7 +57,7 @@ def test_a_region_follows_its_source_in_sign_scale_and_time(scene):
 def test_mnes_methods_take_the_atlas_with_their_default_picks(scene, tmp_path):
     result = alcmv_stream.signals(scene[0], grid=GRID)
     assert tuple(result.ch_names) == ATLAS_REGIONS
-    assert result.compute_psd(verbose="error").get_data().shape[0] == 68
+    assert result.compute_psd(n_fft=256, verbose="error").get_data().shape[0] == 68
     filtered = result.copy().filter(8, 13, verbose="error")
     assert (filtered.get_data().std(axis=1) < result.get_data().std(axis=1)).all()
     result.save(tmp_path / "atlas_raw.fif", verbose="error")
@@ -152,7 +152,7 @@ def test_more_regions_than_electrodes_suit_a_riemannian_classifier():
     volts = epochs.get_data()
     transformer = SourceSignals(epochs.info, regions="atlas").fit(volts)
     courses = transformer.transform(volts)
-    assert np.linalg.norm(courses - transformer.filters_ @ volts) < 2e-4 * np.linalg.norm(courses - courses.mean())
+    assert np.linalg.norm(courses - transformer.filters_ @ volts) < 3e-3 * np.linalg.norm(courses - courses.mean())
     decoder = make_pipeline(SourceSignals(epochs.info, regions="atlas"), Covariances(), MDM())
     assert cross_val_score(decoder, volts, epochs.events[:, 2], cv=2, error_score="raise").mean() > 0.8
 
