@@ -36,7 +36,8 @@ log = logging.getLogger(__name__)
 # Chosen, not fitted.
 _BLOCK_S = 1.0  # the electrodes are judged on blocks of this length,
 _MAX_BLOCKS = 200  # spread over the data,
-_MAX_FAULTY_SHARE = 0.1  # and one is left out if it is faulty in more than this share of them
+_MAX_FAULTY_SHARE = 0.1  # and one is left out if it is faulty in more than this share of them,
+_MAX_NOISY_SHARE = 0.5  # or merely noisy in this share, since the filters suppress noise themselves
 _MONTAGE_CHECK_S = 20.0
 _BAND_PASS_ORDER = 4
 _NOTCH_WIDTH_HZ = 1.0
@@ -176,12 +177,14 @@ def _working_electrodes(volts: Array, sfreq: float) -> Array:
     verdicts = []
     for epoch, start in blocks[:: len(blocks) // _MAX_BLOCKS + 1]:
         qualities = assess_channels(volts[epoch, :, start : start + size].T, sfreq)
-        faulty = np.array([quality.state != "good" for quality in qualities])
-        if faulty.mean() <= 0.5:
-            verdicts.append(faulty)
+        states = np.array([quality.state for quality in qualities])
+        if np.mean(states == "good") >= 0.5:
+            verdicts.append(states)
     if not verdicts:
         return np.zeros(n_channels, bool)
-    return np.asarray(np.mean(verdicts, axis=0) <= _MAX_FAULTY_SHARE)
+    noisy_share = np.mean(np.array(verdicts) == "noisy", axis=0)
+    faulty_share = np.mean(np.array(verdicts) != "good", axis=0) - noisy_share
+    return np.asarray((faulty_share <= _MAX_FAULTY_SHARE) & (noisy_share <= _MAX_NOISY_SHARE))
 
 
 def _signals_of_epochs(epochs: Any, settings: Settings) -> Any:
@@ -223,7 +226,7 @@ def _signals_of_recording(source: Any, settings: Settings) -> Any:
     filters = fit_filters(head, clean[None], sfreq, projectors, settings)
     courses = filters.apply(volts)
 
-    lost = ~np.isfinite(courses).all(axis=0)
+    lost = np.asarray(~np.isfinite(courses).all(axis=0))
     courses[:, lost] = 0
     markers += [Marker(start / sfreq, "BAD_lost", (stop - start) / sfreq) for start, stop in _spans(lost)]
     info = _region_info(filters.names, sfreq, getattr(source, "info", None))
