@@ -19,7 +19,14 @@ from tests.support.live import Amplifier, Process, Service, free_address, until
 
 DRIVERS = Path(__file__).parent / "drivers"
 NEEDS = {"csharp": ("mcs", "mono"), "godot": ("godot3-server",), "javascript": ("node",)}
-TOPICS = ("sources", "feedback", "decision")
+TOPICS = ("sources", "feedback", "decision", "regions", "trigger", "connectivity")
+SETTINGS = """
+band = "alpha"
+regions = ["occipital", "sensorimotor-lh", "sensorimotor-rh"]
+connectivity = true
+feedback = { protocol = "percentile", measure = "envelope", region = "occipital" }
+trigger = { region = "sensorimotor-lh", lead = 0.1, interval = 0.1, max_sd = 180 }
+"""
 
 
 def csharp(folder, port):
@@ -68,7 +75,8 @@ def client_logs(tmp_path_factory):
     port = free_address().rpartition(":")[2]
     env = os.environ | {"HOME": str(home), "USERPROFILE": str(home), "PORT": port}
     logs = {name: SimpleNamespace() for name, programs in NEEDS.items() if all(map(shutil.which, programs))}
-    flags = ["--control", "--view", "--no-browser", "--decoder", "hands", "--config", "alpha-feedback", "--view-port"]
+    (config := home / "all.toml").write_text(SETTINGS)
+    flags = ["--control", "--view", "--no-browser", "--decoder", "hands", "--config", config, "--view-port"]
 
     def listen(stage, *kinds, **options):
         for name, driver in drivers.items():
@@ -120,7 +128,13 @@ def client(request):
 def expected(message):
     if message["topic"] == "sources":
         top = message["sources"][0]
-        return [top["region"], top["mni_mm"][0], top["score"], message["warm"]]
+        return [top["region"], top["mni_mm"][0], top["score"], message["warm"], top["id"], top["partner"]]
+    if message["topic"] == "regions":
+        return [message["regions"][1]["envelope_nam"], message["regions"][1]["phase_deg"]]
+    if message["topic"] == "trigger":
+        return [message["region"], message["phase_deg"]]
+    if message["topic"] == "connectivity":
+        return [message["coupling"][2]]
     if message["topic"] == "feedback":
         return [message["value"], message["reward"]]
     return [message["label"], message["probabilities"]["left"], message["sure"]]

@@ -13,7 +13,7 @@ static class Driver
     static void Main(string[] args)
     {
         CultureInfo.DefaultThreadCurrentCulture = new CultureInfo("de-DE"); // which writes 1,5
-        var client = new Client(int.Parse(args[0]));
+        var client = new Client(int.Parse(args[0]), "sources,feedback,decision,regions,trigger,connectivity");
         for (bool cued = false; ; Thread.Sleep(50))
         {
             Sources sources = client.Sources;
@@ -27,7 +27,14 @@ static class Driver
             cued = client.Connected && (cued || top != null);
             Feedback feedback = client.Feedback;
             Decision decision = client.Decision;
-            if (top != null) Say("sources", sources.T, top.Region, top.MniMm[0], top.Score, sources.Warm);
+            if (top != null) Say("sources", sources.T, top.Region, top.MniMm[0], top.Score, sources.Warm, sources.Find(top.Id).Id, top.Partner);
+            Regions regions = client.Regions;
+            Trigger trigger = client.Trigger;
+            Connectivity pairs = client.Connectivity;
+            RegionSignal hand = regions?.Find("sensorimotor-lh");
+            if (hand != null) Say("regions", regions.T, hand.EnvelopeNam, hand.PhaseDeg);
+            if (trigger != null) Say("trigger", trigger.T, trigger.Region, trigger.PhaseDeg);
+            if (pairs != null) Say("connectivity", pairs.T, pairs.Between("sensorimotor-rh", "sensorimotor-lh"));
             if (feedback != null) Say("feedback", feedback.T, feedback.Value, feedback.Reward);
             if (decision != null) Say("decision", decision.T, decision.Label, decision.Probabilities["left"], decision.Sure);
             if (sources == null && feedback == null && decision == null) Say("nothing", client.Connected);

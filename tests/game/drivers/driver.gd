@@ -10,6 +10,7 @@ var cued := false
 func _init() -> void:
 	Engine.target_fps = 20
 	client.port = int(OS.get_environment("PORT"))
+	client.topics += ",regions,trigger,connectivity"
 	client.connect("replied", self, "_replied")
 	root.add_child(client)
 
@@ -28,7 +29,18 @@ func _idle(_delta: float) -> bool:
 		client.cue("godot", -1)
 	cued = client.connected and (cued or top != null)
 	if top:
-		printerr("sources|%.6f|%s|%f|%f|%s" % [sources.t, top.region, top.mni_mm.x, top.score, sources.warm])
+		var fields = [sources.t, top.region, top.mni_mm.x, top.score, sources.warm, sources.find(top.id).id, top.partner]
+		printerr("sources|%.6f|%s|%f|%f|%s|%s|%s" % fields)
+	var regions := client.regions()
+	var trigger := client.trigger()
+	var pairs := client.connectivity()
+	if regions:
+		var hand = regions.find("sensorimotor-lh")
+		printerr("regions|%.6f|%f|%f" % [regions.t, hand.envelope_nam, hand.phase_deg])
+	if trigger:
+		printerr("trigger|%.6f|%s|%f" % [trigger.t, trigger.region, trigger.phase_deg])
+	if pairs:
+		printerr("connectivity|%.6f|%f" % [pairs.t, pairs.between("sensorimotor-rh", "sensorimotor-lh")])
 	if feedback:
 		printerr("feedback|%.6f|%f|%s" % [feedback.t, feedback.value, feedback.reward])
 	if decision:

@@ -11,7 +11,8 @@ function secret() {
     return "";
   }
 }
-const client = new Client({ url: `http://127.0.0.1:${port}`, secret });
+const topics = ["sources", "feedback", "decision", "regions", "trigger", "connectivity"];
+const client = new Client({ url: `http://127.0.0.1:${port}`, secret, topics });
 let cued = false;
 setInterval(() => {
   const { sources, feedback, decision } = client;
@@ -25,7 +26,11 @@ setInterval(() => {
     }
   }
   cued = client.connected && (cued || Boolean(top));
-  if (top) console.log(`sources|${sources.t}|${top.region}|${top.mni_mm[0]}|${top.score}|${sources.warm}`);
+  if (top) console.log(`sources|${sources.t}|${top.region}|${top.mni_mm[0]}|${top.score}|${sources.warm}|${top.id}|${top.partner}`);
+  const [regions, trigger, pairs] = ["regions", "trigger", "connectivity"].map((topic) => client.latest(topic));
+  if (regions) console.log(`regions|${regions.t}|${regions.regions[1].envelope_nam}|${regions.regions[1].phase_deg}`);
+  if (trigger) console.log(`trigger|${trigger.t}|${trigger.region}|${trigger.phase_deg}`);
+  if (pairs) console.log(`connectivity|${pairs.t}|${pairs.coupling[2]}`);
   if (feedback) console.log(`feedback|${feedback.t}|${feedback.value}|${feedback.reward}`);
   if (decision) console.log(`decision|${decision.t}|${decision.label}|${decision.probabilities.left}|${decision.sure}`);
   if (!sources && !feedback && !decision) console.log(`nothing|${client.connected}`);

@@ -23,6 +23,8 @@ var _next_try := 0.0
 
 
 class Source:
+	var id: int = -1  # stays the same while the source lasts, whatever its rank, and is never used again
+	var partner: int = -1  # the id of its mirror image, where both hemispheres carry one rhythm, or -1
 	var region: String
 	var mni_mm: Vector3  # right, forward and up
 	var radius_mm: float
@@ -35,6 +37,53 @@ class Sources:
 	var warm: bool
 	var artifact: bool
 	var sources: Array  # of Source, the strongest first
+
+	# The source with this id, or null if it is not in this update.
+	func find(id: int):
+		for source in sources:
+			if source.id == id:
+				return source
+		return null
+
+
+class RegionSignal:
+	var name: String
+	var power: float  # (nA·m)²
+	var envelope_nam: float
+	var phase_deg: float  # 0 is the positive peak
+	var phase_sd_deg: float
+
+
+class Regions:
+	var t: float
+	var regions: Array  # of RegionSignal
+
+	# The region of this name, or null.
+	func find(name: String):
+		for region in regions:
+			if region.name == name:
+				return region
+		return null
+
+
+class Trigger:
+	var t: float  # when the phase is reached, on the service's clock. A new t is a new trigger.
+	var region: String
+	var phase_deg: float
+
+
+class Connectivity:
+	var t: float
+	var regions: Array  # of String
+	var coupling: Array  # from 0 to 1 for each pair of regions, in the order (0, 1), (0, 2), ... (1, 2), ...
+
+	# The coupling of two regions, or null unless they are two different ones of `regions`.
+	func between(one: String, other: String):
+		var first := int(min(regions.find(one), regions.find(other)))
+		var second := int(max(regions.find(one), regions.find(other)))
+		if first < 0 or first == second:
+			return null
+		return coupling[((first * (2 * regions.size() - first - 1)) >> 1) + second - first - 1]
 
 
 class Feedback:
@@ -59,7 +108,9 @@ func sources() -> Sources:
 		return null
 	var found := []
 	for fields in message.sources:
-		var source = _fill(Source.new(), fields, ["mni_mm"])
+		var source = _fill(Source.new(), fields, ["mni_mm", "id", "partner"])
+		source.id = int(fields.get("id", -1))  # JSON gives every number as a float
+		source.partner = int(fields.get("partner", -1))
 		source.mni_mm = Vector3(fields.mni_mm[0], fields.mni_mm[1], fields.mni_mm[2])
 		found.append(source)
 	var update = _fill(Sources.new(), message)
@@ -73,6 +124,26 @@ func feedback() -> Feedback:
 
 func decision() -> Decision:
 	return _fill(Decision.new(), latest("decision"))
+
+
+# The next three also need their topic in `topics`.
+func regions() -> Regions:
+	var message = latest("regions")
+	if message == null:
+		return null
+	var update = _fill(Regions.new(), message, ["regions"])
+	update.regions = []
+	for fields in message.regions:
+		update.regions.append(_fill(RegionSignal.new(), fields))
+	return update
+
+
+func trigger() -> Trigger:
+	return _fill(Trigger.new(), latest("trigger"))
+
+
+func connectivity() -> Connectivity:
+	return _fill(Connectivity.new(), latest("connectivity"))
 
 
 # The newest message of a topic as a Dictionary, or null if there is none from the last `max_age` seconds.

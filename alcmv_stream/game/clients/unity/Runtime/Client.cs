@@ -44,6 +44,10 @@ namespace Alcmv
         public Sources Sources => Latest("sources") is Fields fields ? new Sources(fields) : null;
         public Feedback Feedback => Latest("feedback") is Fields fields ? new Feedback(fields) : null;
         public Decision Decision => Latest("decision") is Fields fields ? new Decision(fields) : null;
+        // These three also need their topic in the constructor's `topics`.
+        public Regions Regions => Latest("regions") is Fields fields ? new Regions(fields) : null;
+        public Trigger Trigger => Latest("trigger") is Fields fields ? new Trigger(fields) : null;
+        public Connectivity Connectivity => Latest("connectivity") is Fields fields ? new Connectivity(fields) : null;
 
         /// <summary>The newest message of a topic, or null if there is none from the last maxAge seconds.</summary>
         public Fields Latest(string topic, double maxAge = 0.5) =>

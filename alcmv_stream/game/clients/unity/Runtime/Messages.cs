@@ -1,3 +1,4 @@
+using System;
 using System.Collections.Generic;
 using System.Linq;
 
@@ -17,6 +18,10 @@ namespace Alcmv
 
     public sealed class Source
     {
+        /// <summary>Stays the same while the source lasts, whatever its rank, and is never used again.</summary>
+        public readonly long Id;
+        /// <summary>The Id of its mirror image, where both hemispheres carry one rhythm, or -1.</summary>
+        public readonly long Partner;
         public readonly string Region;
         /// <summary>Right, forward and up, in millimetres.</summary>
         public readonly double[] MniMm;
@@ -25,6 +30,8 @@ namespace Alcmv
 
         internal Source(Fields fields)
         {
+            Id = fields.ContainsKey("id") ? (long)fields.Number("id") : -1;
+            Partner = fields.ContainsKey("partner") ? (long)fields.Number("partner") : -1;
             Region = fields.Text("region");
             MniMm = fields.Items<double>("mni_mm");
             RadiusMm = fields.Number("radius_mm");
@@ -46,6 +53,79 @@ namespace Alcmv
             Warm = fields.Flag("warm");
             Artifact = fields.Flag("artifact");
             Items = fields.Items<Fields>("sources").Select(source => new Source(source)).ToArray();
+        }
+
+        /// <summary>The source with this Id, or null if it is not in this update.</summary>
+        public Source Find(long id) => Items.FirstOrDefault(source => source.Id == id);
+    }
+
+    public sealed class RegionSignal
+    {
+        public readonly string Name;
+        /// <summary>Power is in (nA·m)². The phase is 0 at the positive peak.</summary>
+        public readonly double Power, EnvelopeNam, PhaseDeg, PhaseSdDeg;
+
+        internal RegionSignal(Fields fields)
+        {
+            Name = fields.Text("name");
+            Power = fields.Number("power");
+            EnvelopeNam = fields.Number("envelope_nam");
+            PhaseDeg = fields.Number("phase_deg");
+            PhaseSdDeg = fields.Number("phase_sd_deg");
+        }
+    }
+
+    public sealed class Regions
+    {
+        public readonly double T;
+        public readonly RegionSignal[] Items;
+
+        internal Regions(Fields fields)
+        {
+            T = fields.Number("t");
+            Items = fields.Items<Fields>("regions").Select(region => new RegionSignal(region)).ToArray();
+        }
+
+        /// <summary>The region of this name, or null.</summary>
+        public RegionSignal Find(string name) => Items.FirstOrDefault(region => region.Name == name);
+    }
+
+    public sealed class Trigger
+    {
+        /// <summary>When the phase is reached, on the service's clock. A new T is a new trigger.</summary>
+        public readonly double T;
+        public readonly string Region;
+        public readonly double PhaseDeg;
+
+        internal Trigger(Fields fields)
+        {
+            T = fields.Number("t");
+            Region = fields.Text("region");
+            PhaseDeg = fields.Number("phase_deg");
+        }
+    }
+
+    public sealed class Connectivity
+    {
+        public readonly double T;
+        public readonly string[] Regions;
+        /// <summary>From 0 to 1 for each pair of Regions, in the order (0, 1), (0, 2), ... (1, 2), ...</summary>
+        public readonly double[] Coupling;
+
+        internal Connectivity(Fields fields)
+        {
+            T = fields.Number("t");
+            Regions = fields.Items<string>("regions");
+            Coupling = fields.Items<double>("coupling");
+        }
+
+        /// <summary>The coupling of two regions, or null unless they are two different ones of Regions.</summary>
+        public double? Between(string one, string other)
+        {
+            int first = Math.Min(Array.IndexOf(Regions, one), Array.IndexOf(Regions, other));
+            int second = Math.Max(Array.IndexOf(Regions, one), Array.IndexOf(Regions, other));
+            if (first < 0 || first == second) return null;
+            return Coupling[first * (2 * Regions.Length - first - 1) / 2 + second - first - 1];
         }
     }
 
