@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal, stats
 
-from alcmv_stream import Engine, HeadModel
+from alcmv_stream import Engine, HeadModel, Settings
 from alcmv_stream.engine.config import load_settings
 from alcmv_stream.forward.atlas import region_voxels
 from alcmv_stream.results import Array
@@ -46,9 +46,11 @@ def tracking(times: Array, values: Array, envelope: Array) -> Tracking:
 
 
 def protocol_tracking(scene: RhythmScene, measure: str = "envelope", delay: float | None = None) -> Tracking:
-    settings = load_settings(PROTOCOL, {"feedback": {"measure": measure}})
+    given = load_settings(PROTOCOL, {}).model_dump()
+    given["feedback"]["measure"] = measure
     if delay is not None:
-        settings = settings.model_copy(update={"regions": (settings.regions[0].model_copy(update={"delay": delay}),)})
+        given["regions"][0]["delay"] = delay
+    settings = Settings(**given)
     updates = Engine(HeadModel.template(CAP_24), SFREQ, settings).process(scene.samples(1))
     times, values = np.array([(update.t, update.feedback.value) for update in updates if update.feedback]).T
     return tracking(times, values, np.abs(scene.waveforms[0]))

@@ -118,7 +118,7 @@ def with_jaw_clench(recording: PhysionetRun, rms: float = 40e-6) -> PhysionetRun
 
 def measure_rewards(data: Path) -> dict[str, str]:
     """The reward that the shipped protocols deliver on real recordings, and what added muscle earns."""
-    paths = [path for group in people.GROUPS for path in people.run_paths(data, group)]
+    paths = people.run_paths(data, "Not tuned on")
     rows = []
     for protocol in SHIPPED:
         rates = []
