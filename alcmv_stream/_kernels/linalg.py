@@ -1,7 +1,13 @@
-"""Small float64 linear algebra for use inside kernels, in place and without BLAS."""
+"""Small float64 linear algebra without BLAS. All but `invert_small` work in place, inside kernels."""
 
-from alcmv_stream._kernels.jit import subroutine
+import math
+
+import numpy as np
+
+from alcmv_stream._kernels.jit import direct, kernel, subroutine
 from alcmv_stream.results import Array
+
+_MAX_SWEPT_RANK = 80  # above it, LAPACK is quicker
 
 
 @subroutine
@@ -77,3 +83,48 @@ def add_outer_products(matrix: Array, scale: float, signs: Array, x: Array) -> N
             c = scale * signs[t + 2] * x[t + 2, i]
             for j in range(x.shape[1]):
                 matrix[i, j] += a * x[t, j] + b * x[t + 1, j] + c * x[t + 2, j]
+
+
+@subroutine
+def _subtract_square(matrix: Array, variance: float, x: Array) -> None:
+    """matrix -= x·xᵀ / variance, exactly symmetric. It leaves x divided by √variance."""
+    scale = 1 / math.sqrt(variance)
+    for i in range(len(x)):
+        x[i] *= scale
+    for i in range(len(x)):
+        add_scaled(matrix[i], -x[i], x)
+
+
+@kernel
+def sweep_inverse(matrix: Array, left_out: Array, column: Array) -> bool:
+    """`invert_small` in place, by the sweep operator: the symmetric form of Gauss-Jordan elimination."""
+    for k in range(len(matrix)):
+        pivot = matrix[k, k]
+        if not pivot > 0:
+            return False
+        for i in range(len(column)):
+            column[i] = matrix[k, i]
+        _subtract_square(matrix, pivot, column)
+        for i in range(len(column)):
+            matrix[k, i] = matrix[i, k] = column[i] / math.sqrt(pivot)
+        matrix[k, k] = -1 / pivot
+    copy_scaled(matrix, -1.0, matrix)
+    for direction in left_out:  # Sherman-Morrison, in the limit of an infinite term
+        matvec(column, matrix, direction)
+        _subtract_square(matrix, dot(column, direction), column)
+    return True
+
+
+_sweep_inverse = direct(sweep_inverse)
+
+
+def invert_small(covariance: Array, left_out: Array) -> Array | None:
+    """(covariance + infinite noise along each column of `left_out`)⁻¹, or None if it is large or not positive definite.
+
+    Between two updates, the processor's caches lose LAPACK's code. Loading it again takes longer than this arithmetic.
+    """
+    if len(covariance) > _MAX_SWEPT_RANK:
+        return None
+    inverse = np.array(covariance, float, order="C")
+    is_definite = _sweep_inverse(inverse, np.ascontiguousarray(left_out.T), np.empty(len(inverse)))
+    return inverse if is_definite else None

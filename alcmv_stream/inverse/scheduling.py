@@ -18,6 +18,7 @@ from alcmv_stream.results import Array
 LEVEL_TOLERANCE = 1.25  # a change of loading is not of low rank, so it waits until the level has moved by this factor
 _LEVEL_JUMP = 4.0  # the factor from which a move of the level may have cost the scatter digits
 _REVIEWS_PER_NOISE_UPDATE = 4  # twice as many with a high-density cap
+_WINDOWS_PER_SUM = 5  # after which the scatter is summed afresh, if the noise model learns, and otherwise after one
 _SPREAD_ABOVE_RANK = 32  # above it, an update does one task, so that none takes long
 _SPREAD_MAX_INTERVAL_S = 0.05  # with longer between updates, spreading would follow a change late
 _NEVER = 1 << 62  # a sample count
@@ -170,7 +171,7 @@ class RefreshScheduler:
                 counters["n_dropped"] = 0
                 self._refilled_at = _NEVER
             checked_source = bool(counters["faded"]) and not self._keep_from and self._check_source(n_seen)
-            has_time = not (self._spreads_tasks and checked_source)
+            has_time = not (self._spreads_tasks and (checked_source or self._channels_are_judged(n_seen)))
             if self._keep_from and has_time:
                 self._drop_old_samples(n_seen)
 
@@ -189,6 +190,11 @@ class RefreshScheduler:
             counters["min_level"] = level / LEVEL_TOLERANCE
             counters["max_level"] = level * LEVEL_TOLERANCE
         counters["next_task"] = n_seen if self._tasks or self._keep_from else self._next_due()
+
+    def _channels_are_judged(self, n_seen: int) -> bool:
+        """Whether the verdict on the channels, which also takes time, falls into this update."""
+        timing = self._window.timing
+        return (n_seen - timing.verdict_delay) % timing.quality_block < timing.cy
 
     def _next_due(self) -> int:
         if self._window.noise.learns:
@@ -222,7 +228,8 @@ class RefreshScheduler:
         noise_is_old = n_seen // self._noise_interval > self._learnt_at // self._noise_interval
         noise_due = window.noise.learns and (level_moved or noise_is_old)
         # Rounding must not pile up in the scatter. With a noise model that learns, the sum waits for its next priming.
-        sum_is_old = n_seen - self._summed_at >= window.timing.window_length
+        n_windows = _WINDOWS_PER_SUM if window.noise.learns else 1
+        sum_is_old = n_seen - self._summed_at >= n_windows * window.timing.window_length
         sum_due = sum_is_old and (noise_due or not window.noise.learns)
         if sum_due:
             self._tasks.append(self._sum_again)
