@@ -10,6 +10,7 @@ import sys
 import numpy as np
 
 from alcmv_stream._kernels.jit import can_cache, is_cached
+from alcmv_stream._kernels.linalg import invert_small
 from alcmv_stream.engine.pipeline import Pipeline
 from alcmv_stream.forward.leadfield import LeadField
 from alcmv_stream.inverse.beamformer import Alcmv, beamform
@@ -22,6 +23,7 @@ from alcmv_stream.preprocessing.bad_channels import assess_channels
 from alcmv_stream.preprocessing.cleaner import Cleaner, FilterBank
 from alcmv_stream.preprocessing.timing import make_timing
 from alcmv_stream.settings import Settings
+from alcmv_stream.source_signals.regions import RegionOfInterest, RegionStage
 
 _SFREQ = 250.0
 _CHANNELS = tuple("abcdefgh")
@@ -76,7 +78,13 @@ def _compile_search() -> None:
     method.search.find(window.batch, method.search.scan_input(window.batch.matrices), 0, method.found, 1)
 
 
-PARALLEL_JOBS = {"preprocessing": _compile_preprocessing, "search": _compile_search}
+def _compile_regions() -> None:
+    """The stage compiles its kernels when it is made. A region can be added to any running service."""
+    region = RegionOfInterest("", np.arange(_N_VOXELS), seconds=1.0)
+    RegionStage(_toy_head(), [region], Settings(), _SFREQ, 5, np.ones_like)
+
+
+PARALLEL_JOBS = {"search": _compile_search, "preprocessing": _compile_preprocessing, "regions": _compile_regions}
 
 
 def compile_remaining_kernels() -> None:
@@ -92,6 +100,8 @@ def compile_all_kernels(method: str) -> None:
     """Compile or load every kernel that the pipeline uses with this inverse method."""
     settings = Settings.model_validate({"method": method, "noise": "blend"})
     _compile_preprocessing()
+    _compile_regions()
+    invert_small(np.eye(2), np.zeros((2, 0)))
     Pipeline(_toy_head(), _SFREQ, settings).process(_toy_samples(20))
 
 
