@@ -6,7 +6,7 @@ ARG PLATFORM=linux/amd64
 # hadolint ignore=DL3029
 FROM --platform=$PLATFORM python:3.12-slim-bookworm AS build
 WORKDIR /source
-COPY pyproject.toml README.md LICENSE CREDITS.md ./
+COPY pyproject.toml README.md LICENSE LICENSE-FreeSurfer.txt CREDITS.md ./
 COPY configs configs
 COPY alcmv_stream alcmv_stream
 RUN python -m venv /opt/alcmv && /opt/alcmv/bin/pip install --no-cache-dir --prefer-binary ".[view]" \
