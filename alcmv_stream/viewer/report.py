@@ -239,10 +239,13 @@ class _RegionMeans:
         head = self._job.head
         n_updates = max(self._counts.sum(), 1)
         envelopes = self._envelope_sums / np.where(self._counts, self._counts, np.nan)[:, None]
+        voxels = [region_voxels(region, head) for region in self._job.settings.regions]
+        scores = self._job.summary.mean.scores
         regions = [
             {
                 "name": region.name,
-                "mni_mm": head.positions_mm[region_voxels(region, head)].mean(axis=0).tolist(),
+                "mni_mm": head.positions_mm[voxels[index]].mean(axis=0).tolist(),
+                "score": float(scores[voxels[index]].max()),
                 "power": float(self._power_sums[index] / n_updates),
                 "envelope_nam": float(self._envelope_sums[:, index].sum() / n_updates),
                 "envelopes": _float32_bytes(envelopes[:, index]),

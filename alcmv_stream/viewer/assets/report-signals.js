@@ -4,7 +4,7 @@ import { FAINT, FONT, INK, byId, decodeArray, element, figures, freshContext, ma
 import { LANE_COLOURS, drawLanes } from "./lanes.js";
 import { readableName } from "./names.js";
 
-const MAX_REGION_LANES = 8; // of more regions, the strongest are drawn
+const MAX_REGION_LANES = 8; // of more, those with the highest scores are drawn; amplitude would favour deep ones
 const MAX_LISTED_PAIRS = 8;
 const PHASE_BINS = 24;
 const HIT_COLOUR = LANE_COLOURS[1];
@@ -19,8 +19,8 @@ const signedDegrees = (degrees) => `${Math.round(degrees) > 0 ? "+" : ""}${Math.
 export function setUpRegions({ regions, region_bin: bin, duration, markers }) {
   byId("regions").hidden = !regions.length;
   const many = regions.length > MAX_REGION_LANES;
-  const listed = many ? [...regions].sort((a, b) => b.envelope_nam - a.envelope_nam) : regions;
-  if (many) byId("regions-note").append(`; the ${MAX_REGION_LANES} strongest of ${regions.length} regions`);
+  const listed = many ? [...regions].sort((a, b) => b.score - a.score) : regions;
+  if (many) byId("regions-note").append(`; the ${MAX_REGION_LANES} of ${regions.length} regions with the highest scores`);
   byId("region-means").open = !many;
   byId("region-rows").append(
     ...listed.map(({ name, envelope_nam, power }) =>
@@ -91,7 +91,7 @@ function describeHits({ count, phases_deg: phases, mean_deg: mean, sd_deg: sd },
 /** Phase runs anticlockwise from 0 at the right. A wedge's area, not its length, shows its count. */
 function drawPhaseHistogram(canvas, { phases_deg: phases, mean_deg: mean }, target) {
   const { context, width, height } = freshContext(canvas);
-  const radius = Math.max(Math.min(width / 2 - 68, height / 2 - 22), 1);
+  const radius = Math.max(Math.min(width / 2 - 80, height / 2 - 22), 1);
   const point = (degrees, r) => [r * Math.cos(toRadians(degrees)), -r * Math.sin(toRadians(degrees))];
   const ray = (degrees, r, colour, dash = []) => {
     context.strokeStyle = colour;
@@ -126,7 +126,7 @@ function drawPhaseHistogram(canvas, { phases_deg: phases, mean_deg: mean }, targ
     context.fillText(label, ...point(degrees, radius + (align === "center" ? 12 : 4)));
   }
   context.textAlign = "left";
-  context.fillText(`${most}`, ...point(45, radius + 8));
+  context.fillText(`n = ${most}`, ...point(45, radius + 8));
   context.fillStyle = HIT_COLOUR;
   context.strokeStyle = "#111621";
   counts.forEach((count, bin) => {
