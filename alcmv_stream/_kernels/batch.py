@@ -41,6 +41,8 @@ class FoundSources(NamedTuple):
     orientations: Array  # (n_updates, top, 3)
     weights: Array  # (n_updates, top, rank): from whitened volts to A·m
     maps: Array  # (n_updates, n_voxels) float32: every voxel's score, if it was asked for
+    partners: Array  # (n_updates, top): the place in this row of a source's mirror image, or -1
+    rivals: Array  # (n_updates, top): how far, in mm, another account of the source lies that fits about as well
 
 
 @kernel

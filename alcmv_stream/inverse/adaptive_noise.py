@@ -14,6 +14,7 @@ import numpy as np
 
 from alcmv_stream.forward.leadfield import LeadField
 from alcmv_stream.inverse.noise import ChannelProjector, NoiseModel, Whitening
+from alcmv_stream.preprocessing.eyes import eye_covariance
 from alcmv_stream.preprocessing.timing import Timing
 from alcmv_stream.results import Array
 
@@ -59,14 +60,7 @@ MIN_BAND_WEIGHTS = (0.4, 0.15)
 MAX_BAND_WEIGHTS = (5, 4)
 REFERENCE_BAND_HZ = (4, 40)
 EMG_CORNER_HZ = 20  # the EMG's spectrum rises up to here, and is flat above
-# The fixed models. The eyes' place is in shares of the brain's extent, and is (±33, 55, -38) mm in the template.
-FRONTAL_SHARE = 0.18  # of the brain's length lies over the eyes
-EYES_BEHIND_FRONT = 0.06
-EYES_BELOW_BRAIN = 0.1
-EYES_FROM_MIDLINE = 0.245
-EYE_UNCERTAINTY_MM = 15.0
-EYE_RADIUS_MM = 10  # no electrode counts as nearer to an eye's dipole
-EYE_DISCONJUGATE = 0.3  # the amplitude of the eyes' difference, over that of their sum
+# The fixed model of muscle
 EMG_FALL_WITH_HEIGHT = 4  # the EMG's variance at the vertex is exp(-4) times that at the ears' level
 
 # The rows of `AdaptiveNoiseModel._terms`. Each pair is (EMG, EOG).
@@ -74,29 +68,6 @@ _RECENT = slice(0, 2)
 _LASTING = slice(2, 4)
 _LEARNT = slice(0, 4)
 _IDENTITY = 6  # it follows the pair of fixed models
-
-
-def eye_covariance(head: LeadField) -> Array:
-    """The EOG's model (n_channels, n_channels): a free dipole in each eye, with the two mostly moving together."""
-    positions = head.positions_mm
-    low = positions.min(axis=0)
-    high = positions.max(axis=0)
-    width, length, height = high - low
-    frontal = positions[:, 1] >= high[1] - FRONTAL_SHARE * length
-    frontal_floor = positions[frontal, 2].min()
-    midpoint = np.array(
-        [(low[0] + high[0]) / 2, high[1] - EYES_BEHIND_FRONT * length, frontal_floor - EYES_BELOW_BRAIN * height]
-    )
-    eyes = midpoint + np.outer((-EYES_FROM_MIDLINE, EYES_FROM_MIDLINE), (width, 0, 0))
-    dipoles = eyes[:, None] + EYE_UNCERTAINTY_MM * np.vstack([np.eye(3), -np.eye(3)])  # (eye, displacement, axis)
-
-    offsets = head.electrodes_mm[:, None, None] - dipoles
-    distances = np.maximum(np.linalg.norm(offsets, axis=3, keepdims=True), EYE_RADIUS_MM)
-    fields = offsets / distances**3  # of a dipole in an infinite medium
-    together = fields.sum(axis=1)
-    opposed = EYE_DISCONJUGATE * (fields[:, 0] - fields[:, 1])
-    patterns = np.hstack([together, opposed]).reshape(len(fields), -1)
-    return patterns @ patterns.T
 
 
 def muscle_covariance(head: LeadField) -> Array:

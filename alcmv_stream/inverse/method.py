@@ -90,6 +90,7 @@ class InverseMethod(ABC):
         self.batch = window.batch
         self.noise = window.noise
         self.settings = settings
+        self.update_interval_s = window.timing.cy / window.timing.sfreq
         self.found = self.empty_peaks(window.batch_size)
 
     @abstractmethod
@@ -105,6 +106,9 @@ class InverseMethod(ABC):
         scan = ADAPTIVE_NOISE_LOADING if settings.noise == "adaptive" else FIXED_NOISE_LOADING
         return scan, settings.course_loading
 
+    def set_threshold(self, threshold: float) -> None:  # noqa: B027
+        """Learn the score that background stays under in a full window. Only a method that publishes is told."""
+
     def for_null_distribution(self) -> "InverseMethod":
         """The method whose scores on background set the threshold. It is asked of an instance made for that alone."""
         return self
@@ -119,4 +123,6 @@ class InverseMethod(ABC):
             orientations=np.zeros((*shape, 3)),
             weights=np.zeros((*shape, rank)),
             maps=np.zeros((n_updates, n_voxels), np.float32),
+            partners=np.full(shape, -1, np.int64),
+            rivals=np.zeros(shape),
         )

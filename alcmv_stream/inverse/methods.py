@@ -28,14 +28,14 @@ Adding a method
 `evoked` works on averages and not on a sliding window, so it has its own methods, in `epochs.evoked`.
 """
 
-from alcmv_stream.inverse.beamformer import Alcmv
 from alcmv_stream.inverse.dipole_fit import MultiDipole
 from alcmv_stream.inverse.method import InverseMethod
 from alcmv_stream.inverse.minimum_norm import Sloreta, Wmne
+from alcmv_stream.inverse.pairs import PairedAlcmv
 from alcmv_stream.inverse.sms_loreta import SmsLoreta
 
 METHODS: dict[str, type[InverseMethod]] = {
-    "alcmv": Alcmv,
+    "alcmv": PairedAlcmv,
     "wmne": Wmne,
     "sloreta": Sloreta,
     "sms-loreta": SmsLoreta,

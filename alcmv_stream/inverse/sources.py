@@ -45,7 +45,8 @@ FEWER_CHANNELS_EXPONENT = 0.55
 MORE_CHANNELS_EXPONENT = 0.06
 MAX_USEFUL_CHANNELS = 64  # more do not make up for a wrong head
 OWN_HEAD_FACTOR = 0.65  # estimated from simulated errors of the skull and the electrodes
-# This is chosen, not fitted.
+# These two are chosen, not fitted.
+RIVAL_MARGIN = 0.4  # of the radius, that is added to the distance of a rival account, whose place is uncertain too
 MIN_WINDOW_SHARE = 0.02  # of the full length; the threshold grows no further in a shorter window
 
 
@@ -104,6 +105,17 @@ def _sort_by_score(voxels: Array, scores: Array, order: Array) -> int:
     return n_found
 
 
+@subroutine
+def _link_partners(state: SourceRowState, partners: Array, n_found: int, rows: Array) -> None:
+    """Give each side of a pair the other's id. If one is significant, both are."""
+    tracks = state.tracks.tracks
+    for rank in range(n_found):
+        for other in range(n_found if partners[state.order[rank]] >= 0 else 0):
+            if state.order[other] == partners[state.order[rank]]:
+                rows[rank, PARTNER] = tracks[state.followed[other]].id
+                tracks[state.followed[rank]].significant |= tracks[state.followed[other]].significant
+
+
 @kernel
 def write_source_rows(
     state: SourceRowState,
@@ -147,6 +159,8 @@ def write_source_rows(
                 state.tracks, step.number, position, orientation, score, threshold, state.centre
             )
             radius = _radius_mm(parameters.channel_factor * state.radius_floors[voxel], score, threshold)
+            if found.rivals[update, s] > 0:
+                radius = min(max(radius, found.rivals[update, s] + RIVAL_MARGIN * radius), WHOLE_BRAIN_MM)
             row = rows[rank]
             row[VOXEL] = voxel
             row[SCORE] = score
@@ -157,6 +171,7 @@ def write_source_rows(
             for j in range(cy):
                 sample = ring[((step.number - 1) * cy + j) % len(ring)]
                 row[MOMENT + j] = sign * 1e9 * dot(found.weights[update, s], sample)
+        _link_partners(state, found.partners[update], n_found, rows)
         share_significance(state.tracks, state.followed[:n_found])
         for rank in range(n_found):
             track = state.tracks.tracks[state.followed[rank]]
@@ -172,9 +187,11 @@ class SourceReporter:
         self, head: LeadField, window: SlidingCovariance, method: InverseMethod, threshold: NullThreshold
     ) -> None:
         top = method.settings.top
+        method.set_threshold(threshold.margin * threshold.level)
         self._buffers = method.found, window.batch.steps, window.state.ring
         self._write_rows = direct(write_source_rows)
         self._regions = head.regions
+        self._zero_map = np.zeros(head.n_voxels, np.float32)
         self._update_shape = top, MOMENT + window.timing.cy
         self._state = SourceRowState(
             positions=head.places.positions,
@@ -213,10 +230,11 @@ class SourceReporter:
         """
         found, steps, ring = self._buffers
         primed: bool = self._write_rows(self._state, found, steps, ring, trusted, batch.source_rows, start, n)
-        if map_every:
-            for update in np.flatnonzero(steps["number"][:n] % map_every == 0).tolist():
-                scores = found.maps[update]
-                batch.maps[start + update] = np.maximum(scores, 0) if steps["count"][update] else np.zeros_like(scores)
+        for update in range(n if map_every else 0):
+            step = steps[update]
+            if step["number"] % map_every == 0:
+                scores = found.maps[update] if step["count"] else self._zero_map
+                batch.maps[start + update] = np.maximum(scores, self._zero_map)  # several times quicker than with 0
         return primed
 
     def with_buffers(self, found: FoundSources, steps: Array, ring: Array) -> "SourceReporter":

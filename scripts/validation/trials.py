@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import signal
 from scipy.optimize import linear_sum_assignment
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import cdist, pdist
 
 from alcmv_stream import Engine, HeadModel, Settings
 from alcmv_stream.forward import atlas, template
@@ -163,3 +163,12 @@ def reference_beamformer(engine: Any, samples: Array) -> ReferenceBeamformer:
     return ReferenceBeamformer(
         scores, orientations, eigenvalues[:, 1] > 1.01 * eigenvalues[:, 0], 1e9 * weights @ basis
     )
+
+
+def spread_channels(head: LeadField, n: int) -> list[str]:
+    """`n` of the head's electrodes: the highest, and then each time the one farthest from those chosen."""
+    electrodes = head.electrodes_mm
+    chosen = [int(electrodes[:, 2].argmax())]
+    while len(chosen) < min(n, len(electrodes)):
+        chosen.append(int(cdist(electrodes, electrodes[chosen]).min(axis=1).argmax()))
+    return [head.channels[i] for i in chosen]
