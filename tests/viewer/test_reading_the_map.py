@@ -4,14 +4,17 @@ import io
 import itertools
 import re
 import threading
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from matplotlib.image import imread
+from scipy import ndimage
 
 from alcmv_stream import Engine, Settings, localize
 from alcmv_stream.forward.atlas import load_atlas
+from alcmv_stream.inverse.tracking import ONSET_FACTOR
 from alcmv_stream.results import Source, Update
 from alcmv_stream.service import messages
 from alcmv_stream.service.publisher import Publisher
@@ -33,9 +36,13 @@ def service(head):
     voxel = voxel_at(head, BACK)
     blob = np.exp(-np.square(head.positions_mm - BACK).sum(axis=1) / 1500)
 
+    near = {"hand": HAND, "back": BACK}
+    near = {name: np.linalg.norm(head.positions_mm - place, axis=1) < 15 for name, place in near.items()}
+    followed = [{"name": name, "voxels": np.flatnonzero(mask).astype("<u4").tobytes()} for name, mask in near.items()]
+
     def publish():
         with Publisher(address) as publisher:
-            publisher.keep("grid", messages.grid(head))
+            publisher.keep("grid", messages.grid(head) | {"followed": followed})
             for t in itertools.count(step=0.05):
                 if stop.wait(0.05):
                     return
@@ -43,7 +50,13 @@ def service(head):
                 if now := vars(shown).get("now"):
                     place = head.positions_mm[voxel], head.regions[voxel]
                     source = Source(voxel, *place, now.score, now.significant, np.eye(3)[0], np.zeros(5), now.radius)
-                    update = Update(t, now.warm, now.artifact, now.threshold, [source], 1 + (now.score - 1) * blob)
+                    sources = [source]
+                    if now.paired:
+                        mirror = {"mni_mm": source.mni_mm * (-1, 1, 1), "region": source.region[:-2] + "lh"}
+                        sources = [replace(source, id=7, partner=8), replace(source, id=8, partner=7, **mirror)]
+                    update = Update(t, now.warm, now.artifact, now.threshold, sources, 1 + (now.score - 1) * blob)
+                    if now.coupling is not None:
+                        publisher.send("connectivity", {"t": t, "regions": list(near), "coupling": [now.coupling]})
                     meta = messages.meta(engine, "made up")
                     publisher.send("meta", meta | {"settings": meta["settings"] | now.settings})
                     publisher.send("status", messages.status("running", t, engine) | {"muscle_uv": 15, "eyes_uv": 4})
@@ -52,7 +65,9 @@ def service(head):
 
     def show(page, **given):
         usual = {"score": 5.0, "threshold": 6.0, "significant": False, "warm": True, "artifact": False}
-        shown.now = SimpleNamespace(**usual | {"radius": 20.0, "settings": {}} | given)
+        shown.now = SimpleNamespace(
+            **usual | {"radius": 20.0, "settings": {}, "paired": False, "coupling": None} | given
+        )
         if page.url != url:
             page.goto(url)
 
@@ -139,6 +154,51 @@ def test_the_radius_is_drawn_to_scale_and_muscle_is_shown(page, service):
     assert rise / brain_width == pytest.approx(30 / np.ptp(np.nonzero(load_atlas().labels)[1]), rel=0.1)
     assert (page.locator("#muscle").inner_text(), page.locator("#eyes").inner_text()) == ("15 µV", "4.0 µV")
     assert page.locator("#meters .high").count() == 1
+
+
+def where(page, part, colour):
+    """The rows and columns of a view's pixels that have about this colour."""
+    return np.nonzero(np.abs(255 * pixels(page, part) - np.reshape(colour, (3, 1, 1))).max(axis=0) < 14)
+
+
+def test_a_score_within_the_hysteresis_is_not_called_untrustworthy(page, service):
+    service(page, score=6 * (ONSET_FACTOR - 0.005))
+    page.locator("#verdict", has_text="Nothing stands out").wait_for()
+
+
+def test_a_pair_is_named_and_linked_and_no_label_covers_the_brain(page, service):
+    view = "#brain .behind canvas"
+    service(page)
+    page.locator("#verdict", has_text="Nothing stands out").wait_for()
+    brain = until(lambda: (mask := pixels(page, view).max(axis=0) > 0.25).sum() > 20_000 and [mask])[0]
+    assert np.ptp(np.nonzero(brain)[1]) > 0.88 * brain.shape[1]  # it fills its panel
+
+    service(page, score=9.0, significant=True, paired=True, radius=0.0)
+    page.locator("#verdict", has_text="Left and right lateral occipital").wait_for()
+    assert page.locator("#sources .paired").count() == 2
+    picture = pixels(page, view)
+    middle = picture.shape[2] // 2
+    assert (picture[:, :, middle - 3 : middle + 3].min(axis=0) > 0.6)[brain[:, middle]].any()  # the link
+    labels = ndimage.binary_opening(np.abs(255 * picture.T - (35, 43, 59)).max(axis=2).T < 2, np.ones((2, 12)))
+    assert labels.sum() > 300
+    assert not (labels & brain).any()
+
+
+def test_regions_are_outlined_and_their_coupling_is_drawn(page, service):
+    view = "#brain .above canvas"
+    settings = {"regions": [{"name": "hand"}, {"name": "back"}]}
+    service(page, settings=settings, coupling=0.05)
+    page.locator("#coupling-key", has_text="No coupling").wait_for()
+    hand, back = (
+        np.mean(until(lambda colour=colour: len((found := where(page, view, colour))[0]) > 30 and found), axis=1)
+        for colour in [(47, 199, 155), (221, 143, 187)]
+    )
+    assert (hand < back).all()  # further to the front, and to the left
+    assert not len(where(page, view, (201, 167, 255))[0])
+    service(page, settings=settings, coupling=0.9)
+    page.locator("#coupling-key", has_text="0.90").wait_for()
+    rows, _ = where(page, view, (201, 167, 255))
+    assert (rows.min(), rows.max()) == pytest.approx((hand[0], back[0]), abs=15)
 
 
 def test_the_live_page_fits_narrow_windows(page, service):

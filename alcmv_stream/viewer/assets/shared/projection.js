@@ -123,11 +123,11 @@ function drawPairLink(context, [ax, ay], [bx, by]) {
   if (length < 16) return;
   const [dx, dy] = [(bx - ax) / length, (by - ay) / length];
   context.beginPath();
-  for (const side of [-2, 2]) {
+  for (const side of [-2.5, 2.5]) {
     context.moveTo(ax + 6 * dx - side * dy, ay + 6 * dy + side * dx);
     context.lineTo(bx - 6 * dx - side * dy, by - 6 * dy + side * dx);
   }
-  strokeOutlined(context, "#fff", 1.2);
+  strokeOutlined(context, "#fff", 1.8);
 }
 
 /** An arc between two regions' centres, as wide and as opaque as their coupling is strong. */
