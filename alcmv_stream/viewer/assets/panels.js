@@ -51,7 +51,10 @@ export function showStatus(status, meta, running) {
   const trigger = status?.trigger;
   byId("trigger-status").hidden = !trigger;
   setText(byId("triggers"), trigger ? `${trigger.fired} sent${trigger.late ? `, ${trigger.late} too late` : ""}` : "");
-  setText(byId("trigger-reason"), trigger?.reason ? `No triggers now. ${trigger.reason}` : "");
+  // That triggers come too late is among the warnings.
+  const reason = trigger?.reason && trigger.state !== "late" ? `No triggers now. ${trigger.reason}` : "";
+  setText(byId("trigger-reason"), reason);
+  byId("trigger-reason").title = reason;
   setText(byId("warnings"), (status?.warnings ?? []).join("\n"));
 }
 

@@ -83,12 +83,12 @@ function sourceLane(updates, lane, step) {
     previousId = source.id;
     return { t, step, artifact, values, faint: !(warm && source.significant && source.id === named?.id) };
   });
-  const title = named ? placeName(named) : "Background";
+  const title = named ? `Source: ${placeName(named)}` : "Background";
   return { ...momentLane(title, LANE_COLOURS[lane], segments), colour: named ? LANE_COLOURS[lane] : FAINT };
 }
 
 /** A region's time course, between its envelope and that envelope's mirror image, with its triggers. */
-function regionLane({ name, colour, delay = 0 }, history, step, updateStep) {
+function regionLane({ name, colour }, history, step, updateStep) {
   const samples = history.regions.flatMap(({ t, regions }) => {
     const region = regions.find((each) => each.name === name);
     return region ? { t, region } : [];
@@ -96,7 +96,7 @@ function regionLane({ name, colour, delay = 0 }, history, step, updateStep) {
   const segments = samples.map(({ t, region }) => ({ t, step, values: region.moment_nam }));
   const lane = momentLane(readableName(name), colour, segments);
   const envelope = (sign) =>
-    samples.map(({ t, region }) => ({ t: t - delay, step: updateStep, values: [sign * region.envelope_nam] }));
+    samples.map(({ t, region }) => ({ t, step: updateStep, values: [sign * region.envelope_nam] }));
   lane.lines.push(...[1, -1].map((sign) => ({ colour: ENVELOPE_COLOUR, segments: envelope(sign) })));
   const triggers = history.trigger.filter((trigger) => trigger.region === name);
   const spans = triggers.map(({ t }) => ({ from: t - 0.006, to: t + 0.006, colour: "#fff" }));
@@ -129,7 +129,7 @@ export function drawTraces({ history, latest: { meta, sources: update } }, regio
     from: update.t - HISTORY_S,
     to: update.t,
     origin: update.t,
-    gutter: 250,
+    gutter: 270,
     markers: history.marker.map(({ t, label }) => ({ t, label: markerLabel(label) })),
     spans: spansWhere(history.sources, (each) => each.artifact, meta.cy * step, ARTIFACT_COLOUR),
   });

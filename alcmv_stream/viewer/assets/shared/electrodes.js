@@ -9,6 +9,8 @@ const OUTLINE_RADIUS = 100; // SVG units
 const NOSE_AND_EARS = "M-13-99 0-114 13-99M-99-16c-13-6-13 38 0 32M99-16c13-6 13 38 0 32";
 const NOSE_TIP = 116; // SVG units above the centre
 
+let drawnCap = "";
+
 function svgElement(tag, attributes, ...children) {
   const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
   for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
@@ -31,7 +33,7 @@ function headCentre(grid) {
   return [mean[0], mean[1], mean[2] - CENTRE_BELOW_BRAIN_MM];
 }
 
-function electrodeSymbol({ name, state, rms_uv, mains_uv }, [x, y], radius) {
+function electrodeSymbol({ name, state }, [x, y], radius) {
   const isGood = state === "good";
   const outline = isGood
     ? svgElement("circle", { cx: x, cy: y, r: radius })
@@ -42,7 +44,7 @@ function electrodeSymbol({ name, state, rms_uv, mains_uv }, [x, y], radius) {
     const fontSize = (radius * 2.5) / Math.max(label.length, 3);
     symbol.append(svgElement("text", { x, y, "font-size": fontSize }, label));
   }
-  symbol.append(svgElement("title", {}, `${name}: ${state}, ${figures(rms_uv)} µV RMS, mains ${figures(mains_uv)} µV`));
+  symbol.append(svgElement("title", {}));
   return symbol;
 }
 
@@ -52,12 +54,23 @@ function electrodeSymbol({ name, state, rms_uv, mains_uv }, [x, y], radius) {
  * @param {object} [grid] From `readGrid`. It is needed only for a head model that is not in MNI space.
  */
 export function drawElectrodes(electrodes, grid) {
-  const nElectrodes = electrodes.length;
+  const svg = byId("cap");
   const centre = headCentre(grid);
+  // New nodes would end a click or a tooltip, so they are made only when the picture changes.
+  const picture = JSON.stringify([centre, electrodes.map(({ name, state, mni_mm }) => [name, state, mni_mm])]);
+  if (picture !== drawnCap) drawCap(svg, electrodes, centre);
+  drawnCap = picture;
+  svg.querySelectorAll("title").forEach((title, i) => {
+    const { name, state, rms_uv, mains_uv } = electrodes[i];
+    setText(title, `${name}: ${state}, ${figures(rms_uv)} µV RMS, mains ${figures(mains_uv)} µV`);
+  });
+}
+
+function drawCap(svg, electrodes, centre) {
+  const nElectrodes = electrodes.length;
   const points = electrodes.map((electrode) => projectElectrode(electrode.mni_mm, centre));
   const radius = Math.min(12, 66 / Math.sqrt(nElectrodes));
   const extent = Math.max(NOSE_TIP, ...points.flat().map((value) => Math.abs(value) + radius + 2));
-  const svg = byId("cap");
   svg.setAttribute("viewBox", `${-extent} ${-NOSE_TIP} ${2 * extent} ${NOSE_TIP + extent}`);
   svg.replaceChildren(
     svgElement("path", { class: "head", d: NOSE_AND_EARS }),
