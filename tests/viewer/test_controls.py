@@ -32,7 +32,7 @@ def peak_hz(page, canvas, colour):
     )
 
 
-def test_an_operator_sees_the_eeg_and_steers_while_others_only_watch(page, tmp_path, caplog):
+def test_an_operator_sees_the_eeg_and_steers_while_others_only_watch(page, tmp_path):
     name = unique()
     flags = "--stream", name, "--pick", ",".join(CAP_24), "--view", "--view-port", 0, "--no-browser"
     with (
@@ -97,5 +97,5 @@ def test_an_operator_sees_the_eeg_and_steers_while_others_only_watch(page, tmp_p
     notes = [json.loads(label[9:]) for (label,) in markers["time_series"] if label.startswith("settings/")]
     assert [next(iter(note)) for note in notes] == ["band", "add_region", "baseline", "baseline", "drop_region"]
     assert np.diff(eeg["time_stamps"]).max() < 1.5 / 160
-    localize(tmp_path / "rest.xdf", pick=CAP_24)
-    assert "changed 5 times" in caplog.text
+    summary = repr(localize(tmp_path / "rest.xdf", pick=CAP_24))
+    assert "changed during this recording 5 times" in summary
