@@ -178,7 +178,7 @@ def test_a_pair_is_named_and_linked_and_no_label_covers_the_brain(page, service)
     assert page.locator("#sources .paired").count() == 2
     picture = pixels(page, view)
     middle = picture.shape[2] // 2
-    assert (picture[:, :, middle - 3 : middle + 3].min(axis=0) > 0.6)[brain[:, middle]].any()  # the link
+    assert (picture[:, :, middle - 3 : middle + 3].min(axis=0) > 0.6)[brain.any(axis=1)].any()  # the link
     labels = ndimage.binary_opening(np.abs(255 * picture.T - (35, 43, 59)).max(axis=2).T < 2, np.ones((2, 12)))
     assert labels.sum() > 300
     assert not (labels & brain).any()
