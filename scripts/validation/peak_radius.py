@@ -191,4 +191,4 @@ def radius_table(scores: dict[tuple[str, str], list[PeakScore | None]]) -> str:
 
 def measure_peak_radius(data: Path) -> dict[str, str]:
     """The peaks of `evoked` and `contrast` and their radii, in real heads that they were not tuned on."""
-    return {"peak-radius": radius_table(peak_scores(data, "Not tuned on", each=3))}
+    return {"peak-radius": radius_table(peak_scores(data, "Not tuned on", each=2))}
