@@ -210,14 +210,16 @@ class Peaks(Result):
             test = f"p = {peak.p:.3f}" if result.tested else "no p"
             place = f"within {peak.radius_mm:.0f} mm" if result.marked_peaks else "not significant"
             colour = None if result.marked_peaks else "0.6"
-            (line,) = axes.plot(result.times, result.courses[i], color=colour, label=f"{rank} {name}, {place}; {test}")
+            (line,) = axes.plot(result.times, result.courses[i], color=colour, label=f"{rank} {name}\n{place}; {test}")
             if result.against_courses is not None:
                 axes.plot(result.times, result.against_courses[i], ":", color=line.get_color())
         dotted = "; dotted: the other condition" if result.against_courses is not None else ""
         quantity = "Band power" if result.kind == "contrast" else "Moment"
         origin = "the start of each stretch" if result.whole_recordings else "the event"
         axes.set(xlabel=f"Seconds from {origin}{dotted}", ylabel=f"{quantity}, {result.unit}", xmargin=0)
-        axes.legend(fontsize="small")
+        left, bottom, width, height = axes.get_position().bounds
+        axes.set_position((left, bottom, 0.72 * width, height))  # the legend stands beside the courses
+        axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0, frameon=False)
 
     def _columns(self) -> dict[str, Any]:
         return peak_columns(self._findings)

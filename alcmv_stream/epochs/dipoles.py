@@ -24,7 +24,9 @@ _ERROR_RANK = 24  # beyond so many electrodes, neighbours share their errors, so
 _PAIR_CORRELATION = 0.8  # of a pair's two moments, after mirroring
 _POWER_SHARE = 1.2  # of the response's power, that a source of median depth is expected to have
 _EXTRA_SOURCE_COST = 3.0  # in log odds, for each source beyond the first
-_MIN_RADIUS_MM = 20.0  # the part of the head's error that shifts a source and leaves the fit as good
+# The part of the head's error that shifts a source and leaves the fit as good. With 10 mm the radius holds 93 % of
+# those added responses, and with 20 mm 98 %; the real averages of labs/ need the larger.
+_MIN_RADIUS_MM = 20.0
 
 # Chosen, not fitted.
 _PAIR_PROBABILITY = 0.5  # that a source is a pair
@@ -116,7 +118,7 @@ class DipolePosterior:
         return found
 
     def radius_mm(self, position_mm: Array) -> float:
-        """The distance from this position that holds a true source nine times in ten."""
+        """The distance from this position that holds a true source at least nine times in ten."""
         distances = np.nanmin(np.linalg.norm(self.draws_mm - position_mm, axis=2), axis=1)
         return float(min(np.hypot(_MIN_RADIUS_MM, np.percentile(distances, 90)), WHOLE_BRAIN_MM))
 

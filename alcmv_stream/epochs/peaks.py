@@ -38,8 +38,8 @@ class Peak:
     change_db : float or None
         In a contrast, the change of this dipole's power.
     radius_mm : float
-        The distance from `mni_mm` that holds a true source nine times in ten. A peak that fails its test has 120 mm,
-        the whole brain.
+        The distance from `mni_mm` that holds a true source at least nine times in ten. A peak that fails its test has
+        120 mm, the whole brain.
     """
 
     voxel: int

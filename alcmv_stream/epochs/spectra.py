@@ -98,6 +98,7 @@ def compute_spectra(
     sub_band_bins = np.array_split(band_bins, n_sub_bands)
 
     taper = signal.windows.tukey(n_fft, min(2 * _TAPER / length, 1.0), sym=False)[:, None]
+    lines = _line_basis(notch, n_fft, trials.sfreq)
     kept_bins = np.r_[band_bins, emg_bins]
     coefficients = []
     origins = []
@@ -105,6 +106,7 @@ def compute_spectra(
         for is_before, span in enumerate(trial.timing.spans):
             for start in _segment_starts(trial, span, trials.sfreq, n_fft):
                 segment = signal.detrend(trial.samples[start : start + n_fft], axis=0)
+                segment -= lines @ (lines.T @ segment)
                 coefficients.append(np.fft.rfft(segment * taper, axis=0)[kept_bins].astype(np.complex64))
                 origins.append((i, is_before))
 
@@ -117,6 +119,14 @@ def compute_spectra(
     edges = [(freqs[bins[0]] - half_bin, freqs[bins[-1]] + half_bin) for bins in sub_band_bins]
     trial_index, before = np.array(origins).T
     return SegmentSpectra(sub_bands, edges, emg, trial_index, before.astype(bool))
+
+
+def _line_basis(notch: Sequence[float], n_fft: int, sfreq: float) -> Array:
+    """Orthonormal columns (n_fft, n) that span these lines, and a slow drift of each. They would leak past a taper."""
+    times = np.arange(n_fft)[:, None] / sfreq
+    phases = 2 * np.pi * times * [freq for freq in notch if freq < sfreq / 2]
+    waves = np.hstack([np.sin(phases), np.cos(phases)])
+    return np.linalg.qr(np.hstack([waves, times * waves]))[0]
 
 
 def _segment_starts(trial: EpochedTrial, span: tuple[float, float], sfreq: float, n_fft: int) -> list[int]:

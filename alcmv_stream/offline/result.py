@@ -76,7 +76,7 @@ def draw_brain(axes: Any, head: LeadField, brain_map: BrainMap) -> None:
         views[view].plot(*at, "o", markersize=11, color="black", markerfacecolor="white", zorder=1000)
         views[view].text(*at, str(rank), ha="center", va="center_baseline", size=8, weight="bold", zorder=1001)
         if brain_map.radii_mm:
-            style = {"fill": False, "linestyle": "--", "alpha": 0.35 if i else 0.9, "zorder": 999}
+            style = {"fill": False, "linestyle": "--", "alpha": 0.35 if i else 0.9, "zorder": 999, "clip_on": False}
             views[view].add_artist(circle(at, brain_map.radii_mm[i], **style))
 
     norm = import_optional("matplotlib.colors", "plot").Normalize(*limits)

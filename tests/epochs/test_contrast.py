@@ -1,14 +1,17 @@
 """`contrast`, as a user of MNE calls it."""
 
+import json
+
 import mne
 import numpy as np
 import pytest
 
 from alcmv_stream import InputError
 from alcmv_stream import contrast as public
+from alcmv_stream.cli.main import main
 from tests.support.data import CAP_24, recording
-from tests.support.events import GRID, SFREQ, background, distance_mm, epochs_of, make_raw, task, with_data
-from tests.support.signals import HAND
+from tests.support.events import GRID, SFREQ, background, coarse_head, distance_mm, epochs_of, make_raw, task, with_data
+from tests.support.signals import HAND, voxel_at
 
 
 def contrast(data, against="rest", events="move", **more):
@@ -30,6 +33,8 @@ def test_a_fall_is_found_once_with_its_size_and_its_course(result):
     assert distance_mm(first, HAND) <= 12
     assert first.statistic < 0
     assert first.p == 0.001
+    assert distance_mm(first, HAND) <= first.radius_mm < 35
+    assert {peak.radius_mm for peak in others} == {120}
     assert first.change_db == pytest.approx(-6, abs=1.5)  # half the amplitude
     assert not any(peak.significant for peak in others)
     assert {peak.statistic > 0 for peak in result.peaks} == {False, True}
@@ -83,6 +88,7 @@ def test_artifacts_and_faults_are_left_out_and_counted(raw, result):
     found = contrast(noisy)
     assert found._findings.left_out == {"artifact": 1, "faulty electrode": 1, "signal missing or marked bad": 1}
     assert found._findings.bad == {"O2": "flat"}
+    assert found._findings.trial_faults == {"C4": 1}
     assert found._findings.used == (9, 12)
     assert distance_mm(found.peaks[0], result.peaks[0].mni_mm) <= 10
 
@@ -124,6 +130,8 @@ def test_mixed_up_labels_make_nothing_significant(raw, caplog):
     [
         (lambda raw: contrast(raw, events="mvoe"), r"Did you mean 'move'.*'move' \(12×\), 'rest' \(12×\)"),
         (lambda raw: contrast(raw, events=None), r"Say which events.*'move' \(12×\)"),
+        (lambda raw: contrast(raw, raw, None, span=(0, 1)), "Leave out --span"),
+        (lambda raw: contrast(raw, "missing.edf", None), "missing.edf"),
         (lambda raw: contrast(raw, "move"), "both sides"),
         (lambda raw: contrast(raw.copy().crop(0, 14)), r"Too few trials: 'move' has 3.*'rest' \(4×\)"),
         (lambda raw: contrast(raw, span=(1, 0.5)), "earlier to a later"),
@@ -166,3 +174,64 @@ def test_the_smallest_cap_still_finds_the_side(raw):
     first = contrast(raw, pick="F3,F4,C3,C4,P3,P4,Cz,Pz").peaks[0]
     assert first.significant
     assert distance_mm(first, HAND) <= 30
+
+
+@pytest.fixture(scope="module")
+def halves(raw):
+    """The task's two conditions as two recordings without events, the one with more power first."""
+    epochs = epochs_of(raw, 0, 2 - 1 / SFREQ)
+    return [make_raw(np.hstack(epochs[name].get_data()).T, [], [], []) for name in ("rest", "move")]
+
+
+def test_two_whole_recordings_are_compared(halves, tmp_path, caplog):
+    first = contrast(*halves, None).peaks[0]
+    assert first.significant
+    assert first.change_db == pytest.approx(6, abs=1.5)
+    assert distance_mm(first, HAND) <= 12
+    assert "long blocks" in caplog.text
+    assert "headers" not in caplog.text
+
+    closed, opened, out = (str(tmp_path / name) for name in ("closed_raw.fif", "open_raw.fif", "a.json"))
+    for half, path in zip(halves, (closed, opened), strict=True):
+        half.save(path, verbose="error")
+    assert main(["contrast", closed, "--against", opened, "--band", "8", "30", "--grid", "10", "--out", out]) == 0
+    stored = json.loads((tmp_path / "a.json").read_text("utf-8"))
+    assert (stored["against"], stored["peaks"][0]["voxel"]) == ("open_raw.fif", first.voxel)
+
+
+@pytest.mark.parametrize("difference", ["people", "electrode positions"])
+def test_headers_that_differ_are_warned_of_and_not_quoted(halves, difference, caplog):
+    first, second = (half.copy().set_montage("colin27_1005") for half in halves)
+    if difference == "people":
+        first.info["subject_info"] = {"his_id": "Anna"}
+        second.info["subject_info"] = {"his_id": "Bert"}
+    else:
+        for channel in second.info["chs"]:
+            channel["loc"][:3] *= 1.08
+    contrast(first, second, None)
+    assert f"different {difference}" in caplog.text
+    assert "Anna" not in caplog.text
+
+
+def test_the_lead_field_loses_what_cleaning_removed(raw, caplog):
+    """As ICA leaves it, with nothing in the header."""
+    head = coarse_head()
+    patterns = head.gain[:, voxel_at(head, (-50, 20, 20)), :2]
+    removed = np.linalg.qr(patterns - patterns.mean(axis=0))[0]
+    cleaned = with_data(raw, lambda data: np.subtract(data, removed @ removed.T @ data, out=data))
+    first = contrast(cleaned).peaks[0]
+    assert first.significant
+    assert distance_mm(first, HAND) <= 12
+    assert "removed 2 scalp patterns" in caplog.text
+
+
+def test_a_notched_line_is_no_change_of_power():
+    def add_hum(data):
+        t = np.arange(data.shape[1]) / SFREQ
+        pattern = coarse_head().gain[:, 100, 0]
+        data += 2e-5 * np.outer(pattern / pattern.std(), np.sin(2 * np.pi * 16.7 * t) * ((t - 1) // 2 % 2))
+
+    humming = with_data(task(gain=1), add_hum)
+    loud, notched = (contrast(humming, notch=notch, reject=False).peaks[0] for notch in ((), [16.7]))
+    assert loud.significant
+    assert not notched.significant

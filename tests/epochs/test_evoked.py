@@ -1,5 +1,8 @@
 """`evoked`, on recordings, epochs and averages."""
 
+import json
+import math
+
 import mne
 import numpy as np
 import pytest
@@ -7,6 +10,7 @@ from scipy import io
 
 from alcmv_stream import InputError
 from alcmv_stream import evoked as public
+from alcmv_stream.cli.main import main
 from tests.support.data import CAP_24, recording
 from tests.support.events import (
     EARS,
@@ -160,3 +164,111 @@ def test_a_simulated_average_needs_no_realistic_noise(noise):
     data = 5e-8 * np.outer(pattern, np.sin(2 * np.pi * (times - 0.05) / 0.2) * (np.abs(times - LATENCY) < 0.05))
     data += noise * np.random.default_rng(0).standard_normal(data.shape)
     assert_both(evoked(mne.EvokedArray(data, mne.create_info(list(CAP_24), 250, "eeg"), -0.2, verbose="error")))
+
+
+def average_of(pattern, noise=1e-7, channels=CAP_24):
+    """An average with this scalp pattern at 100 ms, 5 µV high, in white noise."""
+    times = np.arange(-50, 75) / 250
+    data = np.outer(5e-6 * pattern / np.abs(pattern).max(), np.exp(-0.5 * np.square((times - LATENCY) / 0.02)))
+    data += noise * np.random.default_rng(0).standard_normal(data.shape)
+    return mne.EvokedArray(data, mne.create_info(list(channels), 250, "eeg"), -0.2, nave=100, verbose="error")
+
+
+def field_of(*places, direction=(0, 0.4, 0.9)):
+    head = coarse_head()
+    pattern = sum(head.gain[:, voxel_at(head, place)] @ direction for place in places)
+    return pattern - pattern.mean()
+
+
+@pytest.mark.parametrize("noise", [3e-7, 1e-8, 1e-10])
+def test_a_cleaner_average_does_not_magnify_what_no_dipole_fits(noise):
+    pattern = field_of(*EARS) + 0.3 * field_of((0, 10, 50))
+    pattern += 0.15 * pattern.std() * np.random.default_rng(1).standard_normal(len(pattern))
+    result = evoked(average_of(pattern, noise))
+    for peak in result.peaks[:2]:
+        assert peak.significant
+        assert min(distance_mm(peak, ear) for ear in EARS) <= 15
+        assert peak.radius_mm < 40
+    assert result.peaks[0].mni_mm[0] * result.peaks[1].mni_mm[0] < 0
+
+
+def test_a_midline_source_stays_single():
+    first, second = evoked(average_of(field_of((0, -10, 50)))).peaks[:2]
+    head = coarse_head()
+    assert distance_mm(first, head.positions_mm[voxel_at(head, (0, -10, 50))]) <= 10
+    assert (second.significant, second.radius_mm) == (False, 120)
+
+
+def test_the_radius_knows_what_a_partial_cap_cannot_see():
+    place = (-40, 30, 20)
+    average = average_of(field_of(place), noise=1e-8)
+    whole = evoked(average).peaks[0]
+    partial = evoked(average, pick="P3,P4,P7,P8,Pz,POz,O1,O2,CPz").peaks[0]
+    assert partial.significant
+    assert distance_mm(partial, place) <= partial.radius_mm
+    assert partial.radius_mm > 1.5 * whole.radius_mm
+
+
+def test_the_lead_field_goes_through_the_projectors(caplog):
+    place = (-40, 10, 40)
+    average = average_of(field_of(place))
+    rows = np.linalg.qr(np.column_stack([field_of((0, 60, 0)), field_of((-50, 30, 10), direction=(1, 1, 0))]))[0].T
+    data = {"nrow": 2, "ncol": len(CAP_24), "row_names": None, "col_names": list(CAP_24), "data": rows}
+    average.add_proj(mne.Projection(data=data, desc="blinks"), verbose="error").apply_proj(verbose="error")
+    assert distance_mm(evoked(average).peaks[0], place) <= 10
+    assert "removed 2 scalp patterns" in caplog.text
+
+
+def test_an_interpolated_electrode_is_left_out_and_named():
+    place = (-50, -20, 50)
+    epochs = epochs_of(tones([place], n=20), -0.25, 0.375).set_montage("colin27_1005")
+    epochs.info["bads"] = ["C3"]
+    result = evoked(epochs.interpolate_bads(verbose="error"))
+    assert result._findings.bad == {"C3": "interpolated"}
+    assert distance_mm(result.peaks[0], place) <= 15
+
+
+@pytest.mark.parametrize("start", [-0.03, 0.06])
+def test_without_a_baseline_there_is_a_place_and_no_p(start, tmp_path, caplog):
+    result = evoked(average_of(field_of((-40, -20, 50))).crop(start, 0.14))
+    first = result.peaks[0]
+    assert distance_mm(first, (-40, -20, 50)) <= min(12, first.radius_mm)
+    assert math.isnan(first.p)
+    assert not first.significant
+    assert "no p-value" in caplog.text
+    stored = json.loads(result.save(tmp_path / "a.json")[0].read_text("utf-8"))
+    assert (stored["threshold"], stored["peaks"][0]["p"]) == (None, None)
+
+
+def test_a_band_from_zero_has_no_high_pass(tmp_path):
+    average_of(field_of((-40, -20, 50))).save(tmp_path / "a-ave.fif", verbose="error")
+    out = tmp_path / "a.json"
+    assert main(["evoked", str(tmp_path / "a-ave.fif"), "--band", "0", "90", "--grid", "10", "--out", str(out)]) == 0
+    assert json.loads(out.read_text("utf-8"))["band"] == [0, 90]
+    assert evoked(tmp_path / "a-ave.fif", band=(None, 90)).settings.band == (0, 90)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("step", "more"),
+    [(1, {}), (1, {"band": (0, 250)}), (1, {"span": (0.018, 0.023)}), (4, {}), (13, {})],
+)
+def test_a_real_median_nerve_response_is_significant_under_any_cap(step, more):
+    (average,) = mne.read_evokeds(recording("labs/responses/median_nerve-ave.fif"), verbose="error")
+    first = evoked(average.pick(average.ch_names[::step]), **{"span": (0.025, 0.034)} | more).peaks[0]
+    assert first.p == 0.001
+    assert distance_mm(first, (-40, -25, 55)) <= (first.radius_mm if step > 4 else min(first.radius_mm, 30))
+
+
+@pytest.mark.slow
+def test_a_real_n170_is_occipitotemporal():
+    first = evoked(recording("labs/responses/faces-ave.fif"), events="faces", span=(0.14, 0.19), grid=5).peaks[0]
+    assert first.significant
+    assert distance_mm(first, (42, -62, -12)) <= min(first.radius_mm, 25)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", [0.13, 0.14, 0.15])
+def test_a_weak_real_response_claims_no_wrong_side(start):
+    first = evoked(recording("labs/responses/visual_targets-epo.fif"), events="right", span=(start, 0.2)).peaks[0]
+    assert distance_mm(first, (-42, -78, -5)) <= first.radius_mm

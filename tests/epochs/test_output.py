@@ -1,17 +1,21 @@
 """The commands, and each kind of result as its own tools open it."""
 
 import csv
+import io
 import json
+import re
 
 import mne
 import nibabel
 import numpy as np
 import pytest
+from matplotlib.image import imread
 
-from alcmv_stream import contrast, evoked
+from alcmv_stream import InputError, __version__, contrast, evoked
 from alcmv_stream.cli.main import main
 from alcmv_stream.engine.config import load_settings
-from tests.support.events import GRID, task, tones
+from tests.support.data import CAP_24
+from tests.support.events import GRID, SFREQ, epochs_of, task, tones, with_data
 from tests.support.pages import TAGS, assert_on_the_left
 from tests.support.signals import HAND
 
@@ -46,6 +50,9 @@ def test_every_format_tells_the_same(folder):
     with (folder / "result.csv").open(encoding="utf-8", newline="") as file:
         rows = list(csv.DictReader(file))
     assert [float(row["change_db"]) for row in rows] == pytest.approx([peak["change_db"] for peak in peaks], rel=1e-5)
+    assert [float(row["radius_mm"]) for row in rows] == pytest.approx([peak["radius_mm"] for peak in peaks], rel=1e-5)
+    assert rows[0]["release"] == result["release"] == __version__
+    assert f"{first['radius_mm']:.0f} mm" in (folder / "result.toml").read_text("utf-8")
 
     image = nibabel.load(folder / "result.nii.gz")
     volume = image.get_fdata()
@@ -63,7 +70,9 @@ def test_every_format_tells_the_same(folder):
 
 def test_the_peaks_are_printed_with_a_flag_that_works(folder, capsys):
     assert command("contrast", folder / "task_raw.fif", *CONTRAST) == 0
-    (flag,) = (word for word in capsys.readouterr().out.split() if word.startswith("--region="))
+    printed = capsys.readouterr().out
+    assert re.search(r"within +\d+ mm", printed)
+    (flag,) = (word for word in printed.split() if word.startswith("--region="))
     (region,) = load_settings(None, {"regions": [flag.removeprefix("--region=")]}).regions
     assert np.linalg.norm(np.subtract(region.mni_mm, HAND)) <= 12
 
@@ -130,3 +139,61 @@ def test_the_report_stands_alone_and_keeps_names_as_text(page, tmp_path):
     page.goto((tmp_path / "b.html").as_uri())
     page.wait_for_selector("body[data-drawn]")
     assert page.locator("#peaks .finding").count() == 2
+
+
+def coloured_share(png):
+    """Of a picture's pixels, those that are not grey."""
+    return float((np.ptp(imread(io.BytesIO(png))[..., :3], axis=2) > 0.2).mean())
+
+
+def plotted_share(result, **more):
+    from matplotlib import pyplot
+
+    figure = result.plot(show=False, **more)
+    figure.savefig(png := io.BytesIO(), format="png", dpi=50)
+    pyplot.close(figure)
+    return coloured_share(png.getvalue())
+
+
+@pytest.mark.slow
+def test_a_plot_colours_nothing_that_is_not_significant_unless_asked():
+    result = evoked(tones(()), events="tone", span=(0.07, 0.13), grid=GRID)
+    assert not result.peaks[0].significant
+    assert plotted_share(result) < 1e-3 < plotted_share(result, threshold=0)
+    with pytest.raises(InputError, match="threshold"):
+        result.plot(threshold="high")
+
+
+@pytest.mark.slow
+def test_the_report_has_the_threshold_of_the_plot_and_moves_it(page, tmp_path):
+    def add_pop(data):
+        data[CAP_24.index("C4"), round(11.6 * SFREQ) : round(12.6 * SFREQ)] *= 40
+
+    result = contrast(with_data(task(gain=0.2), add_pop), "rest", events="move", band=(8, 30), grid=GRID)
+    page.goto(result.save(tmp_path / "a.html")[0].as_uri())
+    page.wait_for_selector("body[data-drawn]")
+    assert f"within {result.peaks[0].radius_mm:.0f} mm" in page.locator("#verdict").inner_text()
+    assert "C4 in 1" in page.locator("#faults").inner_text()
+
+    slider = page.locator("#threshold")
+    assert float(slider.input_value()) == pytest.approx(result._brain_map().cutoff)
+    shares = [coloured_share(page.locator("#brain").screenshot())]
+    for key in ("Home", "End"):
+        slider.press(key)
+        shares.append(coloured_share(page.locator("#brain").screenshot()))
+    default, everything, nothing = shares
+    assert nothing < default / 5
+    assert default < everything
+
+    page.set_viewport_size({"width": 360, "height": 700})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+@pytest.mark.slow
+def test_a_report_without_p_claims_no_significance(page, tmp_path):
+    average = epochs_of(tones(), -0.25, 0.375).average().apply_baseline(verbose="error").crop(0)
+    page.goto(evoked(average, span=(0.07, 0.13), grid=GRID).save(tmp_path / "a.html")[0].as_uri())
+    page.wait_for_selector("body[data-drawn]")
+    assert "not tested against noise" in page.locator("#verdict").inner_text()
+    assert page.locator("#peaks .finding").count() == 0
+    assert coloured_share(page.locator("#brain").screenshot()) > 1e-3

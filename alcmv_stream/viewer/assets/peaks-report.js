@@ -46,7 +46,7 @@ function showText() {
   byId("titles").append(...peakTitles(data.space, isContrast));
   byId("peaks").append(...peakRows(data.peaks, data.space));
   byId("trials").textContent = `${trialCountsText(data)}.`;
-  byId("faults").textContent = data.faults.join(" ") || "Every electrode was used in every trial.";
+  byId("faults").textContent = data.faults.join(" ") || "No electrode was found faulty.";
   const reference = data.against
     ? `the span of ${data.against}, whose own course is dashed`
     : "the time before the event";
