@@ -4,8 +4,10 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
+from alcmv_stream.cli.clients import describe
 from alcmv_stream.inverse import updates
 from alcmv_stream.inverse.updates import UpdateBatch
+from alcmv_stream.results import Connectivity, RegionSignal, Trigger, Update
 from alcmv_stream.service import messages, wire
 
 # Where msgpack changes the width of an integer
@@ -37,3 +39,19 @@ def test_both_give_the_same_frame_byte_for_byte(seed, top, cy, seq, names, speci
         expected = encoder.frame("sources", {"v": wire.VERSION, "seq": seq, **messages.sources(update, 7.25)})
         assert len(update.sources) == n_sources[index]
         assert encoder.frame("sources", from_batch(batch, index, seq, 7.25)) == expected
+
+
+def test_listen_gives_an_atlas_one_line_and_names_the_strongest_pair():
+    names = tuple(f"r{i}" for i in range(68))
+    coupling = np.zeros(68 * 67 // 2)
+    coupling[67] = 0.9
+    update = Update(
+        1.0, True, False, 1.0, [], regions=[RegionSignal(name, i, np.zeros(5)) for i, name in enumerate(names)]
+    )
+    update.trigger = Trigger(1.035, "r3", 180)
+    update.connectivity = Connectivity(1.0, names, coupling)
+    frames = (wire.Encoder().frame(topic, {"v": 1, **fields}) for topic, fields in messages.stage_messages(update))
+    trigger, regions, connectivity = (describe(wire.decode(frame)) for frame in frames)
+    assert trigger == "1.035  r3 at 180 degrees"
+    assert regions == "1.00  r67 67  r66 66  r65 65  r64 64  and 64 weaker"
+    assert connectivity.startswith("1.00  r1 ~ r2 0.90")

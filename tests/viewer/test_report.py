@@ -1,9 +1,17 @@
 import re
+from contextlib import closing
+from types import SimpleNamespace
 
+import numpy as np
+
+from alcmv_stream import Settings
+from alcmv_stream.inverse import updates
+from alcmv_stream.io.writers.base import ResultStep
 from alcmv_stream.simulation.eeg import simulate_sources
+from alcmv_stream.viewer.report import DominantSourceFinder
 from tests.support.live import cli
 from tests.support.pages import TAGS, assert_on_the_left, montage_with_tags
-from tests.support.signals import HAND, voxel_at
+from tests.support.signals import BACK, HAND, voxel_at
 
 
 def test_the_report_stands_alone_and_keeps_names_as_text(page, head, tmp_path):
@@ -25,3 +33,22 @@ def test_the_report_stands_alone_and_keeps_names_as_text(page, head, tmp_path):
     assert "window" in page.locator("#settings").inner_text()
     assert page.locator("body img, body b").count() == 0
     assert [url for url in requests if not url.startswith("data:")] == [page.url]
+
+
+def test_only_places_that_mostly_carry_one_rhythm_are_paired(head):
+    left, right, other = (voxel_at(head, place) for place in (HAND, (40, -20, 55), BACK))
+    rows = np.zeros((10, 3, updates.MOMENT + 5))
+    rows[:, :, [updates.SIGNIFICANT, updates.WARM, updates.THRESHOLD]] = 1
+    rows[:, :, updates.VOXEL] = other, left, right
+    rows[:, :, updates.SCORE] = 9, 5, 5
+    rows[:, :, updates.ID] = 4, 7, 8
+    job = SimpleNamespace(head=head, settings=Settings(), sfreq=250.0, cy=5)
+    for n_paired, partners in ((8, [-1, 2, 1]), (3, [-1, -1, -1])):
+        rows[:, :, updates.PARTNER] = -1
+        rows[:n_paired, 1:, updates.PARTNER] = 8, 7
+        batch = updates.UpdateBatch((1 + np.arange(10) / 50).tolist(), rows, head.regions, {}, [])
+        with closing(DominantSourceFinder(job, None)) as finder:
+            finder.add(ResultStep(batch, [], None))
+            sources = finder.dominant_sources(0)
+        assert [source.voxel for source in sources] == [other, left, right]
+        assert [source.partner for source in sources] == partners
