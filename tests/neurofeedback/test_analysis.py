@@ -44,7 +44,9 @@ def test_the_interval_is_welchs():
 def test_a_trend_across_visits_of_one_protocol(tmp_path):
     for n in range(4):
         stronger = occipital_alpha(0, lambda simulator, background, rhythm, n=n: background + 1.5**n * rhythm)
-        folder = record_visit(tmp_path, visit_settings(), stronger)
+        folder = record_visit(
+            tmp_path, visit_settings(eyes="closed"), stronger
+        )  # with open eyes it would look like them
     record_visit(tmp_path, visit_settings().model_copy(update={"band": (4.0, 8.0)}), occipital_alpha())
     html = (folder.parent / "visits.html").read_text(encoding="utf-8")
     assert "resting value had no clear trend" in html
@@ -54,9 +56,10 @@ def test_a_trend_across_visits_of_one_protocol(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("direction", ["up", "down"])
-def test_the_simulated_trainee_learns_what_is_rewarded(tmp_path, direction):
-    settings = visit_settings({"protocol": "percentile", "direction": direction}, baseline=30, blocks=3, block=40)
+@pytest.mark.parametrize(("measure", "direction"), [("power", "up"), ("power", "down"), ("envelope", "up")])
+def test_the_simulated_trainee_learns_what_is_rewarded(tmp_path, measure, direction):
+    protocol = {"protocol": "percentile", "measure": measure, "direction": direction}
+    settings = visit_settings(protocol, baseline=30, blocks=3, block=40)
     head = coarse_head()
     person = SimulatedTrainee(head, SFREQ, region_voxels(settings.regions[0], head), settings.band)
 

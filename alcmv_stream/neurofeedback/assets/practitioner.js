@@ -25,6 +25,7 @@ const plot = new RecentPlot(byId("trace"));
 new EegView(byId("eeg"));
 const newest = {}; // the newest message of each topic, which outlasts the service
 let shownRate; // the rate that the form was last filled with
+let drawnTrend = ""; // what the chart of the whole visit was last drawn from
 let inspecting = false; // the raw EEG is shown after the cap check too
 let refusal = { text: "", until: 0 };
 
@@ -81,7 +82,16 @@ function refresh() {
   drawReward(progress, about);
   drawGauges(over ? null : client.latest("gauges"), about, progress.baseline);
   if (!over) plot.draw(progress.baseline);
-  drawTrend(byId("trend"), newest.trend?.points ?? [], progress);
+  refreshTrend(progress);
+}
+
+/** The chart changes every few seconds at most, and drawing it takes time from the trainee's page. */
+function refreshTrend(progress) {
+  const canvas = byId("trend");
+  const points = newest.trend?.points ?? [];
+  const key = [points.length, progress.index, progress.baseline, canvas.clientWidth, canvas.clientHeight].join();
+  if (key !== drawnTrend) drawTrend(canvas, points, progress);
+  drawnTrend = key;
 }
 
 function currentWarnings(status, inControl, over) {
