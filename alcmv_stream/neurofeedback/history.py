@@ -208,13 +208,11 @@ def _group_section(visits: list[_VisitSummary]) -> Markup:
     change_chart = [ChartSeries("With feedback", "own", changes)]
     positive = is_positive(first.protocol)
     # A visit whose eyes changed has no comparable baseline or change, and keeps only its place in the order.
-    trends = _describe_trends(
-        *(
-            [None if visit.eyes_changed else each for visit, each in zip(visits, values, strict=True)]
-            for values in (baselines, changes)
-        ),
-        coupling,
+    comparable_baselines, comparable_changes = (
+        [None if visit.eyes_changed else each for visit, each in zip(visits, values, strict=True)]
+        for values in (baselines, changes)
     )
+    trends = _describe_trends(comparable_baselines, comparable_changes, coupling)
     cautions = [
         f"In {label.lower()}, the eyes look closed in the blocks and open in the baseline, or the reverse. It is left "
         "out of the trends."

@@ -6,6 +6,7 @@ Nothing here reads a clock or a socket. Time is that of the EEG, so a stall stop
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -276,7 +277,7 @@ class Visit:
         measured = self._meter.take(t)
         if measured is None:
             return
-        fields = {"t": t, "phase": period.phase, "block": period.number} | measured
+        fields: dict[str, Any] = {"t": t, "phase": period.phase, "block": period.number} | measured
         self.writer.write_event("span", **fields)
         self.spans.append(VisitSpan.model_construct(**fields))
         if period.phase == "baseline":
