@@ -43,6 +43,7 @@ def test_an_operator_sees_the_eeg_and_steers_while_others_only_watch(page, tmp_p
         address = url.partition("#")[0]
         eeg_sockets = []
         page.on("websocket", lambda socket: "topics=eeg" in socket.url and eeg_sockets.append(socket))
+        service.client.warm(1)
         page.goto(url)
         page.locator("#verdict.finding").wait_for()
         page.fill("#record-name", "rest")
