@@ -53,14 +53,17 @@ class AddedRegion:
     """
 
     def __init__(self, engine: "Pipeline", region: Region) -> None:
-        from alcmv_stream.engine.stages import region_stages
+        from alcmv_stream.engine.stages import find_regions, region_stages
 
         alone = copy.copy(engine)
         only_this = {"regions": (region,), "feedback": None, "trigger": None, "connectivity": False}
         alone.settings = engine.settings.model_copy(update=only_this)
+        alone.stages = region_stages(alone)
+        stage = find_regions(alone)
+        assert stage is not None
         self.region = region
-        self._stage: Any = region_stages(alone)[0]
-        self.rois = self._stage.rois
+        self.rois = stage.rois
+        self._stage = stage
 
     @property
     def filters(self) -> Array:

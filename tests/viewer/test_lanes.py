@@ -26,5 +26,7 @@ def test_a_source_keeps_its_lane_through_changes_of_rank_and_dips(tmp_path):
         (0.3, "+5 7 8", [None, 5]),  # its lane waits for it
         (1.0, "+9 +6 +5", [6, 5]),
         (4.5, "+9 +5", [9, 5]),
+        (4.6, "+9 +3 5", [9, 5]),
+        (4.7, "+3 +9 5", [9, 3]),  # the strongest source does not wait
     ]
     assert lanes_of(tmp_path, [step[:2] for step in steps]) == [step[2] for step in steps]

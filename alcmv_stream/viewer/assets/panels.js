@@ -2,6 +2,7 @@
 
 import { byId, element, figures, frameName, millimetres, percent, placeName } from "./dom.js";
 import { radiusText, setText, tableRow } from "./dom.js";
+import { readableName } from "./names.js";
 import { partnerOf } from "./verdict.js";
 
 // For each state: its name on the page, and the advice under it.
@@ -16,6 +17,9 @@ const STATES = {
 };
 
 const METER_FULL_SCALE_UV = { muscle: 20, eyes: 100 };
+
+/** The service quotes regions by their codes. */
+const withReadableNames = (text) => text.replace(/'([a-z]+-[lr]h)'/g, (_, code) => `'${readableName(code)}'`);
 
 export function showState(state) {
   if (document.body.dataset.state === state) return;
@@ -55,7 +59,7 @@ export function showStatus(status, meta, running) {
   const reason = trigger?.reason && trigger.state !== "late" ? `No triggers now. ${trigger.reason}` : "";
   setText(byId("trigger-reason"), reason);
   byId("trigger-reason").title = reason;
-  setText(byId("warnings"), (status?.warnings ?? []).join("\n"));
+  setText(byId("warnings"), withReadableNames((status?.warnings ?? []).join("\n")));
 }
 
 /** `colourOf` gives the colour of a source's lane, if it has one. */

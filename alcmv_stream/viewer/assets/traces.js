@@ -6,7 +6,8 @@ import { LANE_COLOURS, drawLanes, momentLane } from "./lanes.js";
 import { readableName } from "./names.js";
 
 const MAX_SOURCE_LANES = 3;
-const MAX_OTHER_REGIONS = 4;
+const MAX_OTHER_REGIONS = 6;
+const ATLAS_SIZE = 20; // of so many regions or more, the first few are of no more interest than the rest
 const LANE_HOLD_S = 3; // as long as the service keeps an absent source's id
 const NO_OCCUPANT = { id: null, significantAt: -Infinity };
 const REGION_COLOURS = ["#2fc79b", "#dd8fbb", "#a6d854", "#8da0ff", "#ec7a2c", "#7fe3e3"];
@@ -24,6 +25,12 @@ function spansWhere(messages, test, period, colour) {
   return spans;
 }
 
+/** The lane whose source is not significant now, and has not been for longest, or -1. */
+function longestQuiet(occupants, sources) {
+  const quiet = occupants.filter(({ id }) => !sources.some((source) => source.id === id && source.significant));
+  return occupants.indexOf(quiet.sort((a, b) => a.significantAt - b.significantAt)[0]);
+}
+
 /** Gives each source a lane, which it keeps for as long as its `id` lasts, whatever its rank. */
 export class SourceLanes {
   #occupants = []; // by lane: {id, significantAt}
@@ -39,10 +46,12 @@ export class SourceLanes {
       const isFinding = warm && significant;
       let lane = occupants.findIndex((occupant) => occupant.id === id);
       if (lane < 0) {
-        // A lane waits for a source that was significant lately. A finding displaces background.
+        // A lane waits for a source that was significant lately. A finding displaces background, and the
+        // headline's source also one that is not significant now.
         const isPresent = (occupant) => sources.some((source) => source.id === occupant.id);
         const isFree = (occupant) => secondsSince(occupant.significantAt) > LANE_HOLD_S;
         lane = occupants.findIndex((occupant) => isFree(occupant) && (isFinding || !isPresent(occupant)));
+        if (lane < 0 && isFinding && id === sources[0].id) lane = longestQuiet(occupants, sources);
         if (lane < 0) continue;
         occupants[lane] = { id, significantAt: -Infinity };
       }
@@ -66,7 +75,8 @@ export function shownRegions(meta, added = []) {
   const { regions = [], feedback, trigger } = meta?.settings ?? {};
   const chosen = [...added, trigger?.region, feedback?.region, feedback?.against];
   const first = regions.filter(({ name }) => chosen.includes(name));
-  const others = regions.filter((region) => !first.includes(region)).slice(0, MAX_OTHER_REGIONS);
+  const nOthers = regions.length < ATLAS_SIZE ? MAX_OTHER_REGIONS : 0;
+  const others = regions.filter((region) => !first.includes(region)).slice(0, nOthers);
   const shown = regions.filter((region) => first.includes(region) || others.includes(region));
   return shown.map((region, i) => ({ ...region, colour: REGION_COLOURS[i % REGION_COLOURS.length] }));
 }
@@ -122,7 +132,8 @@ export function drawTraces({ history, latest: { meta, sources: update } }, regio
     ...regions.map((region) => regionLane(region, history, step, meta.cy * step)),
   ];
   const nFollowed = meta.settings.regions?.length ?? 0;
-  setText(byId("traces-note"), regions.length < nFollowed ? `${regions.length} of ${nFollowed} regions` : "");
+  const note = `${regions.length} of ${nFollowed} regions are drawn`;
+  setText(byId("traces-note"), regions.length < nFollowed ? note : "");
   byId("below").style.setProperty("--lanes", lanes.length);
   drawLanes(canvas, {
     lanes,

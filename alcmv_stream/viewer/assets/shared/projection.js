@@ -137,11 +137,11 @@ function drawCoupling(context, [ax, ay], [bx, by], strength) {
   context.beginPath();
   context.moveTo(ax, ay);
   context.quadraticCurveTo((ax + bx) / 2 + (by - ay) / 6, (ay + by) / 2 - (bx - ax) / 6, bx, by);
-  strokeOutlined(context, COUPLING_COLOUR, 1 + 5 * strength);
+  strokeOutlined(context, COUPLING_COLOUR, 0.5 + 3 * strength);
   context.fillStyle = COUPLING_COLOUR;
   context.beginPath();
-  context.arc(ax, ay, 4, 0, 2 * Math.PI);
-  context.arc(bx, by, 4, 0, 2 * Math.PI);
+  context.arc(ax, ay, 3, 0, 2 * Math.PI);
+  context.arc(bx, by, 3, 0, 2 * Math.PI);
   context.fill();
   context.restore();
 }
