@@ -31,7 +31,8 @@ export function couplingLinks(message, followed) {
     .sort((a, b) => b.strength - a.strength);
   const [top] = strongest;
   const count = strongest.length > MAX_LINKS ? ` (${MAX_LINKS} strongest of ${pairs.length} pairs)` : "";
-  setText(key, top ? `Coupling up to ${top.strength.toFixed(2)}${count}` : `No coupling of ${MIN_DRAWN_COUPLING} or more`);
+  const absence = `No coupling of ${MIN_DRAWN_COUPLING} or more`;
+  setText(key, top ? `Coupling up to ${top.strength.toFixed(2)}${count}` : absence);
   key.title = top ? top.names.map(readableName).join(" and ") : "";
   return strongest
     .slice(0, MAX_LINKS)

@@ -183,8 +183,9 @@ export class EegView {
     const name = channels[chosen];
     const { density, binHz } = spectra[chosen];
     const rms = density && Math.sqrt(binHz * density.subarray(1).reduce((sum, value) => sum + value, 0));
-    if (document.activeElement !== this.electrode || this.electrode.value !== name) this.electrode.value = name;
-    setText(this.level, ["µV²/Hz", density && `${figures(rms, 2)} µV RMS`, bad.get(name)].filter(Boolean).join(" · "));
+    if (this.electrode.value !== name) this.electrode.value = name;
+    const facts = ["µV²/Hz", density && `${figures(rms, 2)} µV RMS`, bad.get(name)];
+    setText(this.level, facts.filter(Boolean).join(" · "));
     const others = this.shown.map((channel) => {
       const outlier = bad.has(channels[channel]);
       const colour = outlier ? "rgba(255, 138, 76, 0.5)" : "rgba(143, 163, 196, 0.3)";
