@@ -6,7 +6,8 @@ wrong. For each region:
 
 1. The voxel and orientation with the highest activity index in R give a modelled scalp pattern.
 2. The LCMV filter w of that pattern gives the pattern as measured, R·w (Haufe et al. 2014).
-3. The LCMV filter of the measured pattern is the virtual electrode.
+3. The LCMV filter of the measured pattern is the virtual electrode. But where the two patterns differ, what was
+   measured has leaked in from outside the region, and the filter of step 2 stands.
 """
 
 import math
@@ -23,18 +24,22 @@ from alcmv_stream.inverse.noise import MIN_MEDIAN_VARIANCE, ChannelProjector, co
 from alcmv_stream.results import Array
 from alcmv_stream.settings import Region
 
-# Tuned on the "Tuned on" scenes of scripts/validation/rhythm_scenes.py. R and F each have a median eigenvalue of 1.
+# Tuned on the "Tuned on" scenes of scripts/validation/rhythm_scenes.py, with 24 and with 64 electrodes.
 MEMORY_S = 12.0
-SCAN_LOADING = 0.3
+LEVEL_RANK = 12  # R and F are each scaled so that this eigenvalue, or the median if that is larger, is 1
+SCAN_LOADING = 0.2
 MODEL_FLANK_WEIGHT = 3.0  # of F, in the filter of the modelled pattern
 MODEL_LOADING = 0.5
-FLANK_WEIGHT = 8.0  # of F, in the filter of the measured pattern
+FLANK_WEIGHT = 10.0  # of F, in the filter of the measured pattern
 LOADING = 0.05
+MAX_FLANK_VARIANCE = 12.0  # F's eigenvalues saturate here, or a strong source's own harmonics would cancel it
+PATTERN_COSINES = (0.93, 0.97)  # of the two patterns: below, the measured one is from outside; above, from inside
 FLANK_GAP_HZ = 0.5  # between the band and its flanks
 FLANK_REACH = 1.5  # the weight of the upper flank falls from this multiple of the band's top on
+STAY_BONUS = 0.6  # on the squared index of the last pattern, so that two equal rhythms do not take turns
 # The sign. A pattern's polarity is (max + min) / (max - min) over the electrodes.
-POLARITY_MARGIN = 0.15  # a clearer polarity decides the sign
-POLARITY_SETTLE_S = 8.0  # over which that margin grows from 0
+POLARITY_MARGIN = 0.3  # a clearer polarity decides the sign
+POLARITY_SETTLE_S = 10.0  # that margin grows from 0, and has half its size after this long
 ANCHOR_COSINE = 0.8  # a pattern this like the region's usual one takes its sign
 ANCHOR_MEMORY_S = 600.0
 # Chosen, not fitted.
@@ -158,13 +163,15 @@ class VirtualElectrodes:
     def invert(self) -> None:
         """Make the three loaded inverses of the covariances as they stand."""
         projector = self._projector
-        variances = np.linalg.eigvalsh(projector.project(self._covariances))[:, -projector.rank :]
+        variances, axes = np.linalg.eigh(projector.project(self._covariances))
+        kept = variances[:, -projector.rank :]
         band_level, flank_level = np.maximum(
-            variances[:, projector.rank // 2], MIN_MEDIAN_VARIANCE * variances.mean(axis=1)
+            kept[:, -min((projector.rank + 1) // 2, LEVEL_RANK)], MIN_MEDIAN_VARIANCE * kept.mean(axis=1)
         )
         band_level = max(band_level, 1e-30)
         self._band_cov = self._covariances[0] / band_level
-        flank_cov = self._covariances[1] / max(flank_level, _MIN_FLANK_POWER * band_level)
+        flank_variances = np.maximum(variances[1], 0) / max(flank_level, _MIN_FLANK_POWER * band_level)
+        flank_cov = (axes[1] * (flank_variances / (1 + flank_variances / MAX_FLANK_VARIANCE))) @ axes[1].T
         identity = np.eye(len(flank_cov))
         self._scan_inverse = projector.invert(self._band_cov + SCAN_LOADING * identity)
         self._model_inverse = projector.invert(
@@ -182,6 +189,8 @@ class VirtualElectrodes:
         # The Frobenius norm of a gram's inverse stands in for its largest eigenvalue, the activity index.
         inverses = factors @ factors.transpose(0, 2, 1)
         indices = np.einsum("vcd,vcd->v", inverses, inverses)
+        previous = np.repeat(self._modelled[regions], np.diff(self._starts[first : last + 1]), axis=0)
+        indices *= 1 + STAY_BONUS * np.square(np.einsum("vck,vk->vc", bases, previous)).sum(axis=1) ** 2
         members = self._members[regions] - start
         best = members[np.arange(len(members)), indices[members].argmax(axis=1)]
         orientations = np.linalg.eigh(grams[best])[1][:, :, 0]
@@ -193,6 +202,10 @@ class VirtualElectrodes:
         patterns = first @ self._band_cov
         patterns /= np.linalg.norm(patterns, axis=1, keepdims=True)
         filters = lcmv_weights(patterns[:, None], self._inverse)[:, 0]
+        visible = patterns - patterns @ self._projector.bad_directions @ self._projector.bad_directions.T
+        cosines = (visible * self._modelled).sum(axis=1) / np.linalg.norm(visible, axis=1)
+        trust = np.interp(cosines, PATTERN_COSINES, (0, 1))[:, None]
+        filters = trust * filters + (1 - trust) * first
         self._filters = filters * self._signs(filters, patterns)[:, None]
         self.weights = self._to_nam[:, None] * (self._filters @ self._projector.whitener)
 
@@ -206,7 +219,7 @@ class VirtualElectrodes:
         highest = scalp.max(axis=1)
         lowest = scalp.min(axis=1)
         polarity = (highest + lowest) / (highest - lowest)
-        is_clear = np.abs(polarity) >= POLARITY_MARGIN * min(self.seconds / POLARITY_SETTLE_S, 1)
+        is_clear = np.abs(polarity) >= POLARITY_MARGIN * self.seconds / (self.seconds + POLARITY_SETTLE_S)
         likeness = (patterns * self._anchors).sum(axis=1) / (np.linalg.norm(self._anchors, axis=1) + 1e-300)
         is_usual = np.abs(likeness) > ANCHOR_COSINE
         continuity = (covariances * self._filters).sum(axis=1)
