@@ -230,7 +230,7 @@ class Cleaner:
         self.notch_transient = first_signal and quality.line_power.sum() > quality.power.sum()
         if self.notch_transient:
             self.filter_bank.reset_levels()
-        self.subspace_monitor.add(quality, tracker.good)
+        self.subspace_monitor.add(quality, tracker.states)
         if tracker.changed or self.subspace is not self.subspace_monitor.subspace:
             self.restrict_channels(self.allowed)
         block = self._timing.quality_block

@@ -104,11 +104,11 @@ class DataSubspace:
         return np.eye(n_picks) - lost.T @ lost
 
     def states(self, states: Sequence[str]) -> list[str]:
-        """The channels' states, with "interpolated" or "inverted" in place of "good" where that was found."""
+        """The channels' states, with "interpolated" or "inverted" where that was found."""
         marked = list(states)
         for state, mask in (("inverted", self.inverted), ("interpolated", self.interpolated)):
             for channel in np.flatnonzero(mask):
-                if states[channel] == "good":
+                if states[channel] in ("good", "noisy"):
                     marked[channel] = state
         return marked
 
@@ -239,10 +239,12 @@ class SubspaceMonitor:
         if not blocks:
             return
         mostly_good = np.mean([np.isin(block.states, ("good", "flat")) for block in blocks], axis=0) > 0.5
-        picks = mostly_good & ~_dead_channels(blocks) & (True if good is None else good)
+        allowed = True if good is None else good
+        picks = mostly_good & ~_dead_channels(blocks) & allowed
         covs = [cov for block in blocks if (cov := _normalized_cov(block, picks)) is not None]
         if len(covs) >= self._min_blocks:
-            self._work = self._analyse(np.sum(covs[:-1], axis=0), covs[-1], picks)
+            noisy = np.mean([block.states == "noisy" for block in blocks], axis=0) >= 0.5
+            self._work = self._analyse(np.sum(covs[:-1], axis=0), covs[-1], picks, noisy & allowed)
             self._finish()
             self._previewed = True
         elif covs:
@@ -250,9 +252,10 @@ class SubspaceMonitor:
             self._next = self._explain(self._null)
             self.subspace = self._next
 
-    def add(self, block: BlockQuality, good: Array) -> None:
-        """Take the next block. `good` masks the channels that have no other fault."""
+    def add(self, block: BlockQuality, states: Array) -> None:
+        """Take the next block, with the state that each channel is held to be in."""
         self._finish()
+        good = states == "good"
         cov = _normalized_cov(block, good)
         if cov is None:
             return
@@ -267,7 +270,7 @@ class SubspaceMonitor:
         self._n_blocks += 1
         if self._n_blocks == self._due:
             if self._due >= self._interval or not self._previewed:
-                self._work = self._analyse(self._cov_sum.copy(), cov, good)
+                self._work = self._analyse(self._cov_sum.copy(), cov, good, states == "noisy")
             if self._due == self._min_blocks:
                 self._finish()
             if self._due >= self._interval:
@@ -296,7 +299,7 @@ class SubspaceMonitor:
         self._due = due
         self._previewed = False
 
-    def _analyse(self, cov: Array, held_out: Array, good: Array) -> Iterator[None]:
+    def _analyse(self, cov: Array, held_out: Array, good: Array, noisy: Array) -> Iterator[None]:
         """Set the next subspace from a sum of blocks. A null space counts only if it holds for another block too.
 
         A few seconds of a narrow band have a null space by chance, which the next block does not share.
@@ -311,7 +314,12 @@ class SubspaceMonitor:
         if len(self._next.removed) or self._next.low_rank:  # a channel then need not resemble its neighbours
             inverted = np.zeros(len(good), bool)
         else:
-            inverted = yield from _find_inverted(cov + held_out, self._brain_cov, good & ~self._next.interpolated)
+            picks = good & ~self._next.interpolated
+            inverted = yield from _find_inverted(cov + held_out, self._brain_cov, picks)
+            # On a dense cap, an inverted lead fits its neighbours so badly that it is first dropped as noisy.
+            for channel in np.flatnonzero(noisy)[:_MAX_INVERTED]:
+                with_channel = picks | (np.arange(len(picks)) == channel)
+                inverted[channel] = (yield from _find_inverted(cov + held_out, self._brain_cov, with_channel))[channel]
         if (inverted != self._inverted).any():
             self._inverted = inverted
             self._next = self._explain(self._null)
