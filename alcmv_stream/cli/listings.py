@@ -100,12 +100,13 @@ def _describe_electrodes(found: "ResolvedStream", settings: "Settings") -> Itera
         yield f"  {name:12}{state:13}{rms:7.1f}{mains:11.1f}{'  much mains' if i in much_mains else ''}"
     if abs(len(samples) / (_READ_SECONDS * selection.sfreq) - 1) > 0.3:
         yield f"  It declares {selection.sfreq:g} Hz, but delivers about {len(samples) / _READ_SECONDS:.0f}."
+    montage_warning = check_montage(volts, selection.sfreq, head, subspace)
     warnings = (
-        check_montage(volts, selection.sfreq, head),
+        montage_warning,
         scaler.warning,
         dropouts.warning,
         signal_quality_warning(qualities) or line_noise_warning(selection.names, qualities),
-        *subspace.warnings(selection.names),
+        *subspace.warnings(selection.names, labels_fit=not montage_warning),
     )
     yield from (f"  {warning}" for warning in warnings if warning)
 

@@ -231,6 +231,10 @@ class Pipeline:
         """
         return self._cleaner.broadband_response(np.atleast_1d(np.asarray(freqs, float)))
 
+    def band_response(self, freqs: Any) -> Array:
+        """The same from the input to the band-passed samples, which bypass the high-pass."""
+        return self._cleaner.band_response(np.atleast_1d(np.asarray(freqs, float)))
+
     @property
     def bad_channels(self) -> dict[str, str]:
         """The electrodes that are left out now, each with the reason."""
@@ -286,7 +290,7 @@ class Pipeline:
         list of str
             One sentence for each cause, with its remedy.
         """
-        warnings = self._warnings + self._cleaner.subspace.warnings(self.head.channels)
+        warnings = self._warnings + self._cleaner.subspace.warnings(self.head.channels, self.trusted)
         if self._low_rank_fallback:
             warnings.append(_LOW_RANK_WARNING)
         if self._cleaner.line_detector.lines:

@@ -64,6 +64,7 @@ class Session:
         self._last_gap = 0  # the count of samples at the last gap
         self._update_interval = _update_interval(self.engine, selection.sfreq)
         self._montage_check = MontageCheck(head, selection.sfreq)
+        self._montage_check.allow_for(self.engine.subspace)
         self._preview_warning: str | None = None
         self._unchecked: Array | None = None  # volts that the montage check has yet to get
         self._until_verdict = self._montage_check.until_verdict
@@ -154,7 +155,9 @@ class Session:
         if parts:
             volts = np.vstack(parts)
             self.engine.describe_input(self._projectors, [volts])
-            self._preview_warning = check_montage(volts, self.selection.sfreq, self.engine.head)
+            self._preview_warning = check_montage(volts, self.selection.sfreq, self.engine.head, self.engine.subspace)
+            if not self._preview_warning:
+                self._montage_check.allow_for(self.engine.subspace)
         self._set_montage_warning(self._preview_warning)
 
     def work_ahead(self) -> None:
@@ -181,6 +184,8 @@ class Session:
         if self._unchecked is None:
             return
         self._montage_check.process(self._unchecked)
+        if len(self._unchecked) == self._until_verdict:
+            self._montage_check.allow_for(self.engine.subspace, keep_warning=self.montage_warning is not None)
         self._unchecked = None
         self._until_verdict = self._montage_check.until_verdict
         if self._montage_check.n_judged > _PREVIEW_S * self.selection.sfreq:

@@ -8,10 +8,11 @@ import functools
 import logging
 import math
 import statistics
-from collections.abc import Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from alcmv_stream._kernels.channels import regress_on_similar_channels
 from alcmv_stream._kernels.filtering import MAX_MAGNITUDE
@@ -22,7 +23,18 @@ from alcmv_stream.results import Array
 
 log = logging.getLogger(__name__)
 
-# Tuned constants, all chosen, not fitted.
+# Tuned constants.
+# A lead is inverted below this correlation with its prediction, if its negative fits at most this many times worse
+# than the median channel does. Fitted on the ten PhysioNet subjects who are tuned on, with strong dipoles added.
+_INVERTED_CORRELATION = -0.35
+_N_CLIPPED = 2  # of the strongest patterns are first turned down to the next one
+_INVERTED_RESIDUAL = 4.0
+# The median channel's error of prediction must be below this share of its power, or the labels are in doubt.
+# Fitted on the same, with their labels right and mixed up.
+_MAX_CAP_RESIDUAL = 1.1
+# The others are chosen, not fitted.
+MAX_INVERTED = 3  # more than this are rather a mix-up of the labels
+_SENSOR_NOISE = 0.05  # of the brain's power, in the prediction of a channel from the others
 QUALITY_BLOCK_S = 0.5  # between verdicts
 _N_SIMILAR = 8  # channels that each one is regressed on
 _DRIFT_HZ = 2.0  # slower activity is fitted and removed
@@ -279,6 +291,71 @@ def _railed_channels(offsets: Array, offset_free: Array, live: Array) -> Array:
         at_edge = np.abs(offset_free[1:, c] - (low + high) / 2) > _RAILED_EDGE * (high - low)
         railed[c] = (stuck[:, c] & at_edge).mean() >= _RAILED_SHARE
     return railed
+
+
+def median_power(cov: Array, picks: Array) -> float:
+    """The median power of these channels against their average."""
+    own = cov[picks][:, picks]
+    return float(fast_median(own.diagonal() - 2 * own.mean(axis=1) + own.mean()))
+
+
+def prediction_errors(brain_cov: Array, picks: Array) -> Array:
+    """(n_picks, n_channels): each picked channel less its prediction from the others, by ordinary kriging."""
+    return _kriging_errors(brain_cov[picks][:, picks] + _SENSOR_NOISE * np.eye(picks.sum()), picks)
+
+
+def spline_errors(electrodes: Array, picks: Array) -> Array:
+    """The same by spherical splines (Perrin et al. 1989), as MNE and EEGLAB interpolate. `electrodes` is (n, 3)."""
+    centre = np.linalg.lstsq(np.c_[2 * electrodes, np.ones(len(picks))], np.square(electrodes).sum(axis=1))[0][:3]
+    directions = electrodes[picks] - centre
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-300
+    degrees = np.arange(1, 21)
+    weights = (2 * degrees + 1) / (4 * np.pi * (degrees * (degrees + 1.0)) ** 4)
+    kernel = legendre.legval(directions @ directions.T, [0, *weights])
+    return _kriging_errors(kernel + 1e-5 * np.eye(len(kernel)), picks)  # MNE's regularization
+
+
+def _kriging_errors(cov: Array, picks: Array) -> Array:
+    precision = np.linalg.inv(cov)
+    uniform = precision.sum(axis=1)
+    precision -= np.outer(uniform, uniform) / uniform.sum()
+    errors = np.zeros((len(precision), len(picks)))
+    errors[:, picks] = precision / precision.diagonal()[:, None]
+    return errors
+
+
+def find_inverted(cov: Array, brain_cov: Array, good: Array) -> Generator[None, None, Array]:
+    """A mask of the channels that are the negative of their prediction, as recorded. It yields between channels.
+
+    One strong, shallow source can give a channel the opposite sign of its neighbours, whereas an inversion shows in
+    every pattern. So the largest eigenvalues are clipped, which commutes with a change of sign.
+    """
+    signs = np.ones(len(good))
+    variances, axes = np.linalg.eigh(cov * good * good[:, None])
+    clipped = axes * np.minimum(variances, variances[-1 - _N_CLIPPED]) @ axes.T
+    yield
+    errors = prediction_errors(brain_cov, good)
+    selectors = np.eye(len(good))[good]
+    predictions = selectors - errors
+    expected = np.einsum("nk,nk->n", errors @ brain_cov, errors) + _SENSOR_NOISE * np.square(errors).sum(axis=1)
+    own_power = clipped.diagonal()[good]
+    for _ in range(MAX_INVERTED + 1):
+        yield
+        images = predictions @ (clipped * signs * signs[:, None])
+        predicted_power = np.einsum("nk,nk->n", images, predictions)
+        shared = np.einsum("nk,nk->n", images, selectors)
+        correlations = shared / np.sqrt(own_power * np.abs(predicted_power) + 1e-300)
+        residuals = (own_power + predicted_power - 2 * shared) / expected
+        negated = (own_power + predicted_power + 2 * shared) / expected
+        fits_negated = negated < _INVERTED_RESIDUAL * fast_median(residuals)
+        suspects = (correlations < _INVERTED_CORRELATION) & fits_negated & (signs[good] > 0)
+        if not suspects.any():
+            signed_cov = cov * signs * signs[:, None]
+            residual = fast_median(np.einsum("nk,nk->n", errors @ signed_cov, errors))
+            cap_fits = residual < _MAX_CAP_RESIDUAL * median_power(signed_cov, good)
+            return (signs < 0) & cap_fits
+        signs[np.flatnonzero(good)[np.where(suspects, residuals - negated, -np.inf).argmax()]] = -1
+    return np.zeros(len(good), bool)
 
 
 class BadChannelTracker:

@@ -71,6 +71,7 @@ class FilterBank:
         sections = np.vstack(stages)
         self._sfreq = sfreq
         self._notches = stages[0]
+        self._band_pass = stages[1]
         self._state = filtering.FilterState(
             counters=_make_counters(sfreq, band, reject, emg_guarded=guards.emg is not None),
             channels=_make_channel_records(frontal, eog_guarded=guards.eog is not None),
@@ -103,6 +104,11 @@ class FilterBank:
         """The complex response of `broadband` at these frequencies in Hz: the notches and a first-order high-pass."""
         pole = np.exp(-2 * np.pi * _HIGH_PASS_HZ / round(self._sfreq))
         sections = np.vstack([self._notches, [1, -1, 0, 1, -pole, 0]])
+        return signal.sosfreqz(sections, freqs, fs=self._sfreq)[1]
+
+    def band_response(self, freqs: Array) -> Array:
+        """The same of `band`: the notches and the band-pass."""
+        sections = np.vstack([self._notches, [1, -1, 0, 1, 0, 0], self._band_pass])
         return signal.sosfreqz(sections, freqs, fs=self._sfreq)[1]
 
     def amplitudes_uv(self, sample: int) -> tuple[float, float]:
@@ -254,6 +260,11 @@ class Cleaner:
     def broadband_response(self, freqs: Array) -> Array:
         """The complex response from the input to the filter bank's `broadband`, at these frequencies in Hz."""
         response = self.filter_bank.broadband_response(freqs)
+        return response * self._decimator.response(freqs) if self._decimator else response
+
+    def band_response(self, freqs: Array) -> Array:
+        """The same to its `band`."""
+        response = self.filter_bank.band_response(freqs)
         return response * self._decimator.response(freqs) if self._decimator else response
 
     @property

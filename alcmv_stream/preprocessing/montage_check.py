@@ -10,6 +10,7 @@ import functools
 import math
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ import numpy as np
 from alcmv_stream.forward.leadfield import LeadField
 from alcmv_stream.preprocessing.bad_channels import fast_median
 from alcmv_stream.preprocessing.filters import LINE_FREQS
+from alcmv_stream.preprocessing.subspace import DataSubspace, find_subspace
 from alcmv_stream.results import Array
 
 # Tuned constants, all chosen, not fitted. scripts/validation/montage_check.py measures their false alarms and finds.
@@ -70,18 +72,30 @@ _CHAIN_SCORE = 0.25  # a chain is a misfit by itself if it beats both this and t
 _CHAIN_LEAD = 0.15  # by this
 _CHAIN_SCORE_TO_NAME = 0.2
 _MAX_STEP_RATIO = 10.0  # see `step_ratio`
+_UNEXPLAINED = "do not resemble their neighbours on the head"
 _TRANSPOSED = (
     "Each channel resembles the next in the stream, and not its neighbours on the head, so the packets seem to be "
     "transposed. The program that sends or wrote them must give every channel of one sample, and then the next sample."
 )
 
 
-def check_montage(volts: Array, sfreq: float, head: LeadField) -> str | None:
-    """The warning, if any, at the end of (n_samples, n_channels) raw volts. Under 1.5 s there is never one."""
-    check = MontageCheck(head, sfreq)
-    check.process(volts)
-    check.process(np.full((check.until_verdict, volts.shape[1]), np.nan))
-    return check.warning
+def check_montage(volts: Array, sfreq: float, head: LeadField, subspace: DataSubspace | None = None) -> str | None:
+    """The warning, if any, at the end of (n_samples, n_channels) raw volts. Under 1.5 s there is never one.
+
+    `subspace` is what earlier cleaning did to them. By default it is found from them.
+    """
+    subspace = subspace or find_subspace(head, [volts], sfreq=sfreq)
+    warning = None
+    for assumed in (replace(subspace, inverted=np.zeros_like(subspace.inverted)), subspace):
+        check = MontageCheck(head, sfreq)
+        check.allow_for(assumed)
+        check.process(volts)
+        check.process(np.full((check.until_verdict, volts.shape[1]), np.nan))
+        warning = check.warning
+        # Inverted leads are undone only where no mix-up explains a misfit, since a misplaced lead can look inverted.
+        if not (warning and _UNEXPLAINED in warning and subspace.inverted.any()):
+            break
+    return warning
 
 
 class MontageCheck:
@@ -96,6 +110,10 @@ class MontageCheck:
         n_channels = len(head.channels)
         self.warning: str | None = None
         self.n_judged = 0
+        self._head = head
+        self._subspace = DataSubspace.declared(n_channels)
+        self._signs: Array | None = None  # that undo inverted leads
+        self._projection: Array | None = None  # that takes out the removed patterns
         self._diagnosis = MixupDiagnosis(head.brain_covariance, head.channels)
         self._decimation = max(int(sfreq // _MAX_SFREQ), 1)
         self._sfreq = sfreq / self._decimation
@@ -138,6 +156,30 @@ class MontageCheck:
         self._n_filled += len(volts)
         self._take_due_steps(self._n_filled)
 
+    def allow_for(self, subspace: DataSubspace, keep_warning: bool = False) -> None:
+        """Expect what projectors, ICA and inverted leads make of EEG. Call it only where a verdict has just fallen.
+
+        If that changes anything, the evidence begins afresh, and the warning is withdrawn unless `keep_warning`.
+        """
+        old = self._subspace
+        same_patterns = np.array_equal(subspace.removed, old.removed) and subspace.low_rank == old.low_rank
+        explained = self.warning is not None and _UNEXPLAINED not in self.warning  # a misplaced lead can look inverted
+        if same_patterns and (explained or np.array_equal(subspace.inverted, old.inverted)):
+            return
+        self._subspace = subspace
+        self._signs = np.where(subspace.inverted, -1.0, 1.0) if subspace.inverted.any() else None
+        self._projection = None
+        expected = self._head.brain_covariance
+        if len(subspace.removed):
+            self._projection = subspace.projection(np.ones(len(expected), bool))
+            expected = self._projection @ expected @ self._projection
+        self._diagnosis = MixupDiagnosis(expected, self._head.channels)
+        self._split_covs[:] = 0
+        self._n_blocks = 0
+        if not keep_warning:
+            self.warning = None
+            self._next_warning = None
+
     def gap(self) -> None:
         """The block that is being filled is not continuous, and will not count."""
         self._block[: self._n_filled] = np.nan
@@ -164,7 +206,7 @@ class MontageCheck:
 
     def _judge_block(self, block: Array) -> Iterator[None]:
         """Add a block to the evidence, and set the next warning if one is due. It yields between steps."""
-        cov = block_covariance(block, self._sfreq)
+        cov = block_covariance(block if self._signs is None else block * self._signs, self._sfreq, self._projection)
         if cov is None:
             return
         split_cov = self._split_covs[self._n_blocks % 2]
@@ -183,6 +225,8 @@ class MontageCheck:
             n_effective = (1 - oldest_weight) / (1 + oldest_weight) * (1 + _FORGETTING) / (1 - _FORGETTING)
             evidence = MontageEvidence(self._split_covs, n_effective, min(self._step_ratios))
             cause = yield from self._diagnosis.diagnose(evidence, was_misfit=self._next_warning is not None)
+            if self._subspace.low_rank and cause != _TRANSPOSED:  # a few components need not resemble a whole brain
+                cause = None
             self._next_warning = cause and f"The samples do not fit the cap, so no place can be trusted. {cause}"
 
 
@@ -318,7 +362,7 @@ class MixupDiagnosis:
         if 0 < len(strays) <= _MAX_NAMED and score > _MIN_SCORE_TO_NAME:
             subject = ", ".join(self._names[i] for i in strays)
         return (
-            f"{subject} do not resemble their neighbours on the head. Check that the labels are in the amplifier's "
+            f"{subject} {_UNEXPLAINED}. Check that the labels are in the amplifier's "
             "order (--labels), that --montage is this cap, and that the packets are not transposed."
         )
 
@@ -357,11 +401,12 @@ def _band_basis(n_samples: int, sfreq: float) -> Array:
     return cosines - cosines @ nuisance @ nuisance.T
 
 
-def block_covariance(block: Array, sfreq: float) -> Array | None:
+def block_covariance(block: Array, sfreq: float, projection: Array | None = None) -> Array | None:
     """The covariance in the band of (n_samples, n_channels) raw samples, in which the median channel has a power of 1.
 
     So a blink weighs no more than a quiet moment. A flat, missing or duplicated channel resembles no other.
     With too many of those, or with one channel that swamps the rest, there is no covariance.
+    `projection` (n_channels, n_channels) is applied to the samples.
     """
     with np.errstate(all="ignore"):
         coefficients = _band_basis(len(block), sfreq) @ (block - block[0])
@@ -371,6 +416,8 @@ def block_covariance(block: Array, sfreq: float) -> Array | None:
     if live.sum() < _MIN_LIVE_SHARE * len(live):
         return None
     coefficients = np.where(live, coefficients - fast_median(coefficients[:, live])[:, None], 0.0)
+    if projection is not None:
+        coefficients = coefficients @ projection * live
     power = np.einsum("ij,ij->j", coefficients, coefficients)
     median_power = fast_median(power[live])
     if not power.max() < _SWAMPING_POWER * median_power:

@@ -13,7 +13,7 @@ not lost the same directions fits the data in the wrong place. Each null vector 
 """
 
 import math
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,13 +24,18 @@ from alcmv_stream._utils import limits
 from alcmv_stream.errors import printable
 from alcmv_stream.forward.leadfield import LeadField
 from alcmv_stream.preprocessing.bad_channels import (
+    MAX_INVERTED,
     QUALITY_BLOCK_S,
     BlockAssessment,
     BlockQuality,
     ChannelQuality,
     fast_median,
+    find_inverted,
+    median_power,
+    prediction_errors,
+    spline_errors,
 )
-from alcmv_stream.preprocessing.eyes import eye_covariance
+from alcmv_stream.preprocessing.eyes import eye_covariance, frontal_channels
 from alcmv_stream.results import Array
 
 # Tuned constants. scripts/validation/cleaned_data.py measures what they find, and their false alarms.
@@ -45,17 +50,12 @@ _MIN_RANK = 7
 # A null vector is an interpolated channel's from this cosine with that channel's prediction error. Fitted on MNE's
 # spherical splines against blink projectors, with 19, 24 and 64 electrodes.
 _INTERPOLATED_COSINE = 0.8
-# A lead is inverted below this correlation with its prediction, if its negative fits at most this many times worse
-# than the median channel does. Fitted on the ten PhysioNet subjects who are tuned on.
-_INVERTED_CORRELATION = -0.5
-_INVERTED_RESIDUAL = 4.0
+_FRONTAL_COSINE = 0.95  # near the eyes, where the filter of a blink's component is much like such an error
 # The eyes' power over the brain's, in the estimate of an independent component's pattern. Fitted on six of those.
 _EYES_OVER_BRAIN = 1.0
 # These are chosen, not fitted.
 _MAX_ESTIMATED_SHARE = 1 / 6  # of the channels, that such estimates may cost in rank
 _OBLIQUE_SINE = 0.5  # an estimate that is nearer to the null space says that the projection was orthogonal
-_MAX_INVERTED = 3  # more than this are rather a mix-up of the labels
-_SENSOR_NOISE = 0.05  # of the brain's power, in the prediction of a channel from the others
 _MAX_INTERPOLATED_SHARE = 0.3  # of the channels; a larger null space comes near to any channel by chance
 _AVERAGE_COSINE = 0.9  # a null vector this near to the channels' average is a reference, such as REST
 _SAMPLES_PER_CHANNEL = 3  # before the first analysis
@@ -119,10 +119,13 @@ class DataSubspace:
         states = self.states([quality.state for quality in qualities])
         return [quality._replace(state=state) for quality, state in zip(qualities, states, strict=True)]
 
-    def warnings(self, names: Sequence[str]) -> list[str]:
-        """A sentence for each finding. `names` are the head's channels."""
+    def warnings(self, names: Sequence[str], labels_fit: bool = True) -> list[str]:
+        """A sentence for each finding. `names` are the head's channels.
+
+        Unless `labels_fit`, inverted leads go unnamed, since a misplaced lead can look inverted.
+        """
         warnings = []
-        if self.inverted.any():
+        if self.inverted.any() and labels_fit:
             warnings.append(
                 f"Inverted, and left out: {_listing(names, self.inverted)}. Such a signal is the negative of what its "
                 "neighbours predict. Check that the lead is on the same input pin as the others."
@@ -199,6 +202,7 @@ class SubspaceMonitor:
 
     def __init__(self, head: LeadField, sfreq: float, projectors: Array | None = None) -> None:
         n_channels = len(head.channels)
+        self._head = head
         self._brain_cov = head.brain_covariance
         self._raw_cov = _raw_covariance(head)
         self._declared = DataSubspace.declared(n_channels, projectors)
@@ -304,7 +308,7 @@ class SubspaceMonitor:
 
         A few seconds of a narrow band have a null space by chance, which the next block does not share.
         """
-        null = _null_space(cov, good)
+        null = _null_space(cov, good | noisy)  # a noisy channel went through the same cleaning
         yield
         changed = len(null.vectors) > len(self._null.vectors) and null.holds_for(held_out)
         if changed:
@@ -315,11 +319,11 @@ class SubspaceMonitor:
             inverted = np.zeros(len(good), bool)
         else:
             picks = good & ~self._next.interpolated
-            inverted = yield from _find_inverted(cov + held_out, self._brain_cov, picks)
+            inverted = yield from find_inverted(cov + held_out, self._brain_cov, picks)
             # On a dense cap, an inverted lead fits its neighbours so badly that it is first dropped as noisy.
-            for channel in np.flatnonzero(noisy)[:_MAX_INVERTED]:
+            for channel in np.flatnonzero(noisy)[:MAX_INVERTED]:
                 with_channel = picks | (np.arange(len(picks)) == channel)
-                inverted[channel] = (yield from _find_inverted(cov + held_out, self._brain_cov, with_channel))[channel]
+                inverted[channel] = (yield from find_inverted(cov + held_out, self._brain_cov, with_channel))[channel]
         if (inverted != self._inverted).any():
             self._inverted = inverted
             self._next = self._explain(self._null)
@@ -334,7 +338,7 @@ class SubspaceMonitor:
         rank = n_channels - 1 - null.n_reference_free
         if rank < min(_MIN_RANK, (n_channels - 1) / 2):
             return replace(declared, rank=rank, low_rank=True)
-        interpolated, vectors = _split_off_interpolated(null, self._brain_cov, declared.removed)
+        interpolated, vectors = _split_off_interpolated(null, self._head, declared.removed)
         picks = null.picks & ~interpolated
         patterns = _undeclared(_without_reference(vectors, picks), declared.removed, picks)
         removed = np.vstack([declared.removed, patterns])
@@ -365,14 +369,8 @@ class _NullSpace:
         if not len(self.vectors):
             return True
         return bool(
-            np.einsum("nk,nk->n", self.vectors @ cov, self.vectors).max() <= self.limit * _level(cov, self.picks)
+            np.einsum("nk,nk->n", self.vectors @ cov, self.vectors).max() <= self.limit * median_power(cov, self.picks)
         )
-
-
-def _level(cov: Array, picks: Array) -> float:
-    """The median power of these channels against their average."""
-    own = cov[picks][:, picks]
-    return float(fast_median(own.diagonal() - 2 * own.mean(axis=1) + own.mean()))
 
 
 def _null_space(cov: Array, picks: Array, gap: float = _RANK_GAP) -> _NullSpace:
@@ -395,7 +393,7 @@ def _null_space(cov: Array, picks: Array, gap: float = _RANK_GAP) -> _NullSpace:
     extra /= np.linalg.norm(extra)
     if extra @ cov @ extra < weakest / gap and not _is_reference(cov, picks, weakest / _RANK_GAP):
         vectors = np.vstack([vectors, extra])
-    return _NullSpace(vectors, n_picks - 1 - rank, picks, weakest / math.sqrt(_RANK_GAP) / _level(cov, picks))
+    return _NullSpace(vectors, n_picks - 1 - rank, picks, weakest / math.sqrt(_RANK_GAP) / median_power(cov, picks))
 
 
 def _exact_null_space(cov: Array, picks: Array) -> _NullSpace:
@@ -448,7 +446,7 @@ def _undeclared(patterns: Array, declared: Array, picks: Array, min_sine: float 
     return directions[sines > min_sine]
 
 
-def _split_off_interpolated(null: _NullSpace, brain_cov: Array, declared: Array) -> tuple[Array, Array]:
+def _split_off_interpolated(null: _NullSpace, head: LeadField, declared: Array) -> tuple[Array, Array]:
     """A mask of the interpolated channels, and the null vectors that are left among the others."""
     picks = null.picks.copy()
     vectors = null.vectors
@@ -459,48 +457,15 @@ def _split_off_interpolated(null: _NullSpace, brain_cov: Array, declared: Array)
             reference_free = linalg.null_space(vectors.sum(axis=1)[None]).T @ vectors
         if not len(_undeclared(reference_free, declared, picks)):
             break
-        errors = _prediction_errors(brain_cov, picks)
-        cosines = np.linalg.norm(errors @ reference_free.T, axis=1) / np.linalg.norm(errors, axis=1)
-        if cosines.max() < _INTERPOLATED_COSINE:
+        errors = np.array([prediction_errors(head.brain_covariance, picks), spline_errors(head.electrodes_mm, picks)])
+        cosines = (np.linalg.norm(errors @ reference_free.T, axis=2) / np.linalg.norm(errors, axis=2)).max(axis=0)
+        cosines[cosines < np.where(frontal_channels(head)[picks], _FRONTAL_COSINE, _INTERPOLATED_COSINE)] = 0
+        if not cosines.any():
             break
         channel = np.flatnonzero(picks)[cosines.argmax()]
         picks[channel] = False
         vectors = linalg.null_space(vectors[None, :, channel]).T @ vectors
     return null.picks & ~picks, vectors
-
-
-def _prediction_errors(brain_cov: Array, picks: Array) -> Array:
-    """(n_picks, n_channels): each picked channel less its prediction from the others, by ordinary kriging."""
-    precision = np.linalg.inv(brain_cov[picks][:, picks] + _SENSOR_NOISE * np.eye(picks.sum()))
-    uniform = precision.sum(axis=1)
-    precision -= np.outer(uniform, uniform) / uniform.sum()
-    errors = np.zeros((len(precision), len(picks)))
-    errors[:, picks] = precision / precision.diagonal()[:, None]
-    return errors
-
-
-def _find_inverted(cov: Array, brain_cov: Array, good: Array) -> Generator[None, None, Array]:
-    """A mask of the channels that are the negative of their prediction, as recorded. It yields between channels."""
-    signs = np.ones(len(good))
-    errors = _prediction_errors(brain_cov, good)
-    selectors = np.eye(len(good))[good]
-    predictions = selectors - errors
-    expected = np.einsum("nk,nk->n", errors @ brain_cov, errors) + _SENSOR_NOISE * np.square(errors).sum(axis=1)
-    own_power = cov.diagonal()[good]
-    for _ in range(_MAX_INVERTED + 1):
-        yield
-        images = predictions @ (cov * signs * signs[:, None])
-        predicted_power = np.einsum("nk,nk->n", images, predictions)
-        shared = np.einsum("nk,nk->n", images, selectors)
-        correlations = shared / np.sqrt(own_power * np.abs(predicted_power) + 1e-300)
-        residuals = (own_power + predicted_power - 2 * shared) / expected
-        negated = (own_power + predicted_power + 2 * shared) / expected
-        fits_negated = negated < _INVERTED_RESIDUAL * fast_median(residuals)
-        suspects = (correlations < _INVERTED_CORRELATION) & fits_negated & (signs[good] > 0)
-        if not suspects.any():
-            return signs < 0
-        signs[np.flatnonzero(good)[np.where(suspects, residuals - negated, -np.inf).argmax()]] = -1
-    return np.zeros(len(good), bool)
 
 
 def _normalized_cov(block: BlockQuality, good: Array) -> Array | None:

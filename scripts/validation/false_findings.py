@@ -47,7 +47,7 @@ def live_findings(volts: Array, sfreq: float, head: HeadModel) -> Findings:
     return Findings(
         interpolated={str(name) for found in subspaces for name in names[found.interpolated]},
         inverted={str(name) for found in subspaces for name in names[found.inverted]},
-        n_removed=max(len(found.removed) for found in subspaces),
+        n_removed=max(len(found.removed) - found.n_estimated for found in subspaces),
         low_rank=any(found.low_rank for found in subspaces),
         lines=lines,
     )
@@ -92,11 +92,14 @@ def measure_findings(data: Path) -> dict[str, str]:
     alarms = defaultdict(list)
     hits = defaultdict(list)
     for group, path, volts, sfreq, head in recordings(data):
-        found = live_findings(volts, sfreq, head)
-        if any(found):
-            print(group, path.name, found, flush=True)
-        lost_rank = bool(found.interpolated or found.n_removed or found.low_rank)
-        alarms[group].append([lost_rank, bool(found.inverted), bool(found.lines)])
+        flags = []
+        for referenced in (volts, volts - volts.mean(axis=1, keepdims=True)):
+            found = live_findings(referenced, sfreq, head)
+            if any(found):
+                print(group, path.name, found, flush=True)
+            lost_rank = bool(found.interpolated or found.n_removed or found.low_rank)
+            flags.append([lost_rank, bool(found.inverted), bool(found.lines)])
+        alarms[group].append(np.any(flags, axis=0))
         hits[group].append(_found_when_added(volts, sfreq, head, rng))
     heading = ["Recordings, electrodes", "Files", "Lost rank", "Inverted", "Line"]
     heading += ["Added inversion", "Added hum", "Added SSVEP"]

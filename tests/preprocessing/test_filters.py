@@ -42,14 +42,15 @@ def test_a_notch_takes_40_db_off_a_line_that_drifts(sfreq, line):
 
 
 @pytest.mark.parametrize("sfreq", [128, 250, 1000])
-def test_the_broadband_response_is_that_of_the_samples_that_stages_get(head, sfreq):
+def test_the_responses_are_those_of_the_samples_that_stages_get(head, sfreq):
     engine = Engine(head, sfreq, Settings(notch=[16.7], reject=False))
     seen = []
-    engine.stages = [lambda update, frame: seen.append((update.t, frame.broadband[-1, 0]))]
+    engine.stages = [lambda update, frame: seen.append((update.t, frame.broadband[-1, 0], frame.samples[-1, 0]))]
     pattern = np.random.default_rng(0).normal(0, 1e-5, len(head.channels))
     freqs = np.array([5.0, 15.5])
     waves = np.cos(2 * np.pi * np.outer(np.arange(6 * sfreq) / sfreq, freqs)).sum(axis=1)
     engine.process(np.outer(waves, pattern) + np.random.default_rng(1).normal(0, 1e-8, (6 * sfreq, len(pattern))))
-    times, found = np.array(seen[-50:]).T
-    expected = (np.exp(2j * np.pi * np.outer(times, freqs)) @ engine.broadband_response(freqs)).real
-    np.testing.assert_allclose(found / (pattern[0] - pattern.mean()), expected, atol=0.02)
+    times, *outputs = np.array(seen[-50:]).T
+    for found, response in zip(outputs, (engine.broadband_response, engine.band_response), strict=True):
+        expected = (np.exp(2j * np.pi * np.outer(times, freqs)) @ response(freqs)).real
+        np.testing.assert_allclose(found / (pattern[0] - pattern.mean()), expected, atol=0.02)
