@@ -126,7 +126,7 @@ class Pipeline:
                         self._run_stages(batch, row, n_updates)
 
                 self._n_covered += n_updates * self.cy
-                if not (self._caller_works_ahead or tasks_due):  # no update pays for both
+                if not (self._caller_works_ahead or tasks_due or channels_assessed):  # no update pays for two
                     self._cleaner.step()
 
             # 7. Twice a second: leave out bad channels, follow what earlier cleaning did, and collect the baseline.

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
+from scipy import linalg
 
 from alcmv_stream._kernels.channels import regress_on_similar_channels
 from alcmv_stream._kernels.filtering import MAX_MAGNITUDE
@@ -29,6 +30,7 @@ log = logging.getLogger(__name__)
 _INVERTED_CORRELATION = -0.35
 _N_CLIPPED = 2  # of the strongest patterns are first turned down to the next one
 _INVERTED_RESIDUAL = 4.0
+_INVERTED_GAIN = 1.5  # times better than the channel itself its negative must fit. Set after one false alarm, in S021.
 # The median channel's error of prediction must be below this share of its power, or the labels are in doubt.
 # Fitted on the same, with their labels right and mixed up.
 _MAX_CAP_RESIDUAL = 1.1
@@ -331,8 +333,9 @@ def find_inverted(cov: Array, brain_cov: Array, good: Array) -> Generator[None, 
     every pattern. So the largest eigenvalues are clipped, which commutes with a change of sign.
     """
     signs = np.ones(len(good))
-    variances, axes = np.linalg.eigh(cov * good * good[:, None])
-    clipped = axes * np.minimum(variances, variances[-1 - _N_CLIPPED]) @ axes.T
+    strongest = (len(good) - 1 - _N_CLIPPED, len(good) - 1)
+    variances, axes = linalg.eigh(cov * good * good[:, None], subset_by_index=strongest, check_finite=False)
+    clipped = cov - axes * (variances - variances[0]) @ axes.T
     yield
     errors = prediction_errors(brain_cov, good)
     selectors = np.eye(len(good))[good]
@@ -344,10 +347,10 @@ def find_inverted(cov: Array, brain_cov: Array, good: Array) -> Generator[None, 
         images = predictions @ (clipped * signs * signs[:, None])
         predicted_power = np.einsum("nk,nk->n", images, predictions)
         shared = np.einsum("nk,nk->n", images, selectors)
-        correlations = shared / np.sqrt(own_power * np.abs(predicted_power) + 1e-300)
+        correlations = shared / np.sqrt(np.abs(own_power * predicted_power) + 1e-300)
         residuals = (own_power + predicted_power - 2 * shared) / expected
         negated = (own_power + predicted_power + 2 * shared) / expected
-        fits_negated = negated < _INVERTED_RESIDUAL * fast_median(residuals)
+        fits_negated = negated < np.minimum(_INVERTED_RESIDUAL * fast_median(residuals), residuals / _INVERTED_GAIN)
         suspects = (correlations < _INVERTED_CORRELATION) & fits_negated & (signs[good] > 0)
         if not suspects.any():
             signed_cov = cov * signs * signs[:, None]

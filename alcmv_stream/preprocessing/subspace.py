@@ -259,6 +259,12 @@ class SubspaceMonitor:
     def add(self, block: BlockQuality, states: Array) -> None:
         """Take the next block, with the state that each channel is held to be in."""
         self._finish()
+        self._work = self._take_block(block, states.copy())
+        if self._n_blocks + 1 == self._due == self._min_blocks:
+            self._finish()
+
+    def _take_block(self, block: BlockQuality, states: Array) -> Iterator[None]:
+        """Add a block to the sum, drop a null space that it contradicts, and analyse the sum if that is due."""
         good = states == "good"
         cov = _normalized_cov(block, good)
         if cov is None:
@@ -269,14 +275,12 @@ class SubspaceMonitor:
         if not self._null.holds_for(cov):
             self._null = _NullSpace.empty(len(good))
             self._next = self._explain(self._null)
-            self.subspace = self._next
             self._restart(self._min_blocks)
         self._n_blocks += 1
         if self._n_blocks == self._due:
             if self._due >= self._interval or not self._previewed:
-                self._work = self._analyse(self._cov_sum.copy(), cov, good, states == "noisy")
-            if self._due == self._min_blocks:
-                self._finish()
+                yield
+                yield from self._analyse(self._cov_sum, cov, good, states == "noisy")
             if self._due >= self._interval:
                 self._restart(self._interval)
                 return
@@ -378,18 +382,21 @@ def _null_space(cov: Array, picks: Array, gap: float = _RANK_GAP) -> _NullSpace:
     n_picks = int(picks.sum())
     basis = np.zeros((n_picks - 1, len(picks)))
     basis[:, picks] = linalg.helmert(n_picks)
-    variances, axes = np.linalg.eigh(basis @ cov @ basis.T)
+    reduced = basis @ cov @ basis.T
+    variances = np.linalg.eigvalsh(reduced)
     variances = np.maximum(variances[::-1], _ROUNDING * variances[-1])
-    filters = axes.T[::-1] @ basis
     needed = np.where(np.arange(1, n_picks - 1) < min(_FEW_PATTERNS, n_picks - 3), _EXACT_GAP, gap)
     gaps = np.flatnonzero(variances[:-1] > needed * variances[1:])
     rank = int(gaps[0]) + 1 if len(gaps) else n_picks - 1
     weakest = variances[rank - 1]
+    filters = np.linalg.eigh(reduced)[1].T[::-1] @ basis if len(gaps) else basis  # raw data need no eigenvectors
     vectors = filters[rank:]
+    kept = filters[:rank]
 
     # One more null vector need not sum to zero: the channels' average less its regression on the other patterns.
     average = picks / n_picks
-    extra = average - (filters[:rank] @ cov @ average / variances[:rank]) @ filters[:rank]
+    kept_cov = np.diag(variances[:rank]) if len(gaps) else reduced + _ROUNDING * variances[0] * np.eye(rank)
+    extra = average - np.linalg.solve(kept_cov, kept @ cov @ average) @ kept
     extra /= np.linalg.norm(extra)
     if extra @ cov @ extra < weakest / gap and not _is_reference(cov, picks, weakest / _RANK_GAP):
         vectors = np.vstack([vectors, extra])
