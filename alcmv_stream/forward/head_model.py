@@ -111,14 +111,15 @@ class HeadModel(LeadField):
         Returns
         -------
         HeadModel
-            Its EEG channels in its order, without those that it marks as bad. If the subject's ``talairach.xfm`` is
-            found, positions are in MNI coordinates and have names. Otherwise they are in the subject's MRI frame, or
-            in the head frame if the model has no transform.
+            Its EEG channels in its order, without those that it marks as bad. Sources whose gain is zero or NaN are
+            left out, with a warning. If the subject's ``talairach.xfm`` is found, positions are in MNI coordinates and
+            have names. Otherwise they are in the subject's MRI frame, or in the head frame if the model has no
+            transform.
 
         Raises
         ------
         InputError
-            If it is no `mne.Forward`, has no EEG, has fixed orientations or NaN, or is too large.
+            If it is no `mne.Forward`, has no EEG, has fixed orientations, or is too large.
 
         Examples
         --------

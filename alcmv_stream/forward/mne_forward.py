@@ -19,7 +19,8 @@ from alcmv_stream.results import Array
 
 log = logging.getLogger(__name__)
 
-_CACHE_VERSION = 2  # of the arrays that `_forward_arrays` gives
+_CACHE_VERSION = 3  # of the arrays that `_forward_arrays` gives
+_MIN_USABLE_SHARE = 0.5  # of a model's sources; chosen, not fitted
 _N_SEARCHED_FOLDERS = 3  # above a forward file, for its subject's; MNE's data sets have MEG/sample beside subjects
 
 
@@ -41,7 +42,17 @@ def lead_field_from_forward(forward: Any, subjects_dir: str | os.PathLike[str] |
     return _lead_field(_forward_arrays(forward, name), name, subjects_dir, [])
 
 
-def read_forward(path: Path) -> Any:
+def read_source_space(path: Path) -> Any:
+    """The `mne.SourceSpaces` of a forward file. Its vertices in use are the lead field's voxels, in order."""
+    src = _read_forward(path)["src"]
+    ends = np.cumsum([len(space["vertno"]) for space in src])
+    for space, usable in zip(src, np.split(_cached_forward_arrays(path)["usable"], ends[:-1]), strict=True):
+        space["inuse"][space["vertno"][~usable]] = 0
+        space.update(vertno=space["vertno"][usable], nuse=int(usable.sum()))
+    return src
+
+
+def _read_forward(path: Path) -> Any:
     """The `mne.Forward` in a file."""
     import mne
 
@@ -58,7 +69,7 @@ def _cached_forward_arrays(path: Path) -> dict[str, Array]:
         raise InputError(f"The forward model {path} does not exist. Check the path given with --forward.")
     with path.open("rb") as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()
-    return cached_arrays("forward", (_CACHE_VERSION, digest), lambda: _forward_arrays(read_forward(path), str(path)))
+    return cached_arrays("forward", (_CACHE_VERSION, digest), lambda: _forward_arrays(_read_forward(path), str(path)))
 
 
 def _forward_arrays(forward: Any, name: str) -> dict[str, Array]:
@@ -88,38 +99,46 @@ def _forward_arrays(forward: Any, name: str) -> dict[str, Array]:
     gain = free["sol"]["data"][rows].astype(float).reshape(len(rows), -1, 3)
     positions_mm = 1000 * mne.transforms.apply_trans(sources_to_mri, free["source_rr"])
     electrodes_mm = 1000 * mne.transforms.apply_trans(head_to_mri, [info["chs"][pick]["loc"][:3] for pick in picks])
-    _check_finite(name, channels, gain, positions_mm)
+    usable = _usable_sources(name, channels, gain, positions_mm)
     has_positions = np.isfinite(electrodes_mm).all() and np.ptp(electrodes_mm, axis=0).all()
     arrays = {
         "channels": channels,
-        "gain": gain @ np.linalg.inv(sources_to_mri[:3, :3]),  # the dipoles' axes turn with the frame
-        "positions_mm": positions_mm,
+        "usable": usable,
+        "gain": gain[:, usable] @ np.linalg.inv(sources_to_mri[:3, :3]),  # the dipoles' axes turn with the frame
+        "positions_mm": positions_mm[usable],
         "electrodes_mm": electrodes_mm,
         "space": "head" if np.allclose(head_to_mri, np.eye(4)) else "mri",
         "subject": free["src"][0].get("subject_his_id") or "",
         "mri_file": str(free["src"][0].get("mri_volume_name") or free["src"][0].get("mri_file") or ""),
-        "misplacement": cap_misplacement(channels, electrodes_mm, positions_mm) if has_positions else "",
+        "misplacement": cap_misplacement(channels, electrodes_mm, positions_mm[usable]) if has_positions else "",
     }
     return {key: np.asarray(value) for key, value in arrays.items()}
 
 
-def _check_finite(name: str, channels: list[str], gain: Array, positions_mm: Array) -> None:
-    """Leaving a source out would renumber the voxels against the model's own source space, so it is refused."""
-    broken = ~np.isfinite(gain).all(axis=2)
-    broken_channels = [repr(channel) for channel, row in zip(channels, broken, strict=True) if row.all()]
+def _usable_sources(name: str, channels: list[str], gain: Array, positions_mm: Array) -> Array:
+    """A mask of the sources whose gain is finite and not zero. MNE gives zero outside a sphere model's brain."""
+    finite: Any = np.isfinite(gain).all(axis=2)
+    broken_channels = [repr(channel) for channel, row in zip(channels, finite, strict=True) if not row.any()]
     if broken_channels:
         raise InputError(
             f"The gain of {', '.join(broken_channels[:8])} in {name} is NaN or infinite. Give each electrode a "
             "position and make the model again, or list those in its info['bads']."
         )
-    sources = np.flatnonzero(broken.any(axis=0) | ~np.isfinite(positions_mm).all(axis=1))
-    if len(sources):
-        place = ", ".join(f"{mm:.0f}" for mm in positions_mm[sources[0]])
-        others = f", and of {len(sources) - 1} more," if len(sources) > 1 else ""
+    usable = finite.all(axis=0) & gain.any(axis=(0, 2)) & np.isfinite(positions_mm).all(axis=1)
+    if usable.mean() < _MIN_USABLE_SHARE:
         raise InputError(
-            f"The gain of source {sources[0]} at ({place}) mm{others} in {name} is NaN or infinite. That can happen "
-            "at the very centre of a sphere model, and on a surface of a BEM. Make the source space again, with "
-            "`exclude` or `mindist` above 0."
+            f"The gain of most sources in {name} is zero, NaN or infinite. Check that the source space lies inside "
+            "the conductor, and make the model again."
+        )
+    return np.asarray(usable)
+
+
+def _warn_of_left_out(name: str, sources: Array) -> None:
+    if len(sources):
+        log.warning(
+            "Left out of %s, because their gain is zero, NaN or infinite: %d of its sources, from number %d. Nothing "
+            "is found there. They probably lie outside the conductor's brain, or on a surface of it.",
+            *(name, len(sources), sources[0]),
         )
 
 
@@ -127,6 +146,7 @@ def _lead_field(
     arrays: dict[str, Array], name: str, subjects_dir: str | os.PathLike[str] | None, nearby: list[Path]
 ) -> LeadField:
     warn_of_misplacement(name, str(arrays["misplacement"]))
+    _warn_of_left_out(name, np.flatnonzero(~arrays["usable"]))
     subject = str(arrays["subject"])
     head = LeadField(
         channels=tuple(arrays["channels"].tolist()),

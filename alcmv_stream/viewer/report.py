@@ -70,8 +70,8 @@ class DominantSourceFinder:
     def __init__(self, job: LocalizationJob, folder: Path | None) -> None:
         self._job = job
         fields = [("t", "f8"), ("rank", "i2"), ("voxel", "i4"), ("score", "f4"), ("significant", "?")]
-        fields += [("radius_mm", "f4"), ("partner_voxel", "i4"), ("moment_nam", "f4", (job.cy,))]
-        self._spool = RowSpool(folder, fields)
+        fields += [("radius_mm", "f4"), ("partner_voxel", "i4")]
+        self._spool = RowSpool(folder, [*fields, ("moment_nam", "f4", (job.cy,))])
         self.end = 0.0  # seconds; the time of the last update
 
     def add(self, step: ResultStep) -> None:

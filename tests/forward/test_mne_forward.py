@@ -8,6 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from alcmv_stream import HeadModel, InputError, Settings
 from alcmv_stream.forward.head_model import head_from_settings
+from alcmv_stream.io.writers.source_estimates import to_stc
 from tests.support.data import CAP_24, recording
 
 HEAD_CENTRE = (0, 0.01, 0.04)  # in the head frame
@@ -62,15 +63,28 @@ def test_a_right_model_is_not_and_a_cached_wrong_one_still_is(tmp_path, caplog):
     assert caplog.text.count("Trust no position") == 2
 
 
-@pytest.mark.parametrize(
-    ("where", "value", "words"),
-    [(np.s_[:, 30:33], np.nan, "source 10 at"), (np.s_[2, 31], np.inf, "source 10 at"), (np.s_[4], np.nan, "'C3'")],
-)
-def test_a_gain_that_is_not_finite_is_named(tmp_path, where, value, words):
+def damaged(where, value):
     forward = sphere_forward()
     forward["sol"]["data"][where] = forward["_orig_sol"][where] = value
-    with np.errstate(invalid="ignore"), pytest.raises(InputError, match=rf"{words}.* in .*a-fwd\.fif"):
-        head_from_settings(CAP_24, Settings(forward=saved(forward, tmp_path)))
+    return forward
+
+
+@pytest.mark.parametrize(("where", "value"), [(np.s_[:, 30:33], np.nan), (np.s_[2, 31], np.inf), (np.s_[:, 30:33], 0)])
+def test_a_source_without_a_gain_is_left_out_and_the_others_keep_their_vertices(tmp_path, caplog, where, value):
+    forward = damaged(where, value)
+    settings = Settings(forward=saved(forward, tmp_path))
+    with np.errstate(invalid="ignore"):
+        head = head_from_settings(CAP_24, settings)
+        estimate = to_stc(head, settings, head.positions_mm, 0, 1)
+    assert "1 of its sources, from number 10" in caplog.text
+    assert np.isfinite(head.gain).all()
+    np.testing.assert_array_equal(estimate.vertices[0], np.delete(forward["src"][0]["vertno"], 10))
+
+
+@pytest.mark.parametrize(("where", "value", "words"), [(np.s_[4], np.nan, "'C3'"), (np.s_[:, 30:], 0, "most sources")])
+def test_a_channel_or_a_brain_without_a_gain_is_refused(tmp_path, where, value, words):
+    with pytest.raises(InputError, match=rf"{words} in .*a-fwd\.fif"):
+        head_from_settings(CAP_24, Settings(forward=saved(damaged(where, value), tmp_path)))
 
 
 def make_subject(subjects_dir, name):

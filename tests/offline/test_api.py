@@ -220,3 +220,10 @@ def test_a_result_carries_the_warnings_about_its_samples(head, truth):
     samples = truth.samples.copy()
     samples[700:720] = 0
     assert "filled with zeros" in repr(localize(as_raw(head, samples)))
+
+
+def test_a_change_of_settings_in_a_recording_is_a_warning_and_no_event_type(raw, tmp_path):
+    changed = raw.copy().crop(0, 3).set_annotations(mne.Annotations([2.0], [0], ['settings/{"band": [8, 13]}']))
+    result = localize(changed)
+    assert 'changed during this recording once, at 2.0 s: {"band": [8, 13]}' in repr(result)
+    assert '"event_types":0' in result.save(tmp_path / "a.html")[0].read_text("utf-8")

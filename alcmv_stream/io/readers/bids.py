@@ -96,7 +96,7 @@ def _parse_heading(line: str, key: str) -> tuple[list[str], str] | None:
 
 def _match_columns(labels: tuple[str, ...], names: Sequence[str]) -> list[int | None]:
     """The column of the recording that each of a sidecar's names stands for, however the two spell it."""
-    columns = []
+    columns: list[int | None] = []
     for name, located in zip(names, locate_electrodes(names, labels), strict=True):
         if name in labels:
             columns.append(labels.index(name))

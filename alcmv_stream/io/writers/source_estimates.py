@@ -13,7 +13,7 @@ from scipy import sparse
 from alcmv_stream import __version__
 from alcmv_stream.errors import InputError, import_optional
 from alcmv_stream.forward.leadfield import LeadField
-from alcmv_stream.forward.mne_forward import read_forward
+from alcmv_stream.forward.mne_forward import read_source_space
 from alcmv_stream.io.writers.base import LocalizationJob, MeanMap, ResultFormat, ResultStep, StepWriter, usable_updates
 from alcmv_stream.results import Array
 from alcmv_stream.settings import Settings
@@ -47,17 +47,12 @@ def source_space(head: LeadField, settings: Settings, interpolator: bool = True)
     The template's `interpolator`, to the resolution of the MRI, takes 100 MB, so it can be left out.
     """
     if settings.forward is not None:
-        return _forward_source_space(settings.forward), np.arange(head.n_voxels)
+        return read_source_space(settings.forward), np.arange(head.n_voxels)
     lattice = _template_lattice(head.positions_mm, settings.grid)
     src = _template_source_space(lattice)
     if interpolator:
         src[0]["interpolator"] = _mri_interpolator(lattice, head.positions_mm, settings.grid)
     return src, np.argsort(lattice.cells)
-
-
-def _forward_source_space(forward_path: Path) -> Any:
-    """The `mne.SourceSpaces` of a forward model. Its vertices in use are the head's voxels, in order."""
-    return read_forward(forward_path)["src"]
 
 
 def _template_lattice(positions_mm: Array, spacing_mm: float) -> VoxelLattice:
@@ -124,7 +119,7 @@ def plan_stc(out: Path, settings: Settings) -> list[Path]:
     stem = re.sub(r"(-(vl|lh|rh))?\.stc$", "", out.name, flags=re.IGNORECASE)
     if settings.forward is None:
         return [out.with_name(f"{stem}-vl.stc"), out.with_name(f"{stem}-src.fif")]
-    src = _forward_source_space(settings.forward)
+    src = read_source_space(settings.forward)
     if src.kind == "surface" and len(src) == 2:
         return [out.with_name(f"{stem}-lh.stc"), out.with_name(f"{stem}-rh.stc")]
     if src.kind in ("volume", "discrete") and len(src) == 1:
@@ -295,7 +290,7 @@ def write_nifti(path: Path, head: LeadField, settings: Settings, values: Array, 
 
 def _forward_lattice(forward_path: Path) -> VoxelLattice:
     """A forward model's grid in scanner coordinates, which is where viewers put the person's MRI."""
-    src = _forward_source_space(forward_path)
+    src = read_source_space(forward_path)
     if not all(space["type"] == "vol" for space in src):
         raise InputError(
             f"A NIfTI map needs a volume source space that is tied to an MRI, but that of {forward_path} is "
