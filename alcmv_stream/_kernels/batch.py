@@ -12,6 +12,7 @@ from alcmv_stream.results import Array
 # The matrices of an update: the loaded inverse for the scan, the more heavily loaded one for the time courses, and
 # the covariance in the window's own unit.
 SCAN_INVERSE, COURSE_INVERSE, COVARIANCE = range(3)
+_MIN_LOG_PRECISION = -20.0  # less is the rounding in a dimension that was projected out
 
 
 class CovarianceBatch(NamedTuple):
@@ -61,12 +62,16 @@ def fit_background(
             continue
         least_variance = math.inf
         for background in range(n_backgrounds):
-            mean = mean_square = 0.0
+            total = total_square = n_used = 0.0
             for i in range(rank):
-                difference = math.log(matrices[update, SCAN_INVERSE, i, i]) - log_precisions[background, i]
-                mean += difference / rank
-                mean_square += difference * difference / rank
-            variance = mean_square - mean * mean
+                precision = matrices[update, SCAN_INVERSE, i, i]
+                if precision > 0 and log_precisions[background, i] > _MIN_LOG_PRECISION:
+                    difference = math.log(precision) - log_precisions[background, i]
+                    total += difference
+                    total_square += difference * difference
+                    n_used += 1
+            mean = total / n_used
+            variance = total_square / n_used - mean * mean
             if variance < least_variance:
                 least_variance = variance
                 fits[update].background = background

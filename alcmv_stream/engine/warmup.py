@@ -10,13 +10,14 @@ import sys
 import numpy as np
 
 from alcmv_stream._kernels.jit import can_cache, is_cached
-from alcmv_stream._kernels.linalg import invert_small
 from alcmv_stream.engine.pipeline import Pipeline
 from alcmv_stream.forward.leadfield import LeadField
-from alcmv_stream.inverse.beamformer import Alcmv, beamform
+from alcmv_stream.inverse.adaptive_noise import AdaptiveNoiseModel
+from alcmv_stream.inverse.beamformer import beamform
 from alcmv_stream.inverse.covariance import SlidingCovariance, slide_window
 from alcmv_stream.inverse.method import WhitenedLeadField
-from alcmv_stream.inverse.noise import NoiseModel, compute_whitening
+from alcmv_stream.inverse.noise import compute_whitening
+from alcmv_stream.inverse.pairs import PairedAlcmv, add_accounts
 from alcmv_stream.inverse.significance import NullThreshold
 from alcmv_stream.inverse.sources import SourceReporter
 from alcmv_stream.preprocessing.bad_channels import assess_channels
@@ -53,14 +54,15 @@ def _toy_samples(n_samples: int) -> np.ndarray:
     return np.random.default_rng(0).standard_normal((n_samples, _N_CHANNELS))
 
 
-def _toy_beamformer() -> tuple[SlidingCovariance, Alcmv]:
+def _toy_beamformer() -> tuple[SlidingCovariance, PairedAlcmv]:
     head = _toy_head()
     settings = Settings()
     whitening = compute_whitening(head.brain_covariance, np.ones(_N_CHANNELS, bool), "white")
     timing = make_timing(_N_CHANNELS, _SFREQ, settings)
-    window = SlidingCovariance(NoiseModel(whitening, mixes=False), timing, (1.0, 1.0))
+    noise = AdaptiveNoiseModel(whitening, head, settings.band, timing, (True, True))
+    window = SlidingCovariance(noise, timing, (1.0, 1.0))
     voxels = WhitenedLeadField(whitening.whiten_gain(head.gain), head.places, np.ones(_N_VOXELS))
-    return window, Alcmv(voxels, window, settings)
+    return window, PairedAlcmv(voxels, window, settings)
 
 
 def _toy_filter_bank() -> FilterBank:
@@ -84,12 +86,23 @@ def _compile_regions() -> None:
     RegionStage(_toy_head(), [region], Settings(), _SFREQ, 5, np.ones_like)
 
 
-PARALLEL_JOBS = {"search": _compile_search, "preprocessing": _compile_preprocessing, "regions": _compile_regions}
+def _compile_pairs() -> None:
+    window, method = _toy_beamformer()
+    method.set_threshold(2.0)
+    add_accounts(
+        method.accounts, window.batch.steps, method.search.scan_input(window.batch.matrices), 0, method.found, 0
+    )
+
+
+# Together they take about as long as all the rest, so two cores finish at the same time.
+PARALLEL_JOBS = {"search": _compile_search, "pairs": _compile_pairs}
 
 
 def compile_remaining_kernels() -> None:
     """Compile what the `PARALLEL_JOBS` leave, while other processes do those."""
     window, method = _toy_beamformer()
+    _compile_preprocessing()
+    _compile_regions()
     window.slide(_toy_filter_bank().rings, 0)
     beamform(method.beamformer, method.fit(0), 0, method.found)
     reporter = SourceReporter(_toy_head(), window, method, NullThreshold(2.0))
@@ -101,7 +114,7 @@ def compile_all_kernels(method: str) -> None:
     settings = Settings.model_validate({"method": method, "noise": "blend"})
     _compile_preprocessing()
     _compile_regions()
-    invert_small(np.eye(2), np.zeros((2, 0)))
+    _compile_pairs()
     Pipeline(_toy_head(), _SFREQ, settings).process(_toy_samples(20))
 
 

@@ -69,7 +69,7 @@ class BeamformerState(NamedTuple):
 
 
 @subroutine
-def _orient(out: Array, gain: Array, first_row: int, orientation: Array) -> None:
+def orient(out: Array, gain: Array, first_row: int, orientation: Array) -> None:
     """out = L·η, for the lead field in three rows of `gain`."""
     x, y, z = orientation[0], orientation[1], orientation[2]
     for i in range(len(out)):
@@ -77,7 +77,7 @@ def _orient(out: Array, gain: Array, first_row: int, orientation: Array) -> None
 
 
 @subroutine
-def _unblocked_share(blocked: Array, n_blocked: int) -> float:
+def unblocked_share(blocked: Array, n_blocked: int) -> float:
     """The share of a pattern's squared length, in one metric, that the stronger sources do not span.
 
     `blocked[n_blocked]` is the pattern and its product with the metric. Gram-Schmidt makes it orthonormal to the
@@ -131,15 +131,15 @@ def beamform(state: BeamformerState, inputs: ScanInput, n_updates: int, found: F
             aori(forms[_WINDOW], forms[_NOISE], orientation)
 
             pattern = patterns[source]
-            _orient(pattern, source_gain, row, orientation)
+            orient(pattern, source_gain, row, orientation)
             for metric in range(2):
-                _orient(blocked[metric, n_blocked, 0], source_gain, row, orientation)
-                _orient(blocked[metric, n_blocked, 1], weighted_gain[metric], row, orientation)
+                orient(blocked[metric, n_blocked, 0], source_gain, row, orientation)
+                orient(blocked[metric, n_blocked, 1], weighted_gain[metric], row, orientation)
             noise_form = dot(pattern, blocked[_NOISE, n_blocked, 1]) if state.standardized else 1.0
             index = noise_form / dot(pattern, blocked[_WINDOW, n_blocked, 1])
 
-            window_share = _unblocked_share(blocked[_WINDOW], n_blocked)
-            noise_share = _unblocked_share(blocked[_NOISE], n_blocked)
+            window_share = unblocked_share(blocked[_WINDOW], n_blocked)
+            noise_share = unblocked_share(blocked[_NOISE], n_blocked)
             kept = min(noise_share / window_share, 1.0) if noise_share > 1e-9 and window_share > 0 else 0.0
             voxel = voxels[source]
             score = kept * index * fit.scale * state.priors[voxel] + state.offsets[fit.background, voxel]

@@ -21,7 +21,7 @@ from alcmv_stream._kernels.batch import (
 )
 from alcmv_stream._kernels.jit import direct, kernel, record, subroutine
 from alcmv_stream._kernels.linalg import add_scaled, dot, matvec
-from alcmv_stream.inverse.beamformer import Alcmv, _orient, _unblocked_share
+from alcmv_stream.inverse.beamformer import Alcmv, orient, unblocked_share
 from alcmv_stream.inverse.pattern_fit import (
     FitTable,
     PairFit,
@@ -79,7 +79,7 @@ class AccountState(NamedTuple):
     voxels: Array  # (2,)
     moments: Array  # (2, 3)
     sides: Array  # (2, rank): their patterns, which add up to about p
-    blocked: Array  # (3 metrics, 3 patterns, 2, rank), as `_unblocked_share` takes them
+    blocked: Array  # (3 metrics, 3 patterns, 2, rank), as `unblocked_share` takes them
     map: Array  # (n_voxels,) float32: how well each voxel would stand in for a side, from 0 to 1
 
 
@@ -142,7 +142,7 @@ def _review_pair(state: AccountState, scan_inverse: Array, noise_inverse: Array,
         for axis in range(3):
             moment = state.fit.moments[axis] + (1 - 2 * side) * state.fit.moments[axis + 3]
             state.moments[side, axis] = -moment if side == 1 and axis == 0 else moment
-        _orient(state.sides[side], state.gain[state.voxels[side]], 0, state.moments[side])
+        orient(state.sides[side], state.gain[state.voxels[side]], 0, state.moments[side])
 
     right, left = state.sides[0], state.sides[1]
     matvec(work, noise_inverse, right)
@@ -246,7 +246,7 @@ def _index_beyond(state: AccountState, scan_inverse: Array, noise_inverse: Array
     matvec(scan[which, 1], scan_inverse, scan[which, 0])
     matvec(noise[which, 1], noise_inverse, noise[which, 0])
     index = dot(noise[which, 0], noise[which, 1]) / dot(scan[which, 0], scan[which, 1])
-    index *= _unblocked_share(noise, which) / _unblocked_share(scan, which)
+    index *= unblocked_share(noise, which) / unblocked_share(scan, which)
     return index if 0 < index < math.inf else 0.0
 
 
@@ -287,7 +287,7 @@ def _make_room(state: AccountState, inputs: ScanInput, found: FoundSources, upda
             n_found -= 1
             continue
         which = counters.n_sides
-        _orient(state.blocked[_SCAN, which, 0], state.gain[voxel], 0, found.orientations[update, place])
+        orient(state.blocked[_SCAN, which, 0], state.gain[voxel], 0, found.orientations[update, place])
         index = _index_beyond(state, inputs.matrices[update, SCAN_INVERSE], noise_inverse, which)
         scores[place] = min(scores[place], index * fit.scale * state.priors[voxel])
     while n_found > max(len(scores) - counters.n_sides, 0):
@@ -312,7 +312,7 @@ def _write_sides(state: AccountState, course_inverse: Array, found: FoundSources
     for which in range(counters.n_sides):
         _combine_sides(course[which, 0], state.sides, which)
         matvec(course[which, 1], course_inverse, course[which, 0])
-        _unblocked_share(course, which)
+        unblocked_share(course, which)
     _combine_sides(summed, state.sides, _SUM)
     _combine_sides(difference, state.sides, _DIFFERENCE)
     sum_gain = dot(course[_SUM, 1], summed)

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from alcmv_stream import Engine, Settings
 from alcmv_stream._kernels import jit, simd, tiles
+from alcmv_stream._kernels.batch import fit_background
 from alcmv_stream.inverse.dipole_fit import DipoleProblem
 from alcmv_stream.inverse.lcmv import orthonormalize_gain
 from alcmv_stream.simulation.eeg import simulate_sources
@@ -131,3 +132,13 @@ def test_what_one_more_dipole_explains_is_the_fall_of_the_misfit(seed, n_others,
 
     expected = [misfit(others) - misfit([*others, voxel]) for voxel in range(n_others, 37)]
     np.testing.assert_allclose(problem.explained_power(others, patterns)[n_others:], expected, rtol=2e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize("rounding", [-1e-17, 0.0, 1e-17])
+def test_a_dimension_that_was_projected_out_does_not_change_the_scale(rounding):
+    steps = jit.records(1, count=int)
+    steps["count"] = 100
+    fits = jit.records(1, scale=float, background=int)
+    log_precisions = np.log([[1.0, 2.0, 1e-300, 3.0]])
+    fit_background(np.diag([4.0, 8.0, rounding, 12.0])[None, None], steps, 1, log_precisions, np.ones(1), fits)
+    assert fits["scale"][0] == pytest.approx(4)
