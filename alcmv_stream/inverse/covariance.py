@@ -268,7 +268,7 @@ class SlidingCovariance:
         self.loading_matrices = [self._identity] * 2  # what the last priming added to scatter / unit, for each inverse
         self._slide = direct(slide_window)
         self._slots = np.tile(np.arange(timing.capacity), 2)  # twice, so that a span around the ring's end is a slice
-        self._median_variance = 1.0  # of scatter / unit, when the noise model last learnt
+        self._median_variance = 1.0  # of scatter / unit, as of `measure_level`
         self._paused_row = 0  # of the batch, where a paused update has left its terms
 
     @property
@@ -308,12 +308,15 @@ class SlidingCovariance:
         slots = self.included_slots(self.timing.window_length)
         return self._sum(self.state.ring.take(slots, axis=0), new_unit)
 
+    def measure_level(self) -> None:
+        """Note the background's level, which sets the loading and the noise model's scale. It precedes `prime`."""
+        self._median_variance = median_variance(self.state.scatter / self.unit)
+
     def prime(self) -> None:
         """Invert the loaded covariance directly. Miller's update goes on from there."""
-        covariance = self.state.scatter / self.unit
         n_independent = self.count * self.timing.independent_fraction
-        loading = self.noise.loading(median_variance(covariance), self.loadings[SCAN_INVERSE], n_independent)
-        self._prime(SCAN_INVERSE, covariance, loading * self._identity)
+        loading = self.noise.loading(self._median_variance, self.loadings[SCAN_INVERSE], n_independent)
+        self._prime(SCAN_INVERSE, self.state.scatter / self.unit, loading * self._identity)
         self.counters["n_terms"] = -1
 
     def prime_courses(self) -> None:
@@ -329,7 +332,6 @@ class SlidingCovariance:
         noise = self.noise
 
         def learn() -> None:
-            self._median_variance = median_variance(self.state.scatter / self.unit)
             count = self.count
             noise.learn(new_guard_samples(), self._median_variance * self.unit / (count - 1), count)
 
@@ -342,6 +344,7 @@ class SlidingCovariance:
     def fit_samples(self, whitened: Array, guards: Array) -> None:
         """Become the window over `whitened` (n, rank) at once, as the first update of `batch`."""
         self._sum(whitened, new_unit=True)
+        self.measure_level()
         self.prime()
         for task in self.noise_update_tasks(lambda: guards):
             task()

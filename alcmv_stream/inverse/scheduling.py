@@ -215,6 +215,7 @@ class RefreshScheduler:
         self._summed_at = window.n_seen
         if not window.sum_ring(new_unit=True):
             return
+        window.measure_level()
         window.prime()
         if window.noise.learns:
             self._queue_noise_update()
@@ -234,10 +235,10 @@ class RefreshScheduler:
         if sum_due:
             self._tasks.append(self._sum_again)
         if noise_due:
-            self._tasks.append(window.prime)
+            self._tasks.extend((window.measure_level, window.prime))
             self._queue_noise_update()
         elif sum_due or not window.recursive:
-            self._tasks.extend((window.prime, window.prime_courses))
+            self._tasks.extend((window.measure_level, window.prime, window.prime_courses))
 
     def _queue_noise_update(self) -> None:
         self._tasks.extend(self._window.noise_update_tasks(self._new_guard_samples))
