@@ -25,7 +25,7 @@ from alcmv_stream.results import Array
 
 # A score is one long chain of dependent operations. In a loop of their own, the processor overlaps those of several
 # tiles, which are still in its first cache.
-_TILES_AT_ONCE = 8
+TILES_AT_ONCE = 8
 _DIPOLE_RIDGE = 2e-5  # above float32's rounding: a voxel that the other dipoles already span then explains nothing
 
 
@@ -37,7 +37,7 @@ class ScanState(NamedTuple):
     noise_inverse: Triangle
     offsets: Array  # (n_backgrounds, n_voxels)
     tiles: Array  # (n_tiles, width, LANES)
-    forms: Array  # (n_tiles, 6, LANES): A, as of the last scan
+    forms: Array  # (n_tiles, 6, LANES): A, as of the last scan. Without Miller's terms, TILES_AT_ONCE are enough.
     scores: Array  # work space (n_tiles·LANES,)
 
 
@@ -72,19 +72,20 @@ def scan_maps(
         if new_noise:
             set_triangle(scan.noise_inverse, inputs.noises[fit.noise % len(inputs.noises)])
 
-        for first in range(0, len(tiles), _TILES_AT_ONCE):
-            stop = min(first + _TILES_AT_ONCE, len(tiles))
+        for first in range(0, len(tiles), TILES_AT_ONCE):
+            stop = min(first + TILES_AT_ONCE, len(tiles))
+            group_forms = forms[first % len(forms) :]
             for t in range(first, stop):
                 if new_noise:
                     standardize(tiles, t * tile_size, scan.noise_inverse)
                 if from_terms:
-                    previous = load_symmetric(forms, t * SYMMETRIC_SIZE)
+                    previous = load_symmetric(group_forms, (t - first) * SYMMETRIC_SIZE)
                     a = add_terms(tiles, t * tile_size, n_stored, terms, signs, step.n_terms, previous)
                 else:
                     a = quadratic_form(tiles, t * tile_size, scan.matrix)
-                store_symmetric(forms, t * SYMMETRIC_SIZE, a)
+                store_symmetric(group_forms, (t - first) * SYMMETRIC_SIZE, a)
             for t in range(first, stop):
-                a = load_symmetric(forms, t * SYMMETRIC_SIZE)
+                a = load_symmetric(group_forms, (t - first) * SYMMETRIC_SIZE)
                 store(scan.scores, t * LANES, score(tiles, t * tile_size + gain_size, a, beamformer))
 
         scale = np.float32(fit.scale)

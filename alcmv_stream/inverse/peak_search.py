@@ -8,7 +8,7 @@ import numpy as np
 from alcmv_stream._kernels.batch import CovarianceBatch, FoundSources, ScanInput
 from alcmv_stream._kernels.jit import direct, record, records
 from alcmv_stream._kernels.peaks import N_LISTS, PeakSearchState, find_peaks
-from alcmv_stream._kernels.scan import ScanState, scan_maps
+from alcmv_stream._kernels.scan import TILES_AT_ONCE, ScanState, scan_maps
 from alcmv_stream._kernels.simd import LANES, aligned_zeros
 from alcmv_stream._kernels.tiles import PRIOR_COLUMN, empty_triangle, reduce_gain, tile_rows, voxel_rows
 from alcmv_stream.forward.leadfield import SourceGrid
@@ -91,7 +91,7 @@ class PeakSearch:
             noise_inverse=empty_triangle(rank, n_stored, semidefinite=True),
             offsets=offsets,
             tiles=tiles,
-            forms=aligned_zeros(len(tiles), 6, LANES),
+            forms=aligned_zeros(len(tiles) if has_terms else TILES_AT_ONCE, 6, LANES),
             scores=aligned_zeros(len(tiles) * LANES),
         )
 
