@@ -96,7 +96,10 @@ def run_examples(page, address=options.DEFAULT_ADDRESS):
 
 
 WITH_EXAMPLES = [page for page in PAGES if blocks("python", [page]) and page != GAME_GUIDE]
-LIVE = [page for page in WITH_EXAMPLES if any("Subscriber(" in code for code in blocks("python", [page]))]
+LIVE = [
+    page for page in WITH_EXAMPLES if re.search(r"Subscriber\(|resolve_byprop\(", "".join(blocks("python", [page])))
+]
+LIVE_FLAGS = {"docs/guides/lsl-signals.md": ["--region", "atlas", "--lsl-signals", "sources"]}
 
 
 @pytest.mark.slow
@@ -115,7 +118,7 @@ def test_the_examples_on_recordings_run(page, recordings, monkeypatch, capsys):
 @pytest.mark.parametrize("page", LIVE)
 @pytest.mark.slow
 def test_the_examples_of_a_subscriber_run(page, capsys):
-    with Amplifier() as amplifier, Service("--stream", amplifier.name) as service:
+    with Amplifier() as amplifier, Service("--stream", amplifier.name, *LIVE_FLAGS.get(page, ())) as service:
         service.client.warm(1)
         run_examples(page, service.address)
         assert "central-lh" in capsys.readouterr().out
