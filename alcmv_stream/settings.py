@@ -321,11 +321,8 @@ class Timetable(StrictModel):
 class Settings(StrictModel):
     """How EEG becomes sources. Settings are immutable, and every one has a default.
 
-    Parameters
-    ----------
-    **settings
-        Any of the settings, by the names that a TOML file uses. `regions`, `feedback`, `trigger` and `visit` take
-        dicts in place of tables.
+    Give them as keyword arguments, by the names that a TOML file uses. `regions`, `feedback`, `trigger` and `visit`
+    take dicts in place of tables.
 
     Raises
     ------
