@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from alcmv_stream.forward.leadfield import LeadField
-from alcmv_stream.inverse.noise import ChannelProjector, NoiseModel, Whitening
+from alcmv_stream.inverse.noise import ChannelProjector, NoiseModel, Whitening, floored_diagonal
 from alcmv_stream.preprocessing.eyes import eye_covariance
 from alcmv_stream.preprocessing.timing import Timing
 from alcmv_stream.results import Array
@@ -223,5 +223,5 @@ class AdaptiveNoiseModel(NoiseModel):
         self.covariance = covariance
         self.inverse = inverse
         self.backgrounds = covariance[None]
-        self.log_precisions = np.log(inverse.diagonal() + 1e-300)[None]
+        self.log_precisions = np.log(floored_diagonal(inverse))[None]
         self.revision += 1

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
+from alcmv_stream._kernels.linalg import invert_small
 from alcmv_stream.results import Array
 
 # Tuned constants. All are chosen, not fitted.
@@ -140,6 +141,9 @@ class ChannelProjector:
 
     def invert(self, covariance: Array) -> Array:
         """(covariance + infinite noise on each bad channel)⁻¹."""
+        inverse = invert_small(covariance, self.bad_directions)
+        if inverse is not None:
+            return inverse
         cholesky, failed = lapack.dpotrf(covariance.T, lower=True)
         if failed:  # there is next to no loading, and rounding has made an eigenvalue negative
             inverse = np.linalg.pinv(covariance, hermitian=True)
@@ -173,6 +177,12 @@ def median_variance(covariance: Array) -> float:
     """
     variances = np.sort(covariance.diagonal())
     return max(float(variances[len(variances) // 2]), MIN_MEDIAN_VARIANCE)
+
+
+def floored_diagonal(inverse: Array) -> Array:
+    """The diagonal of an inverse covariance. A removed pattern along an axis could round it below zero."""
+    diagonal = inverse.diagonal()
+    return np.maximum(diagonal, 1e-9 * diagonal.max())
 
 
 class NoiseModel:
@@ -220,7 +230,7 @@ class NoiseModel:
         self.projector = projector
         self.inverse = projector.invert(self.covariance)
         background_variances = self.backgrounds.diagonal(axis1=1, axis2=2)
-        self.log_precisions = np.log(self.inverse.diagonal() / background_variances + 1e-300)
+        self.log_precisions = np.log(floored_diagonal(self.inverse) / background_variances)
         self.revision += 1
 
     def impute_channels(self) -> None:

@@ -66,13 +66,13 @@ class _DemoSubject(ServiceExtension):
     def prepare(self) -> None:
         # Imported here, so that the second they take to load overlaps with the compiling in other processes.
         from alcmv_stream.forward.head_model import HeadModel
-        from alcmv_stream.simulation.eeg import MovingSource, mismatched_sphere_head
+        from alcmv_stream.simulation.eeg import MovingSource, realistic_head
         from alcmv_stream.simulation.person import SimulatedPerson
 
         settings = self._settings
         self._head = HeadModel.template(DEMO_CHANNELS, grid=settings.grid)
         self._source = MovingSource(
-            mismatched_sphere_head(self._head),
+            realistic_head(self._head),
             DEMO_SFREQ,
             settings.band,
             max(_MIN_STAY_S, _MIN_STAY_WINDOWS * settings.window),

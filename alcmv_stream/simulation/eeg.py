@@ -10,8 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import signal
+from scipy.spatial.transform import Rotation
 
+from alcmv_stream._utils.storage import cached_arrays
+from alcmv_stream.forward.bem import HEAD_CENTRE
 from alcmv_stream.forward.leadfield import LeadField
+from alcmv_stream.forward.template import shipped_conductor
 from alcmv_stream.results import Array
 
 # All of these are chosen, not fitted.
@@ -36,6 +40,10 @@ SKULL_CONDUCTIVITY_RATIO = 1 / 40
 CAP_ROTATION_SD = 0.03  # radians about each axis
 ELECTRODE_ERROR_SD_MM = 3  # along each axis
 N_LEGENDRE_TERMS = 50
+# The realistic head. Together these misplace a source about as far as the ten real heads of docs/validation.md do.
+ASKEW_SD_DEG = 2.5  # of the cap, about each axis
+SITE_ERROR_SD_MM = 2.5  # of each electrode, along each axis
+BRAIN_SCALES = (0.92, 1.0)  # the range of the brain's size in its skull, along each axis
 
 
 def pink_sos(sfreq: float) -> Array:
@@ -235,6 +243,26 @@ class MovingSource:
         fade = np.minimum(np.minimum(since_move, self._stay - since_move) / MOVING_SOURCE_FADE_S, 1)
         course = self._simulator.rhythm(n, self._band) * fade
         return self._simulator.background(n) + course[:, None] * patterns
+
+
+def realistic_head(head: LeadField, seed: int = 0) -> LeadField:
+    """The voxels and electrodes of a template head, with the fields of a person whom the template fits as it does most.
+
+    It is the template's three-layer BEM, with a brain of other proportions, a cap that sits askew, and electrodes off
+    their sites. The result is cached on disk.
+    """
+    rng = np.random.default_rng([seed, 6])
+    askew = Rotation.from_rotvec(rng.normal(0, ASKEW_SD_DEG, 3), degrees=True)
+    electrodes = HEAD_CENTRE + askew.apply(head.electrodes_mm / 1000 - HEAD_CENTRE)
+    electrodes += rng.normal(0, SITE_ERROR_SD_MM / 1000, electrodes.shape)
+    scales = rng.uniform(*BRAIN_SCALES, 3)
+    sources = HEAD_CENTRE + scales * (head.positions_mm / 1000 - HEAD_CENTRE)
+
+    def compute() -> dict[str, Array]:
+        return {"gain": shipped_conductor().lead_field(electrodes, sources)[0].astype(np.float32)}
+
+    key = electrodes.round(5).tolist(), scales.tolist(), head.n_voxels, sources.sum(axis=0).round(3).tolist()
+    return replace(head, gain=cached_arrays("simulated-head", key, compute)["gain"])
 
 
 def mismatched_sphere_head(head: LeadField, seed: int = 0) -> LeadField:
