@@ -2,16 +2,19 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from alcmv_stream._kernels.batch import FoundSources
-from alcmv_stream._kernels.jit import direct, kernel, record, subroutine
+from alcmv_stream._kernels.jit import direct, kernel, record, single_threaded_blas, subroutine
 from alcmv_stream._kernels.linalg import dot
 from alcmv_stream.forward.leadfield import LeadField
 from alcmv_stream.inverse.covariance import SlidingCovariance
-from alcmv_stream.inverse.method import InverseMethod, voxel_depths_mm
+from alcmv_stream.inverse.lcmv import orthonormalize_gain
+from alcmv_stream.inverse.method import InverseMethod
+from alcmv_stream.inverse.noise import compute_whitening
 from alcmv_stream.inverse.significance import NullThreshold
 from alcmv_stream.inverse.tracking import SourceTracks, age_tracks, follow_source, new_tracks, share_significance
 from alcmv_stream.inverse.updates import (
@@ -31,45 +34,78 @@ from alcmv_stream.inverse.updates import (
 )
 from alcmv_stream.results import WHOLE_BRAIN_MM, Array
 
-# Tuned constants. Those of the radius were fitted to dipoles in the MNE sample subject's head.
-NOISE_RADIUS_MM = 28.0  # that noise adds for a source that is just significant
-TOP_RADIUS_MM = 14.5  # the head model's error at the top of the brain
-LOW_EXTRA_RADIUS_MM = 7.5  # heads differ most below, where there are no electrodes
-LOW_RAMP = (0.1, 0.33)  # that extra starts at this share of the brain's height from the top, and grows over this share
-RADIUS_PER_DEPTH = 0.1  # mm per mm
-RADIUS_PER_DEPTH_BEYOND_MEDIAN = 0.7
-DIGITIZED_FACTOR = 1.3  # measured positions are aligned by the ears and the nose, which tilts them on the template
-METHOD_RADIUS_FACTORS = {"wmne": 1.6, "sloreta": 1.1, "sms-loreta": 1.15}
-REFERENCE_CHANNELS = 24
-FEWER_CHANNELS_EXPONENT = 0.55
-MORE_CHANNELS_EXPONENT = 0.06
-MAX_USEFUL_CHANNELS = 64  # more do not make up for a wrong head
-OWN_HEAD_FACTOR = 0.65  # estimated from simulated errors of the skull and the electrodes
-# These two are chosen, not fitted.
+# Tuned constants. These three are a quantile regression on dipoles in the ten real heads, added to real EEG, under
+# caps of 8 to 64 electrodes. `scripts/validation/real_heads.py` repeats it, and leaves out one head at a time.
+TOP_RADIUS_MM = 13.4  # the head model's error at the top of the brain
+LOW_EXTRA_RADIUS_MM = 5.3  # and how much more at its bottom: heads differ most where there are no electrodes
+NOISE_RADIUS_MM = 31.0  # that noise and misfit add for a source that is just significant, at the reference spread
+# These were chosen on the same dipoles.
+SPREAD_MISFIT = 0.1  # the share of a pattern that the true place may fail to explain
+SPREAD_DIMENSIONS = 12  # the most in which that misfit counts as independent, however dense the cap
+REFERENCE_SPREAD_MM = 13.0  # the median under 24 electrodes
+SPREAD_EXPONENT = 0.65
+MIN_RADIUS_SPREADS = 0.95  # no loudness tells apart the places that a cap confuses
+DIGITIZED_FACTOR = 0.88
+METHOD_RADIUS_FACTORS = {"wmne": 1.6, "sloreta": 1.1, "sms-loreta": 1.1}
+LOST_RANK_EXPONENT = 0.55
+OWN_HEAD_FACTOR = 0.65  # on the head model's error; estimated from simulated errors of the skull and the electrodes
+# These are chosen, not fitted.
+DEFAULT_GRID_MM = 5.0  # a coarser grid adds its own error
+SPREAD_GRID_MM = 14.0
+MAX_SPREAD_VOXELS = 1000
+CHANGED_CAP_SHARE = 0.15  # of the electrodes: when more have failed or returned, the spreads are computed again
 RIVAL_MARGIN = 0.4  # of the radius, that is added to the distance of a rival account, whose place is uncertain too
 MIN_WINDOW_SHARE = 0.02  # of the full length; the threshold grows no further in a shorter window
 
+FLOOR, NOISE = range(2)  # the terms of a radius
 
-def radius_floors_mm(head: LeadField, method: str) -> Array:
-    """(n_voxels,): the radius of a strong source under 24 electrodes, which is the head model's error alone."""
-    depths = voxel_depths_mm(head)
+
+def place_spreads_mm(head: LeadField, good: Array | None = None) -> Array:
+    """(n_voxels,): how far from each voxel the places lie that the `good` electrodes cannot tell from it.
+
+    It is the RMS distance under the posterior of a dipole's place, given the voxel's own patterns and a misfit of
+    unknown size. It grows with depth and with gaps in the cap, and is large everywhere under a partial cap.
+    """
+    from scipy.spatial import cKDTree, distance
+
+    good = np.ones(len(head.channels), bool) if good is None else good
+    whitening = compute_whitening(head.brain_covariance, good, "adaptive")
+    voxels = head.places.coarse_grid(SPREAD_GRID_MM)
+    voxels = voxels[:: math.ceil(len(voxels) / MAX_SPREAD_VOXELS)]
+    n = len(voxels)
+    rows = orthonormalize_gain(whitening.whiten_gain(head.gain[:, voxels])).astype(np.float32)
+    patterns = rows.reshape(3 * n, -1)
+    explained = sum(np.square(patterns @ rows[:, axis].T) for axis in range(3))
+    n_dimensions = min(max(whitening.rank - 3, 1), SPREAD_DIMENSIONS)
+    likelihoods = (1 + np.maximum(1 - explained, 0) / SPREAD_MISFIT) ** (-n_dimensions / 2)
+    posteriors = likelihoods.reshape(n, 3, n).sum(axis=1)
+    positions = head.positions_mm[voxels]
+    squared_distances = distance.cdist(positions, positions, "sqeuclidean")
+    spreads = np.sqrt((posteriors * squared_distances).sum(axis=1) / posteriors.sum(axis=1))
+
+    distances, nearest = cKDTree(positions).query(head.positions_mm, k=list(range(1, min(n, 4) + 1)))
+    weights = 1 / (distances + SPREAD_GRID_MM / 3)
+    return (weights * spreads[nearest]).sum(axis=1) / weights.sum(axis=1)
+
+
+def radius_terms_mm(
+    head: LeadField,
+    spreads_mm: Array,
+    fitted_mm: Sequence[float] = (TOP_RADIUS_MM, LOW_EXTRA_RADIUS_MM, NOISE_RADIUS_MM),
+) -> Array:
+    """(n_voxels, 2): the radius of a very strong source, and what noise adds to that of a just significant one."""
+    top, low_extra, noise = fitted_mm
     heights = head.positions_mm[:, 2]
-    below_top = (heights.max() - heights) / (np.ptp(heights) + 1e-9)
-    ramp_start, ramp_length = LOW_RAMP
-    floors = TOP_RADIUS_MM + LOW_EXTRA_RADIUS_MM * np.clip((below_top - ramp_start) / ramp_length, 0, 1)
-    floors += RADIUS_PER_DEPTH * (depths - depths.min())
-    floors += RADIUS_PER_DEPTH_BEYOND_MEDIAN * np.maximum(depths - np.median(depths), 0)
-    if head.space != "mni":
-        floors *= OWN_HEAD_FACTOR
+    model_errors = top + low_extra * (heights.max() - heights) / (np.ptp(heights) + 1e-9)
+    noise_errors = noise * (spreads_mm / REFERENCE_SPREAD_MM) ** SPREAD_EXPONENT
+    if head.individual or head.space != "mni":
+        model_errors *= OWN_HEAD_FACTOR
     elif head.digitized:
-        floors *= DIGITIZED_FACTOR
-    return floors * METHOD_RADIUS_FACTORS.get(method, 1.0)
-
-
-def channel_count_factor(n_channels: int) -> float:
-    """The factor on the floors with this many good channels."""
-    exponent = FEWER_CHANNELS_EXPONENT if n_channels < REFERENCE_CHANNELS else MORE_CHANNELS_EXPONENT
-    return float((REFERENCE_CHANNELS / min(n_channels, MAX_USEFUL_CHANNELS)) ** exponent)
+        model_errors *= DIGITIZED_FACTOR
+        noise_errors *= DIGITIZED_FACTOR
+    grid_variance = max(head.places.spacing**2 - DEFAULT_GRID_MM**2, 0) / 2
+    floors = np.sqrt(np.maximum(model_errors, MIN_RADIUS_SPREADS * spreads_mm) ** 2 + grid_variance)
+    return np.column_stack([floors, noise_errors])
 
 
 class SourceRowState(NamedTuple):
@@ -80,15 +116,18 @@ class SourceRowState(NamedTuple):
     tracks: SourceTracks
     order: Array  # work space (top,): the found sources, strongest first
     followed: Array  # work space (top,): the index of the track of each of those
-    radius_floors: Array  # (n_voxels,), mm
-    parameters: Array  # one record: `window_length`, `channel_factor`, and the fields of a `NullThreshold`
+    radius_terms: Array  # (n_voxels, 2), mm
+    parameters: Array  # one record: `window_length`, `radius_factor`, and the fields of a `NullThreshold`
 
 
 @subroutine
-def _radius_mm(floor: float, score: float, threshold: float) -> float:
-    """The head model's error, `floor`, joined with the noise's, which shrinks as the score rises above 1."""
-    strength = max(score - 1, 1e-9) / max(threshold - 1, 1e-9)
-    return min(math.sqrt(floor * floor + (NOISE_RADIUS_MM / strength) ** 2), WHOLE_BRAIN_MM)
+def _radius_mm(terms: Array, factor: float, strength: float, rival_mm: float) -> float:
+    """The head model's error joined with the noise's, and far enough to cover a rival account if there is one.
+
+    `strength` is the score's lead over 1, in units of the threshold's.
+    """
+    radius = factor * math.sqrt(terms[FLOOR] ** 2 + terms[NOISE] ** 2 / max(strength, 1e-9))
+    return min(max(radius, rival_mm + RIVAL_MARGIN * radius), WHOLE_BRAIN_MM)
 
 
 @subroutine
@@ -158,9 +197,8 @@ def write_source_rows(
             state.followed[rank], sign = follow_source(
                 state.tracks, step.number, position, orientation, score, threshold, state.centre
             )
-            radius = _radius_mm(parameters.channel_factor * state.radius_floors[voxel], score, threshold)
-            if found.rivals[update, s] > 0:
-                radius = min(max(radius, found.rivals[update, s] + RIVAL_MARGIN * radius), WHOLE_BRAIN_MM)
+            strength = (score - 1) / max(threshold - 1, 1e-9)
+            radius = _radius_mm(state.radius_terms[voxel], parameters.radius_factor, strength, found.rivals[update, s])
             row = rows[rank]
             row[VOXEL] = voxel
             row[SCORE] = score
@@ -190,7 +228,10 @@ class SourceReporter:
         method.set_threshold(threshold.margin * threshold.level)
         self._buffers = method.found, window.batch.steps, window.state.ring
         self._write_rows = direct(write_source_rows)
-        self._regions = head.regions
+        self._head = head
+        self._noise = window.noise
+        self._method_factor = METHOD_RADIUS_FACTORS.get(method.settings.method, 1.0)
+        self._spread_channels = np.ones(len(head.channels), bool)
         self._zero_map = np.zeros(head.n_voxels, np.float32)
         self._update_shape = top, MOMENT + window.timing.cy
         self._state = SourceRowState(
@@ -199,13 +240,21 @@ class SourceReporter:
             tracks=new_tracks(top, window.timing.sfreq / window.timing.cy),
             order=np.zeros(top, np.int64),
             followed=np.zeros(top, np.int64),
-            radius_floors=radius_floors_mm(head, method.settings.method),
-            parameters=record(window_length=window.timing.window_length, channel_factor=1.0, **threshold._asdict()),
+            radius_terms=radius_terms_mm(head, place_spreads_mm(head)),
+            parameters=record(window_length=window.timing.window_length, radius_factor=1.0, **threshold._asdict()),
         )
-        self.set_good_channels(np.ones(len(head.channels), bool))
+        self.set_good_channels(self._spread_channels)
 
     def set_good_channels(self, good: Array) -> None:
-        self._state.parameters["channel_factor"] = channel_count_factor(int(good.sum()))
+        """Widen the radius for the channels, and the patterns, that the noise model now leaves out."""
+        # The spreads take some tens of milliseconds, so a factor stands for a few failed electrodes.
+        if (good != self._spread_channels).sum() > CHANGED_CAP_SHARE * len(good) and good.sum() > 2:
+            self._spread_channels = good.copy()
+            with single_threaded_blas():
+                terms = radius_terms_mm(self._head, place_spreads_mm(self._head, good))
+            self._state = self._state._replace(radius_terms=terms)
+        lost_rank = (self._spread_channels.sum() - 1) / max(self._noise.projector.rank, 1)
+        self._state.parameters["radius_factor"] = self._method_factor * lost_rank**LOST_RANK_EXPONENT
 
     @property
     def next_id(self) -> int:
@@ -221,7 +270,7 @@ class SourceReporter:
         self._state = self._state._replace(tracks=other._state.tracks)
 
     def empty_batch(self, times: list[float]) -> UpdateBatch:
-        return UpdateBatch(times, np.empty((len(times), *self._update_shape)), self._regions, {}, [])
+        return UpdateBatch(times, np.empty((len(times), *self._update_shape)), self._head.regions, {}, [])
 
     def report(self, batch: UpdateBatch, start: int, n: int, map_every: int, trusted: bool) -> bool:
         """Write the method's first `n` updates into `batch`, from `start` on. Unless `trusted`, no place is claimed.

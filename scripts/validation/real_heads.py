@@ -1,15 +1,15 @@
-"""Whether `radius_mm` holds the truth, when the dipoles lie in a real person's anatomy."""
+"""Errors, mirrored pairs and the fit of `radius_mm`, when the dipoles lie in real people's anatomy."""
 
 import functools
-import tempfile
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import mne
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+from scipy.optimize import linear_sum_assignment, minimize
 from scipy.spatial.distance import cdist
 
 from alcmv_stream import HeadModel
@@ -18,21 +18,29 @@ from alcmv_stream.forward import atlas
 from alcmv_stream.forward.bem import cast_rays
 from alcmv_stream.forward.channel_names import SITES_1005
 from alcmv_stream.forward.leadfield import LeadField
-from alcmv_stream.results import Array
-from alcmv_stream.simulation.eeg import mismatched_sphere_head
+from alcmv_stream.inverse import sources
+from alcmv_stream.inverse.methods import METHODS
+from alcmv_stream.results import WHOLE_BRAIN_MM, Array
+from alcmv_stream.simulation.eeg import BACKGROUND_RMS, EegSimulator
 from alcmv_stream.simulation.person import SimulatedPerson
 from pages import percent, table
-from validation.people import (
-    RUN_SECONDS,
-    AmplifierSetup,
-    PhysionetRun,
-    fraction_true,
-    median_and_worst,
-    read_run,
-    run_paths,
+from validation import CAP_24, heads
+from validation.people import AmplifierSetup, PhysionetRun, fraction_true, read_run, run_paths
+from validation.scenes import (
+    LEAD_IN_S,
+    PAIR,
+    SCENE_S,
+    Claims,
+    SceneKind,
+    Scenes,
+    add_scenes,
+    add_to_run,
+    claims,
+    join,
+    max_scenes,
+    where,
 )
-from validation.tracks import DipoleSetup, add_dipoles, path_seed, settled_updates, track_strongest_source
-from validation.trials import in_nuclei, template_head
+from validation.trials import in_nuclei, spread_channels, template_head
 
 N_SOURCES = 1500
 MIN_DEPTH_M = 0.005  # metres under the skull, at least: nearer to it, the person's coarse surfaces give wrong fields
@@ -148,24 +156,6 @@ def _nasion_inion_frame(nasion: Array, inion: Array, rightward: Array) -> tuple[
     return (nasion + inion) / 2, np.array([np.cross(forward, up), forward, up])
 
 
-class RadiusResults(NamedTuple):
-    """Of the strongest source, in the updates where it is significant."""
-
-    errors: Array
-    radii: Array
-    significant_share: float  # of all updates
-
-
-def radius_results(
-    recording: PhysionetRun, truth: LeadField, snr: float, seed: int, head: Any = None, **settings: Any
-) -> RadiusResults:
-    added = add_dipoles(recording, truth, DipoleSetup(snr), seed)
-    track = settled_updates(track_strongest_source(added.recording, head, **settings))
-    return RadiusResults(
-        added.errors(track)[track.significant], track.radius_mm[track.significant], fraction_true(track.significant)
-    )
-
-
 def select_voxels(head: LeadField, nuclei: bool = False) -> LeadField:
     """Only the voxels in the cortex, or only those in the deep nuclei."""
     chosen = in_nuclei(head.regions) == nuclei
@@ -173,74 +163,181 @@ def select_voxels(head: LeadField, nuclei: bool = False) -> LeadField:
     return replace(head, gain=head.gain[:, chosen], positions_mm=head.positions_mm[chosen], regions=regions)
 
 
-def radius_results_by_run(
-    data: Path, paths: Iterable[Path], snr: float, electrodes: int = 24, nuclei: bool = False, **settings: Any
-) -> Iterator[RadiusResults]:
-    for path in paths:
-        recording = read_run(path, AmplifierSetup(electrodes))
-        yield radius_results(
-            recording, select_voxels(real_head(data, recording.channels), nuclei), snr, path_seed(path), **settings
-        )
+CAPS: dict[str, tuple[str, ...] | None] = {
+    "24 electrodes": CAP_24,
+    "64 electrodes": None,
+    "14, around the head (EPOC)": tuple("AF3 F7 F3 FC5 T7 P7 O1 O2 P8 T8 FC6 F4 F8 AF4".split()),  # noqa: SIM905
+    "13, over the motor cortex": tuple("FC3 FCz FC4 C5 C3 C1 Cz C2 C4 C6 CP3 CPz CP4".split()),  # noqa: SIM905
+    "9, at the back": ("Pz", "PO7", "PO3", "POz", "PO4", "PO8", "O1", "Oz", "O2"),
+}
+RADIUS_SNRS = (1.0, 0.5, 1.0, 0.3, 2.0, 0.7)  # of the scenes, in turn
+RADIUS_QUANTILE = 0.92  # leaves a margin for other heads
+SCENES = {
+    "One source, SNR 1": SceneKind(),
+    "One source near the midline": SceneKind((0.0, 10.0)),
+    "Mirrored pair, SNR 1": PAIR,
+    "One side at 35 to 60 %": PAIR._replace(second=(0.35, 0.6)),
+    "One side 12 ms late": PAIR._replace(lag_s=0.0125),
+    "Imperfect mirror": PAIR._replace(shift_mm=5.0, turn=0.25),
+    "Mirrored pair, SNR 0.5": PAIR._replace(snr=0.5),
+    "Two independent rhythms": PAIR._replace(independent=True),
+}
 
 
-def _in_spheres(paths: Iterable[Path], snr: float) -> Iterator[RadiusResults]:
-    """A head to which the radius was not fitted."""
-    for path in paths:
-        yield radius_results(
-            read_run(path, AmplifierSetup()),
-            select_voxels(mismatched_sphere_head(template_head(), path_seed(path))),
-            snr,
-            path_seed(path),
-        )
+def _wearers(data: Path) -> list[tuple[int, Path]]:
+    """Each head, with a run of a held-out person."""
+    return list(zip(heads.HEADS, run_paths(data, "Not tuned on"), strict=False))
 
 
-def _digitized(data: Path, count: int) -> Iterator[RadiusResults]:
-    """Nobody else wore these electrodes, so the background is simulated."""
-    truth = select_voxels(real_head(data))
-    with tempfile.TemporaryDirectory() as folder, mne.use_log_level("error"):
-        SampleSubject(data).montage().save(path := Path(folder) / "sample-dig.fif")
-        head = HeadModel.template(truth.channels, montage=path)
-    for seed in range(count):
-        recording = PhysionetRun(
-            SimulatedPerson(truth, 160.0, seed).background(160 * RUN_SECONDS), truth.channels, 160.0
-        )
-        yield radius_results(recording, truth, 1.0, seed, head)
+def measure_pairs(data: Path) -> dict[str, str]:
+    """Single sources and mirrored pairs in the ten real heads."""
+    kinds = list(SCENES.values())
+    parts = []
+    for number, path in _wearers(data):
+        run = read_run(path, AmplifierSetup())
+        for repeat in range(2):
+            order = np.random.default_rng([number, repeat]).permutation(max_scenes(run))
+            order = np.array([0, 2, *range(len(kinds))])[order % (len(kinds) + 2)]  # the main two come twice as often
+            found = claims(add_scenes(data, number, run, [kinds[i] for i in order], 1000 + repeat), cy=32)
+            parts.append((number, found._replace(scene=order[found.scene])))
+    rows = []
+    for i, name in enumerate(SCENES):
+        by_head = [join([where(c, c.scene == i) for n, c in parts if n == number]) for number, _ in _wearers(data)]
+        found = join(by_head)
+        outside = percent(np.mean(found.significant & (found.error_mm > found.radius_mm)))
+        worst = max(np.median(each.error_mm) for each in by_head)
+        error = f"{np.median(found.error_mm):.1f} ({worst:.0f})"
+        rows.append([name, error, f"{np.median(found.radius_mm):.0f}", outside, percent(found.paired.mean())])
+    return {"pairs": table(["", "Error, mm", "Radius, mm", "Significant, outside its radius", "A pair"], rows)}
 
 
-def _row(name: str, given: Iterable[RadiusResults]) -> list[str]:
-    people = list(given)
-    errors = np.concatenate([one.errors for one in people])
-    radii = np.concatenate([one.radii for one in people])
-    made = percent(np.mean([one.significant_share for one in people]))
-    if not len(errors):
-        return [name, made, "", "", "", ""]
-    held = median_and_worst((fraction_true(one.errors <= one.radii) for one in people), np.min)
-    return [
-        name,
-        made,
-        percent(fraction_true(errors <= radii)),
-        held,
-        f"{np.median(radii):.0f} mm",
-        f"{np.median(errors):.0f} mm",
-    ]
+class RadiusSample(NamedTuple):
+    """The significant claims of an added dipole, in one head under one cap."""
+
+    number: int
+    head: LeadField  # the engine's
+    spreads_mm: Array
+    claims: Claims
+
+    def radii_mm(self, fitted_mm: Sequence[float]) -> Array:
+        floors, noises = sources.radius_terms_mm(self.head, self.spreads_mm, fitted_mm)[self.claims.voxel].T
+        return np.minimum(np.sqrt(floors**2 + noises**2 / self.claims.strength), WHOLE_BRAIN_MM)
+
+
+def fit_radius(samples: Sequence[RadiusSample]) -> Array:
+    """The three fitted constants of `inverse.sources`, by a quantile regression of the logarithm of the error.
+
+    The terms are linear in the constants but for a lower limit, so they are taken apart once, and the fit is quick.
+    """
+    columns = []
+    for sample in samples:
+        voxels = sample.claims.voxel
+        no_spread = np.zeros_like(sample.spreads_mm)
+        top, low = (sources.radius_terms_mm(sample.head, no_spread, unit)[voxels, 0] for unit in np.eye(3)[:2])
+        least, noise = sources.radius_terms_mm(sample.head, sample.spreads_mm, (0, 0, 1))[voxels].T
+        columns.append([top, low, least, noise**2 / sample.claims.strength, sample.claims.error_mm])
+    top, low, least, noise_variance, errors = np.hstack(columns)
+
+    def pinball_loss(fitted: Array) -> float:
+        floors = np.maximum(fitted[0] * top + fitted[1] * low, least)
+        excess = np.log1p(errors) - np.log1p(np.sqrt(floors**2 + fitted[2] ** 2 * noise_variance))
+        return float(np.maximum(RADIUS_QUANTILE * excess, (RADIUS_QUANTILE - 1) * excess).mean())
+
+    return np.asarray(minimize(pinball_loss, (12, 4, 30), method="Nelder-Mead", options={"xatol": 0.05}).x)
+
+
+@functools.cache
+def _spreads(channels: tuple[str, ...]) -> Array:
+    return sources.place_spreads_mm(template_head(channels))
+
+
+def _of_the_dipole(found: Claims) -> Claims:
+    return where(found, found.significant & found.is_added)
+
+
+def _radius_row(name: str, errors: Sequence[Array], radii: Sequence[Array]) -> list[str]:
+    """Each array is one head's, or one pattern's."""
+    held = [fraction_true(error <= radius) for error, radius in zip(errors, radii, strict=True)]
+    error, radius = np.concatenate(errors), np.concatenate(radii)
+    share = f"{percent(fraction_true(error <= radius))} ({100 * np.nanmin(held):.0f})"
+    return [name, f"{np.median(error):.0f}", f"{np.median(radius):.0f}", share]
+
+
+def _engine_row(name: str, given: Iterable[Claims]) -> list[str]:
+    found = list(given)
+    return _radius_row(name, [each.error_mm for each in found], [each.radius_mm for each in found])
+
+
+def real_patterns(data: Path) -> Iterator[tuple[LeadField, Array, Array]]:
+    """Heads, real scalp patterns on them, and the textbook places (2, 3): a P30 under two caps, and an N170."""
+    folder = data / "labs" / "responses"
+    for name, span, sizes, truth in (
+        ("median_nerve", (0.025, 0.034), (24, 64), ((-40, -25, 55),) * 2),
+        ("faces", (0.14, 0.19), (32,), ((42, -70, -8), (-42, -70, -8))),
+    ):
+        evoked = mne.read_evokeds(folder / f"{name}-ave.fif")[0]
+        whole = HeadModel.template(evoked.info)
+        for size in sizes:
+            head = whole.pick(spread_channels(whole, size))
+            samples = evoked.copy().pick(list(head.channels)).crop(*span).data
+            pattern = samples[:, samples.std(axis=0).argmax()]
+            yield head, (pattern - pattern.mean()) / pattern.std(), np.array(truth, float)
+
+
+def _real_pattern_claims(data: Path) -> Iterator[Claims]:
+    """Nobody else wore these caps, so the background is simulated."""
+    for head, pattern, truth in real_patterns(data):
+        snrs = np.repeat((0.5, 1.0, 2.0, 3.0), round(SCENE_S * 160))
+        snrs = np.r_[np.zeros(round(LEAD_IN_S * 160)), snrs]
+        simulator = EegSimulator(head, 160.0)
+        course = snrs * simulator.rhythm(len(snrs), (8, 13))
+        samples = simulator.background(len(snrs)) + BACKGROUND_RMS * np.outer(course, pattern)
+        found = claims(Scenes(PhysionetRun(samples, head.channels, 160.0), np.array([truth] * 4), course), head)
+        yield where(found, found.significant)
+
+
+def _sample_subject_claims(data: Path, digitized: bool) -> Iterator[Claims]:
+    """A head from another source, in which the radius was not fitted. With its own cap the background is simulated."""
+    truth = select_voxels(real_head(data, None if digitized else CAP_24))
+    head = HeadModel.template(truth.channels, montage=SampleSubject(data).montage() if digitized else None)
+    for seed, path in enumerate(run_paths(data, "Not tuned on", 4)[:3]):
+        run = read_run(path, AmplifierSetup())
+        if digitized:
+            run = PhysionetRun(SimulatedPerson(truth, 160.0, seed).background(160 * 64), truth.channels, 160.0)
+        voxels = np.random.default_rng(seed).choice(truth.n_voxels, max_scenes(run)).repeat(2)
+        dipoles = replace(truth, gain=truth.gain[:, voxels], positions_mm=truth.positions_mm[voxels])
+        scenes = add_to_run(dipoles, run, [SceneKind()] * max_scenes(run), np.random.default_rng(seed))
+        yield _of_the_dipole(claims(scenes, head, cy=32))
 
 
 def measure_radius(data: Path) -> dict[str, str]:
-    """Whether `radius_mm` holds the truth, when the dipoles lie in a real head."""
-    new = run_paths(data, "Not tuned on")
-    tuned = run_paths(data, "Tuned on")
-    five = run_paths(data, "Not tuned on", 4)
+    """Whether `radius_mm` holds the truth in the ten real heads. It prints the constants that they give."""
+    samples: dict[str, list[RadiusSample]] = {name: [] for name in CAPS}
+    others: dict[str, list[Claims]] = defaultdict(list)
+    for number, path in _wearers(data):
+        run = read_run(path, AmplifierSetup(64))
+        kinds = [SceneKind(snr=snr) for snr in np.resize(RADIUS_SNRS, max_scenes(run))]
+        whole = add_scenes(data, number, run, kinds, 2000)
+        for name, channels in CAPS.items():
+            channels = channels or run.channels
+            found = _of_the_dipole(claims(whole.pick(channels), cy=32))
+            samples[name].append(RadiusSample(number, template_head(channels), _spreads(channels), found))
+        scenes = whole.pick(CAP_24)
+        measured = HeadModel.template(CAP_24, montage=heads.measured_montage(data, number, CAP_24))
+        others["24, at measured positions"].append(_of_the_dipole(claims(scenes, measured, cy=32)))
+        for method in list(METHODS)[1:]:
+            others[f"24, `{method}`"].append(_of_the_dipole(claims(scenes, method=method, cy=128)))
+
+    everything = [sample for cap in samples.values() for sample in cap]
+    print(f"Fitted to all heads: {fit_radius(everything).round(1)} mm")
+    without = {n: fit_radius([each for each in everything if each.number != n]) for n, _ in _wearers(data)}
     rows = [
-        *(_row(f"24 electrodes, SNR {snr:g}", radius_results_by_run(data, new, snr)) for snr in (1.0, 0.5, 0.3)),
-        _row("24 electrodes, SNR 0.5, people tuned on", radius_results_by_run(data, tuned, 0.5)),
-        _row("64 electrodes, SNR 0.5", radius_results_by_run(data, five, 0.5, 64)),
-        *(
-            _row(f"`{method}`, 24 electrodes, SNR 1", radius_results_by_run(data, five, 1.0, method=method))
-            for method in ("sloreta", "wmne", "sms-loreta", "multi-dipole")
-        ),
-        _row("59 digitized electrodes, SNR 1, simulated background", _digitized(data, len(five))),
-        _row("In the deep nuclei, 24 electrodes, SNR 0.5", radius_results_by_run(data, five, 0.5, nuclei=True)),
-        _row("In a head of three spheres, 24 electrodes, SNR 0.5", _in_spheres(five, 0.5)),
+        _radius_row(name, [each.claims.error_mm for each in cap], [each.radii_mm(without[each.number]) for each in cap])
+        for name, cap in samples.items()
     ]
-    heading = ["", "Significant", "Radius holds the truth", "By recording", "Median radius", "Median error"]
-    return {"radius": table(heading, rows)}
+    rows += [_engine_row(name, found) for name, found in others.items()]
+    rows.append(_engine_row("Real P30 and N170 patterns", _real_pattern_claims(data)))
+    with mne.use_log_level("error"):
+        rows.append(_engine_row("MNE's sample subject, 24", _sample_subject_claims(data, False)))
+        rows.append(_engine_row("The same, 59 digitized", _sample_subject_claims(data, True)))
+    return {"radius": table(["", "Error, mm", "Radius, mm", "Holds the truth"], rows)}

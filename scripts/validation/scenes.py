@@ -10,6 +10,7 @@ from scipy import signal
 
 from alcmv_stream import Engine, Settings
 from alcmv_stream.forward.atlas import load_atlas
+from alcmv_stream.forward.leadfield import LeadField
 from alcmv_stream.inverse import updates
 from alcmv_stream.results import Array
 from validation import heads
@@ -45,6 +46,10 @@ class Scenes(NamedTuple):
     truth_mm: Array  # (n_scenes, 2, 3); a single dipole's place is given twice
     course: Array  # (n_samples,): of the first dipole of each scene, through the engine's band-pass
 
+    def pick(self, channels: tuple[str, ...]) -> "Scenes":
+        samples = self.run.samples[:, [self.run.channels.index(name) for name in channels]]
+        return self._replace(run=self.run._replace(samples=samples, channels=channels))
+
 
 class Claims(NamedTuple):
     """Of the strongest source, in each settled update."""
@@ -74,8 +79,11 @@ def add_scenes(data: Path, number: int, run: PhysionetRun, kinds: Sequence[Scene
         lateral = np.abs(cortex_mm()[:, 0])
         first = rng.choice(cortex_mm()[(lateral >= kind.lateral_mm[0]) & (lateral <= kind.lateral_mm[1])])
         places += [first, first * MIRROR + kind.shift_mm * rng.standard_normal(3) if any(kind.second) else first]
-    head = heads.real_head(data, number, run.channels, np.array(places))
+    return add_to_run(heads.real_head(data, number, run.channels, np.array(places)), run, kinds, rng)
 
+
+def add_to_run(head: LeadField, run: PhysionetRun, kinds: Sequence[SceneKind], rng: np.random.Generator) -> Scenes:
+    """The same with a head that has two voxels for each scene."""
     sfreq = run.sfreq
     n = round(SCENE_S * sfreq)
     samples = run.samples[: round(LEAD_IN_S * sfreq) + n * len(kinds)].copy()

@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 
 from alcmv_stream import HeadModel
-from alcmv_stream.inverse.sources import radius_floors_mm
-from alcmv_stream.simulation.eeg import simulate_sources
+from alcmv_stream.forward import template
+from alcmv_stream.inverse.sources import place_spreads_mm, radius_terms_mm
+from alcmv_stream.simulation.eeg import EegSimulator, simulate_sources
 from tests.support.data import CAP_24
 from tests.support.signals import (
     HAND,
+    dipole_rhythm,
     run,
     voxel_at,
 )
@@ -27,14 +29,32 @@ def test_the_radius_grows_with_depth_weakness_and_few_electrodes(head):
     assert radius(cap=head.pick(CAP_24[:12])) > 1.3 * usual
 
 
-def test_measured_positions_widen_the_radius_and_the_usual_ones_do_not(head):
+def test_measured_positions_narrow_the_radius_and_the_usual_ones_do_not(head):
     import mne
+
+    def median_radius(cap):
+        return np.median(np.linalg.norm(radius_terms_mm(cap, place_spreads_mm(cap)) * (1, 0.3), axis=1))
 
     usual = mne.channels.make_standard_montage("colin27_1005")
     marks = usual.get_positions()
     lower = {ear: marks[ear] - (0, 0, 0.02) for ear in ("lpa", "rpa")}
     measured = mne.channels.make_dig_montage({name: marks["ch_pos"][name] for name in CAP_24}, marks["nasion"], **lower)
-    heads = [HeadModel.template(CAP_24, montage=montage, grid=15) for montage in (usual, measured)]
-    plain, wider = (np.median(radius_floors_mm(each, "alcmv")) for each in heads)
-    assert plain == pytest.approx(np.median(radius_floors_mm(head, "alcmv")), rel=0.1)
-    assert wider > 1.2 * plain
+    plain, narrower = (median_radius(HeadModel.template(CAP_24, montage=montage)) for montage in (usual, measured))
+    assert plain == pytest.approx(median_radius(head), rel=0.03)
+    assert narrower < 0.95 * plain
+
+
+@pytest.mark.parametrize("failed", [False, True])
+def test_the_radius_knows_what_a_partial_cap_cannot_see(failed):
+    """The other electrodes are absent, or fail."""
+    back = ("Pz", "PO7", "PO3", "POz", "PO4", "PO8", "O1", "Oz", "O2")
+    channels = (*back, "Fp1", "Fp2", "F7", "F8") if failed else back
+    places = np.array([(-20, 40, 35), (35, 25, 35), (-50, 0, 30), (5, 50, 10), (55, -10, -15)], float)
+    true = template.mismatched_lead_field(channels, places)
+    background = EegSimulator(HeadModel.template(channels), 250).background(1000)
+    for place in places:
+        samples = background + dipole_rhythm(true, place, 1000, volts=3e-5)
+        samples[:, len(back) :] = 0
+        source = run(HeadModel.template(channels), samples, cy=125)[-1].sources[0]
+        assert np.linalg.norm(source.mni_mm - place) < source.radius_mm
+        assert source.radius_mm > 40
