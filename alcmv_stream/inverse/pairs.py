@@ -2,8 +2,8 @@
 
 A beamformer cancels sources that share a time course. It explains one rhythm in both hemispheres by a ghost between
 them, and gives a low score to any pattern that no dipole matches, however loud. So ten times a second, `_review` fits
-the leading pattern with a mirrored pair, and failing that with one dipole in a metric that allows for the model's
-error. An account that does better than the beamformer is then published on every update, with that update's filters.
+the leading pattern with a mirrored pair, and failing that with a dipole or a pair in a metric that allows for the
+model's error. An account that does better than the beamformer is published on every update, with that update's filters.
 """
 
 import math
@@ -26,11 +26,14 @@ from alcmv_stream.inverse.pattern_fit import (
     FitTable,
     PairFit,
     best_place,
+    dipole_moment,
     dipole_table,
     explained,
     fit_pair,
     leading_pattern,
+    mirrored_voxels,
     pair_table,
+    shallow_voxels,
 )
 from alcmv_stream.results import Array
 
@@ -46,7 +49,8 @@ RIVAL_SHARE = 0.85  # from this share of the other's score, an account is a riva
 POOR_FIT_THRESHOLDS = 1.5  # a best score under this many thresholds may be held down by the model's error
 LOUD_DISCOUNT = 6.0  # a loud pattern's score is its power over the noise's, divided by this
 MODEL_ERROR_WEIGHT = 10.0  # of independent errors at the electrodes in its metric, beside the background
-MIN_LOUD_FIT = 0.75  # the share of it that one dipole must explain there
+MAX_LOUD_MISFIT = 0.25  # the share of it that may stay unexplained there
+LOUD_PAIR_ADVANTAGE = 1.4  # how many times less of it a pair must leave than one dipole
 LOUD_RIVAL_MM = 45.0  # about how far the P30 is then placed from the hand area
 # These are chosen, not fitted.
 REVIEW_S = 0.1
@@ -70,8 +74,9 @@ class AccountState(NamedTuple):
     priors: Array  # (n_voxels,)
     ranks: Array  # the dimensions in use, in a ring by the noise's revision
     pairs: FitTable
-    dipoles: FitTable
-    dipole_metric: Array  # (rank, rank)
+    loud_pairs: FitTable
+    loud_dipoles: FitTable
+    loud_metric: Array  # (rank, rank), which those two are in
     fit: PairFit
     vectors: Array  # (3, rank): the leading pattern p, N⁻¹·p, and work space
     pattern: Array  # (rank,): p in float32
@@ -132,18 +137,23 @@ def _climb(state: AccountState, noise_inverse: Array) -> int:
 
 
 @subroutine
+def _set_sides(state: AccountState, voxels: Array) -> None:
+    """Make these two voxels the account, with the moments that `fit_pair` has left."""
+    for side in range(2):
+        state.voxels[side] = voxels[side]
+        for axis in range(3):
+            moment = state.fit.moments[axis] + (1 - 2 * side) * state.fit.moments[axis + 3]
+            state.moments[side, axis] = -moment if side == 1 and axis == 0 else moment
+        orient(state.sides[side], state.gain[voxels[side]], 0, state.moments[side])
+
+
+@subroutine
 def _review_pair(state: AccountState, scan_inverse: Array, noise_inverse: Array, limit_share: float) -> float:
     """Make the best pair the account. Returns its activity index, or 0 if it is no pair by its balance or coherence."""
     counters = state.counters[0]
     counters.place = _climb(state, noise_inverse)
+    _set_sides(state, state.pairs.voxels[counters.place])
     work = state.vectors[2]
-    for side in range(2):
-        state.voxels[side] = state.pairs.voxels[counters.place, side]
-        for axis in range(3):
-            moment = state.fit.moments[axis] + (1 - 2 * side) * state.fit.moments[axis + 3]
-            state.moments[side, axis] = -moment if side == 1 and axis == 0 else moment
-        orient(state.sides[side], state.gain[state.voxels[side]], 0, state.moments[side])
-
     right, left = state.sides[0], state.sides[1]
     matvec(work, noise_inverse, right)
     right_noise, cross_noise = dot(work, right), dot(work, left)
@@ -165,34 +175,41 @@ def _review_pair(state: AccountState, scan_inverse: Array, noise_inverse: Array,
 
 
 @subroutine
-def _review_loud_pattern(state: AccountState) -> None:
-    """Make the best single dipole the account, if it explains enough of the pattern."""
+def _review_loud_pattern(state: AccountState, may_be_pair: bool) -> None:
+    """Make the best dipole or pair in the metric of the model's error the account, if it explains enough."""
     counters = state.counters[0]
-    place = best_place(state.dipoles, state.pattern)
-    voxel = state.dipoles.voxels[place, 0]
     pattern, work = state.vectors[0], state.vectors[2]
-    matvec(work, state.dipole_metric, pattern)
-    if not explained(state.dipoles, place, state.pattern) > MIN_LOUD_FIT * dot(work, pattern):
+    matvec(work, state.loud_metric, pattern)
+    whole = dot(work, pattern)
+    place = best_place(state.loud_dipoles, state.pattern)
+    misfit = whole - explained(state.loud_dipoles, place, state.pattern)
+    n_sides = 1
+    if may_be_pair and len(state.loud_pairs.voxels):
+        pair = best_place(state.loud_pairs, state.pattern)
+        pair_misfit = whole - explained(state.loud_pairs, pair, state.pattern)
+        if LOUD_PAIR_ADVANTAGE * pair_misfit < misfit:
+            place = pair
+            misfit = pair_misfit
+            n_sides = 2
+    if not misfit < MAX_LOUD_MISFIT * whole:
         return
 
-    # The rows are U⁻ᵀ·L·metric for an upper triangular U, so the rows times Lᵀ are U, and U·moment = rows·pattern.
-    rows = state.dipoles.rows[place]
-    moment = state.moments[0]
-    for axis in range(2, -1, -1):
-        for i in range(len(work)):
-            work[i] = rows[axis, i]
-        moment[axis] = dot(work, pattern)
-        for later in range(axis + 1, 3):
-            moment[axis] -= dot(work, state.gain[voxel, later]) * moment[later]
-        moment[axis] /= dot(work, state.gain[voxel, axis])
+    if n_sides == 2:
+        voxels = state.loud_pairs.voxels[place]
+        fit_pair(state.fit, state.gain[voxels[0]], state.gain[voxels[1]], state.loud_metric, work)
+        _set_sides(state, voxels)
+    else:
+        state.voxels[0] = state.loud_dipoles.voxels[place, 0]
+        dipole_moment(state.loud_dipoles.rows[place], state.gain[state.voxels[0]], pattern, work, state.moments[0])
 
-    # Its filter must pass the pattern that is there, and not the dipole's, which it would cancel.
-    state.voxels[0] = voxel
+    # The filters must pass the pattern that is there. For the model's pattern, they would cancel it.
     for i in range(len(pattern)):
-        state.sides[0, i] = pattern[i]
-        state.sides[1, i] = 0.0
-    counters.stronger = 0
-    counters.n_sides = 1
+        difference = state.sides[0, i] - state.sides[1, i] if n_sides == 2 else pattern[i]
+        state.sides[0, i] = (pattern[i] + difference) / 2
+        state.sides[1, i] = (pattern[i] - difference) / 2
+    counters.stronger = dot(state.sides[1], state.sides[1]) > dot(state.sides[0], state.sides[0])
+    counters.n_sides = n_sides
+    counters.is_loud = True
     counters.has_rival = False
 
 
@@ -202,10 +219,11 @@ def _review(state: AccountState, inputs: ScanInput, found: FoundSources, update:
     counters = state.counters[0]
     fit = inputs.fits[update]
     noise_inverse = inputs.noises[fit.noise % len(inputs.noises)]
-    limit_share = HOLD_SHARE if counters.n_sides == 2 else 1.0
+    limit_share = HOLD_SHARE if counters.n_sides == 2 and not counters.is_loud else 1.0
     single_score = found.scores[update, best]
     counters.n_sides = 0
     counters.has_rival = False
+    counters.is_loud = False
     counters.map_is_current = False
 
     pattern, matched = state.vectors[0], state.vectors[1]
@@ -234,7 +252,7 @@ def _review(state: AccountState, inputs: ScanInput, found: FoundSources, update:
     is_loud = counters.loud_score > max(best_score, counters.threshold)
     fits_poorly = best_score < POOR_FIT_THRESHOLDS * counters.threshold
     if is_loud and fits_poorly and (counters.n_sides == 0 or counters.has_rival):
-        _review_loud_pattern(state)
+        _review_loud_pattern(state, rank >= MIN_RANK)
 
 
 @subroutine
@@ -344,9 +362,12 @@ def _add_to_map(state: AccountState, scores: Array, score: float) -> None:
     if not counters.map_is_current:
         counters.map_is_current = True
         pattern, work = state.vectors[0], state.vectors[2]
-        table = state.pairs if counters.n_sides == 2 else state.dipoles
-        matvec(work, state.dipole_metric, pattern)
-        whole = dot(pattern, pattern) if counters.n_sides == 2 else dot(pattern, work)
+        table = state.pairs
+        whole = dot(pattern, pattern)
+        if counters.is_loud:
+            table = state.loud_pairs if counters.n_sides == 2 else state.loud_dipoles
+            matvec(work, state.loud_metric, pattern)
+            whole = dot(pattern, work)
         least_left = max(whole - explained(table, best_place(table, state.pattern), state.pattern), 1e-6 * whole)
         for voxel in range(len(scores)):
             state.map[voxel] = 0
@@ -399,13 +420,13 @@ def add_accounts(
             index = fit.scale * _index_beyond(state, scan_inverse, noise_inverse, which)
             if which == _DIFFERENCE:
                 counters.difference_weight = 1 - MIN_DIFFERENCE_INDEX / max(index, MIN_DIFFERENCE_INDEX)
-            elif counters.n_sides == 2:
+            elif not counters.is_loud:
                 score = index * counters.factor
         first = _make_room(state, inputs, found, update, n_found)
         _write_sides(state, inputs.matrices[update, COURSE_INVERSE], found, update, first)
         for place in range(first, min(first + counters.n_sides, found.voxels.shape[1])):
             found.scores[update, place] = score
-            if counters.n_sides == 1:
+            if counters.is_loud:
                 found.rivals[update, place] = LOUD_RIVAL_MM
             elif counters.has_rival:
                 found.rivals[update, place] = _distance(state.positions, single, found.voxels[update, place])
@@ -427,6 +448,8 @@ class PairedAlcmv(Alcmv):
         voxels = self.voxels
         n_voxels, _, rank = voxels.gain.shape
         metric = np.linalg.inv(np.eye(rank) + MODEL_ERROR_WEIGHT * self.noise.whitening.sensor_noise())
+        pairs = mirrored_voxels(voxels, settings.separation)
+        shallow = shallow_voxels(voxels, LOUD_GRID_MM)
         reviews_per_update = self.update_interval_s / REVIEW_S
         counters = record(
             threshold=threshold,
@@ -435,7 +458,8 @@ class PairedAlcmv(Alcmv):
             n_steps=min(max(round(reviews_per_update), 1), _MAX_STEPS),
             turn=0,  # counts the neighbours that the climbs have tried
             place=0,  # the best pair at the last review, in its table
-            n_sides=0,  # of the account: 2 for a pair, 1 for a loud pattern, or 0 if the beamformer's stands
+            n_sides=0,  # of the account: 2 for a pair, 1 for one dipole, or 0 if the beamformer's stands
+            is_loud=False,  # it was fitted in the metric of the model's error
             stronger=0,  # side
             has_rival=False,  # the pair and the beamformer's best source score about alike
             penalty=1.0,  # of a pair for its sides' likeness. It is a rival even without that.
@@ -450,9 +474,10 @@ class PairedAlcmv(Alcmv):
             positions=voxels.places.positions,
             priors=self.beamformer.priors,
             ranks=np.full(_RANK_RING, rank),
-            pairs=pair_table(voxels, settings.separation),
-            dipoles=dipole_table(voxels, metric, LOUD_GRID_MM),
-            dipole_metric=np.ascontiguousarray(metric),
+            pairs=pair_table(voxels, pairs),
+            loud_pairs=pair_table(voxels, pairs[np.isin(pairs[:, 0], shallow)], metric),
+            loud_dipoles=dipole_table(voxels, shallow, metric),
+            loud_metric=np.ascontiguousarray(metric),
             fit=PairFit(np.zeros((6, rank)), np.zeros((6, rank)), np.zeros((6, 6)), np.zeros(6)),
             vectors=np.zeros((3, rank)),
             pattern=np.zeros(rank, np.float32),

@@ -83,27 +83,31 @@ def mirrored_voxels(voxels: WhitenedLeadField, separation_mm: float) -> Array:
     return np.column_stack([right, left[nearest]])[errors < MAX_MIRROR_ERROR_MM]
 
 
-def pair_table(voxels: WhitenedLeadField, separation_mm: float) -> FitTable:
-    """Every mirrored pair, in the whitened space's own metric."""
-    pairs = mirrored_voxels(voxels, separation_mm)
+def pair_table(voxels: WhitenedLeadField, pairs: Array, metric: Array | None = None) -> FitTable:
+    """These mirrored pairs, in a `metric` (rank, rank), or else in that of the whitened space."""
     rows = np.empty((len(pairs), 6, voxels.gain.shape[2]), np.float32)
     for start in range(0, len(pairs), _BLOCK):
         block = pairs[start : start + _BLOCK]
         right = voxels.gain[block[:, RIGHT]]
         mirrored = voxels.gain[block[:, LEFT]] * np.array([-1, 1, 1])[:, None]
         columns = np.concatenate([right + mirrored, right - mirrored], axis=1)
-        rows[start : start + _BLOCK] = _orthonormal_rows(columns, columns, np.array(_RIDGES))
+        weighted = columns if metric is None else columns @ metric
+        rows[start : start + _BLOCK] = _orthonormal_rows(columns, weighted, np.array(_RIDGES))
     return _table(pairs, rows, voxels.places.positions)
 
 
-def dipole_table(voxels: WhitenedLeadField, metric: Array, spacing_mm: float) -> FitTable:
-    """Single dipoles about `spacing_mm` apart, in a `metric` (rank, rank). Deep ones are left out."""
-    strengths = np.einsum("vck,vck->v", voxels.gain, voxels.gain) * voxels.visibility
-    shallow = np.flatnonzero(strengths >= np.percentile(strengths, DEEP_PERCENTILE))
-    chosen = shallow[SourceGrid(voxels.places.positions[shallow]).coarse_grid(spacing_mm)]
+def dipole_table(voxels: WhitenedLeadField, chosen: Array, metric: Array) -> FitTable:
+    """Single dipoles at the `chosen` voxels, in a `metric` (rank, rank)."""
     columns = voxels.gain[chosen]
     rows = _orthonormal_rows(columns, columns @ metric, np.full(3, 1e-9)).astype(np.float32)
     return _table(chosen[:, None].copy(), rows, voxels.places.positions)
+
+
+def shallow_voxels(voxels: WhitenedLeadField, spacing_mm: float) -> Array:
+    """Voxels about this far apart, without the deep ones."""
+    strengths = np.einsum("vck,vck->v", voxels.gain, voxels.gain) * voxels.visibility
+    shallow = np.flatnonzero(strengths >= np.percentile(strengths, DEEP_PERCENTILE))
+    return shallow[SourceGrid(voxels.places.positions[shallow]).coarse_grid(spacing_mm)]
 
 
 @subroutine
@@ -158,6 +162,21 @@ def best_place(table: FitTable, pattern: Array) -> int:
                 best = place
                 most = fit
     return best
+
+
+@subroutine
+def dipole_moment(rows: Array, gain: Array, pattern: Array, work: Array, moment: Array) -> None:
+    """Set the `moment` that fits a pattern best, for one dipole's `rows` in its table and its `gain` (3, rank).
+
+    The rows are U⁻ᵀ·L·metric for an upper triangular U. So the rows times Lᵀ are U, and U·moment = rows·pattern.
+    """
+    for axis in range(2, -1, -1):
+        for i in range(len(work)):
+            work[i] = rows[axis, i]
+        moment[axis] = dot(work, pattern)
+        for later in range(axis + 1, 3):
+            moment[axis] -= dot(work, gain[later]) * moment[later]
+        moment[axis] /= dot(work, gain[axis])
 
 
 @subroutine

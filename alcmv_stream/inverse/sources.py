@@ -36,9 +36,9 @@ from alcmv_stream.results import WHOLE_BRAIN_MM, Array
 
 # Tuned constants. These three are a quantile regression on dipoles in the ten real heads, added to real EEG, under
 # caps of 8 to 64 electrodes. `scripts/validation/real_heads.py` repeats it, and leaves out one head at a time.
-TOP_RADIUS_MM = 13.4  # the head model's error at the top of the brain
-LOW_EXTRA_RADIUS_MM = 5.3  # and how much more at its bottom: heads differ most where there are no electrodes
-NOISE_RADIUS_MM = 31.0  # that noise and misfit add for a source that is just significant, at the reference spread
+TOP_RADIUS_MM = 13.7  # the head model's error at the top of the brain
+LOW_EXTRA_RADIUS_MM = 5.0  # and how much more at its bottom: heads differ most where there are no electrodes
+NOISE_RADIUS_MM = 29.0  # that noise and misfit add for a source that is just significant, at the reference spread
 # These were chosen on the same dipoles.
 SPREAD_MISFIT = 0.1  # the share of a pattern that the true place may fail to explain
 SPREAD_DIMENSIONS = 12  # the most in which that misfit counts as independent, however dense the cap
@@ -54,6 +54,8 @@ DEFAULT_GRID_MM = 5.0  # a coarser grid adds its own error
 SPREAD_GRID_MM = 14.0
 MAX_SPREAD_VOXELS = 1000
 CHANGED_CAP_SHARE = 0.15  # of the electrodes: when more have failed or returned, the spreads are computed again
+UNSEEN_MM = 80.0  # from the nearest electrode
+MAX_UNSEEN_SHARE = 0.3  # of the voxels; a cap that leaves more is warned of
 RIVAL_MARGIN = 0.4  # of the radius, that is added to the distance of a rival account, whose place is uncertain too
 MIN_WINDOW_SHARE = 0.02  # of the full length; the threshold grows no further in a shorter window
 
@@ -86,6 +88,23 @@ def place_spreads_mm(head: LeadField, good: Array | None = None) -> Array:
     distances, nearest = cKDTree(positions).query(head.positions_mm, k=list(range(1, min(n, 4) + 1)))
     weights = 1 / (distances + SPREAD_GRID_MM / 3)
     return (weights * spreads[nearest]).sum(axis=1) / weights.sum(axis=1)
+
+
+def partial_cap_warnings(head: LeadField) -> list[str]:
+    """Say so if the electrodes leave much of the brain unseen."""
+    from scipy.spatial import cKDTree
+
+    unseen = cKDTree(head.electrodes_mm).query(head.positions_mm)[0] > UNSEEN_MM
+    if unseen.mean() <= MAX_UNSEEN_SHARE:
+        return []
+    away = head.positions_mm[unseen].mean(axis=0) - head.positions_mm.mean(axis=0)
+    axis = int(np.abs(away).argmax())
+    side = (("left", "right"), ("back", "front"), ("bottom", "top"))[axis][int(away[axis] > 0)]
+    return [
+        f"This cap covers only part of the head, and misses {unseen.mean():.0%} of the brain, mostly at the {side}. "
+        "A source there is placed nearer to the electrodes, so radius_mm is wide everywhere. To tell places apart, "
+        "spread the electrodes over the whole head."
+    ]
 
 
 def radius_terms_mm(
@@ -228,6 +247,7 @@ class SourceReporter:
         method.set_threshold(threshold.margin * threshold.level)
         self._buffers = method.found, window.batch.steps, window.state.ring
         self._write_rows = direct(write_source_rows)
+        self.warnings = partial_cap_warnings(head)
         self._head = head
         self._noise = window.noise
         self._method_factor = METHOD_RADIUS_FACTORS.get(method.settings.method, 1.0)

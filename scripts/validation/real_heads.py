@@ -341,3 +341,11 @@ def measure_radius(data: Path) -> dict[str, str]:
         rows.append(_engine_row("MNE's sample subject, 24", _sample_subject_claims(data, False)))
         rows.append(_engine_row("The same, 59 digitized", _sample_subject_claims(data, True)))
     return {"radius": table(["", "Error, mm", "Radius, mm", "Holds the truth"], rows)}
+
+
+def radius_results_by_run(data: Path, paths: Iterable[Path], snr: float) -> Iterator[tuple[Array, Array]]:
+    """For each run, in a head of its own: the errors and radii of the added dipoles, where they are significant."""
+    for number, path in zip(heads.HEADS, paths, strict=False):
+        run = read_run(path, AmplifierSetup())
+        found = _of_the_dipole(claims(add_scenes(data, number, run, [SceneKind(snr=snr)] * max_scenes(run), 0), cy=32))
+        yield found.error_mm, found.radius_mm

@@ -108,6 +108,21 @@ def test_the_fit_of_a_pair_is_that_of_ridge_regression():
     assert explained == pytest.approx(target @ target - left_over)
 
 
+def test_a_loud_real_pattern_of_both_hemispheres_is_a_pair():
+    evoked = mne.read_evokeds(recording("labs/responses/faces-ave.fif"), "objects", verbose="error")
+    head = HeadModel.template(evoked.info, grid=8)
+    pattern = evoked.pick(list(head.channels)).crop(0.09, 0.11).data.mean(axis=1)  # the visual P1
+    simulator = EegSimulator(head, 250, 1)
+    rhythm = simulator.rhythm(N, (8, 13))
+    updates = run(head, simulator.background(N) + np.outer(rhythm, 3e-5 * pattern / pattern.std()), cy=50)[12:]
+    for first, second in (update.sources[:2] for update in updates):
+        assert first.significant
+        assert first.partner == second.id
+        assert first.mni_mm[1] < -35
+    found = np.concatenate([update.sources[0].moment_nam for update in updates])
+    assert abs(np.corrcoef(found, band_passed(np.c_[rhythm, -rhythm], 250)[-len(found) :, 0])[0, 1]) > 0.95
+
+
 @pytest.mark.parametrize("n_channels", [24, 64, pytest.param(256, marks=pytest.mark.slow)])
 def test_a_loud_real_pattern_is_significant_with_any_cap(n_channels):
     evoked = mne.read_evokeds(recording("labs/responses/median_nerve-ave.fif"), verbose="error")[0]

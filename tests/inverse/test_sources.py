@@ -5,7 +5,7 @@ import pytest
 
 from alcmv_stream import HeadModel
 from alcmv_stream.forward import template
-from alcmv_stream.inverse.sources import place_spreads_mm, radius_terms_mm
+from alcmv_stream.inverse.sources import partial_cap_warnings, place_spreads_mm, radius_terms_mm
 from alcmv_stream.simulation.eeg import EegSimulator, simulate_sources
 from tests.support.data import CAP_24
 from tests.support.signals import (
@@ -24,7 +24,7 @@ def test_the_radius_grows_with_depth_weakness_and_few_electrodes(head):
 
     usual = radius()
     assert 12 < usual < 22
-    assert radius((-35, -5, 5)) > 1.3 * usual
+    assert radius((-35, -5, 5)) > 1.1 * usual  # in real heads, the deepest tenth errs 1.2 times as far
     assert radius(snr=0.6) > 1.1 * usual
     assert radius(cap=head.pick(CAP_24[:12])) > 1.3 * usual
 
@@ -58,3 +58,9 @@ def test_the_radius_knows_what_a_partial_cap_cannot_see(failed):
         source = run(HeadModel.template(channels), samples, cy=125)[-1].sources[0]
         assert np.linalg.norm(source.mni_mm - place) < source.radius_mm
         assert source.radius_mm > 40
+
+
+def test_a_partial_cap_is_told_what_it_cannot_see(head):
+    (warning,) = partial_cap_warnings(head.pick(("P3", "P4", "O1", "O2", "P7", "P8", "Pz", "POz")))
+    assert "at the front" in warning
+    assert not partial_cap_warnings(head.pick(CAP_24[:19]))
