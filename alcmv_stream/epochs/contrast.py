@@ -101,7 +101,7 @@ def compute_contrast(trials: TrialSet, settings: Settings, courses: bool = True)
         voxel = int(space.voxels[space.peak_centre(statistics, i)])
         position = head.positions_mm[voxel].copy()
         p = null.p(statistic)
-        radius = _radius_mm(space, difference, filters, position) if p < ALPHA else WHOLE_BRAIN_MM
+        radius = WHOLE_BRAIN_MM if p >= ALPHA or trials.low_rank else _radius_mm(space, difference, filters, position)
         peaks.append(Peak(voxel, position, head.regions[voxel], statistic, p, change_db, radius))
         peak_filters.append(filters)
 

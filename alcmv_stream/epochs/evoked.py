@@ -104,7 +104,7 @@ def compute_evoked(trials: TrialSet, settings: Settings, band: tuple[float, floa
         voxel = int(space.voxels[voxels[i]])
         position = head.positions_mm[voxel].copy()
         p = null.p(statistics[i]) if null else math.nan
-        radius = WHOLE_BRAIN_MM if p >= ALPHA else locator.posterior.radius_mm(position)
+        radius = WHOLE_BRAIN_MM if p >= ALPHA or trials.low_rank else locator.posterior.radius_mm(position)
         peaks.append(Peak(voxel, position, head.regions[voxel], float(statistics[i]), p, radius_mm=radius))
     if null and peaks[0].significant:
         peaks[0] = _cover_other_side(peaks, space, gain, weights * whitened.patterns, null.threshold)

@@ -298,6 +298,7 @@ def _add_subspace(source: AnalysisInput, stretches: list[Array], columns: Array,
     subspace = find_subspace(head, stretches, projectors=projectors, sfreq=source.channels.sfreq)
     states = subspace.states(["good"] * len(head.channels))
     trials.bad |= {name: state for name, state in zip(head.channels, states, strict=True) if state != "good"}
+    trials.low_rank |= subspace.low_rank and source.kind != "averages"  # an average may be that simple by itself
     if trials.removed is None:
         trials.removed = subspace.removed
     else:

@@ -53,6 +53,7 @@ class TrialSet:
     montage_warning: str | None = None  # why the signal does not fit the cap, if it does not
     event_summary: str = ""  # a sentence on the events that the input holds, for error messages
     removed: Array | None = None  # (n, n_channels): the scalp patterns that cleaning took out of any of the inputs
+    low_rank: bool = False  # cleaning left so few patterns that the lead field cannot follow, and no radius holds
     trial_faults: Counter[str] = field(default_factory=Counter)  # the trials that were lost to each electrode
 
     @property

@@ -5,6 +5,7 @@ MNE's methods are set up as its examples do it.
 
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from alcmv_stream import HeadModel, contrast, evoked
 from alcmv_stream.forward import bem
 from alcmv_stream.forward.leadfield import LeadField
 from alcmv_stream.forward.template import mismatched_lead_field
+from alcmv_stream.inverse.method import DEEP_NUCLEI
 from alcmv_stream.results import Array
 from pages import percent, table
 from validation import CAP_24, people
@@ -32,6 +34,13 @@ TRIALS = 100
 FIELD = 10e-6  # volts at the electrode that shows the response best, against the average
 # Of the right hemisphere's source: its place, and the direction of its moment.
 SITES = {"auditory": ((52, -20, 8), (0.1, 0.4, 0.9)), "visual": ((38, -78, 2), (0.6, -0.7, 0.3))}
+
+
+def without_deep_nuclei(head: LeadField) -> LeadField:
+    """The voxels that our peaks are chosen from, so that MNE's methods choose from the same."""
+    voxels = np.flatnonzero([not name.startswith(DEEP_NUCLEI) for name in head.regions])
+    regions = tuple(head.regions[voxel] for voxel in voxels)
+    return replace(head, gain=head.gain[:, voxels], positions_mm=head.positions_mm[voxels], regions=regions)
 
 
 def average_referenced(epochs: mne.BaseEpochs, reference: MneMethods) -> mne.BaseEpochs:
@@ -190,7 +199,7 @@ def measure_contrasts(data: Path) -> dict[str, str]:
     known: dict[str, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
     for electrodes in CAPS:
         head = HeadModel.template(people.read_run(everyone[0][0], people.AmplifierSetup(electrodes)).channels)
-        reference = MneMethods(head, 160.0)
+        reference = MneMethods(without_deep_nuclei(head), 160.0)
         for seed, paths in enumerate(everyone):
             raws = [read_raw(path, electrodes) for path in paths]
             for name, place in strongest_falls(raws, ["T1", "T2"], reference).items():
@@ -285,7 +294,7 @@ def evoked_false_alarms(data: Path, each: int = 10) -> list[str]:
 
 def measure_responses(data: Path) -> dict[str, str]:
     """Known evoked responses added to real EEG, beside MNE's methods; and events that mean nothing."""
-    reference = MneMethods(HeadModel.template(CAP_24), 160.0)
+    reference = MneMethods(without_deep_nuclei(HeadModel.template(CAP_24)), 160.0)
     conductor = bem.solve_bem(bem.SKULL_CONDUCTIVITY, (3, 3, 3))
     columns = {
         "Both auditory": ("auditory", True),

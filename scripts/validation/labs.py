@@ -6,7 +6,6 @@ noise covariance. `fit_dipole` searches freely, so its dipole is then moved to t
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,16 +13,16 @@ import mne
 import numpy as np
 from scipy import linalg
 
-from alcmv_stream import InputError, contrast, evoked, localize
+from alcmv_stream import HeadModel, InputError, contrast, evoked, localize
 from alcmv_stream.forward import bem
 from alcmv_stream.forward.atlas import LOBES
 from alcmv_stream.forward.leadfield import LeadField
-from alcmv_stream.inverse.method import DEEP_NUCLEI
 from alcmv_stream.offline.arguments import head_from_info
 from alcmv_stream.results import Array
 from alcmv_stream.settings import Settings
 from pages import table
 from validation import people
+from validation.epochs import without_deep_nuclei
 from validation.mne_methods import MneMethods
 
 # Textbook positions, in MNI mm. They are good to about 15 mm, so only a larger miss counts against a radius.
@@ -48,14 +47,14 @@ class LabCase(NamedTuple):
     """`signal` and `noise` are samples (n_channels, n_samples) for MNE, under the electrodes of `head`."""
 
     ours: Callable[[], Claim]
-    head: LeadField
+    head: HeadModel
     signal: Array
     noise: Array | None  # None where the recording has no time or band without the source
     true_mm: Array  # (n, 3): the nearest of these counts
     is_change: bool = False  # the two are conditions of a contrast, and `signal` has more power
 
 
-def _electrodes(data: Any) -> tuple[Any, LeadField]:
+def _electrodes(data: Any) -> tuple[Any, HeadModel]:
     """A copy with the electrodes that have a position, and our head under them."""
     head, picks = head_from_info(data.info, Settings())
     return data.copy().pick(picks), head
@@ -177,15 +176,7 @@ def _covariance(samples: Array) -> Array:
 def mne_places(case: LabCase, left_out: Sequence[str], conductor: Any) -> list[Array]:
     """Where the dipole fit, dSPM and LCMV put the strongest source. Of a contrast, the last two map a power ratio."""
     picks = [i for i, name in enumerate(case.head.channels) if name not in left_out]
-    voxels = np.flatnonzero([not name.startswith(DEEP_NUCLEI) for name in case.head.regions])
-    head = replace(
-        case.head,
-        channels=tuple(case.head.channels[i] for i in picks),
-        electrodes_mm=case.head.electrodes_mm[picks],
-        gain=case.head.gain[picks][:, voxels],
-        positions_mm=case.head.positions_mm[voxels],
-        regions=tuple(case.head.regions[voxel] for voxel in voxels),
-    )
+    head = without_deep_nuclei(case.head.pick([case.head.channels[i] for i in picks]))
     methods = MneMethods(head)
     signal = _covariance(case.signal[picks])
     identity = np.eye(len(picks))

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import mne
 import numpy as np
 
-from alcmv_stream import contrast, evoked
+from alcmv_stream import HeadModel, contrast, evoked
 from alcmv_stream.forward.leadfield import LeadField
 from alcmv_stream.inverse.method import DEEP_NUCLEI
 from alcmv_stream.results import Array
@@ -192,3 +192,28 @@ def radius_table(scores: dict[tuple[str, str], list[PeakScore | None]]) -> str:
 def measure_peak_radius(data: Path) -> dict[str, str]:
     """The peaks of `evoked` and `contrast` and their radii, in real heads that they were not tuned on."""
     return {"peak-radius": radius_table(peak_scores(data, "Not tuned on", each=2))}
+
+
+def cleaned_versions(case: AddedCase) -> dict[str, Any]:
+    """The epochs under 24 electrodes, as users clean them. The projectors are the two strongest slow patterns."""
+    epochs = case.data.copy().pick(list(CAP_24)).set_montage("colin27_1005").set_eeg_reference()
+    slow = epochs.copy().filter(None, 4, method="iir").subtract_evoked().apply_baseline((None, None))
+    interpolated = epochs.copy()
+    electrodes_mm = HeadModel.template(CAP_24).electrodes_mm
+    interpolated.info["bads"] = [CAP_24[np.linalg.norm(electrodes_mm - case.true_mm[0], axis=1).argmin()]]
+    versions = {
+        "As recorded": epochs,
+        "Two blink projectors": epochs.copy().add_proj(mne.compute_proj_epochs(slow, n_eeg=2)).apply_proj(),
+        "Nearest electrode interpolated": interpolated.interpolate_bads(),
+    }
+    return {name: version.set_montage(None) for name, version in versions.items()}
+
+
+def measure_cleaned_peaks(data: Path) -> dict[str, str]:
+    """`evoked` of one source after blink projectors, or with the nearest electrode interpolated."""
+    scores = defaultdict(list)
+    for case in added_cases(data, add_response, "One source", "Not tuned on", each=3):
+        for name, epochs in cleaned_versions(case).items():
+            scores[name].append(score_peaks(evoked(epochs, span=SPAN).peaks, case.true_mm))
+    rows = [[name, *_radius_row(each)[:4]] for name, each in scores.items()]
+    return {"cleaned-peaks": table(["", "Significant", "Error", "Radius", "Held"], rows)}

@@ -228,6 +228,14 @@ def test_an_interpolated_electrode_is_left_out_and_named():
     assert distance_mm(result.peaks[0], place) <= 15
 
 
+def test_epochs_of_very_low_rank_claim_no_place(epochs, caplog):
+    data = epochs.copy().set_eeg_reference(verbose="error").get_data()
+    kept = np.linalg.svd(np.hstack(data), full_matrices=False)[0][:, :4]
+    first = evoked(mne.EpochsArray(kept @ kept.T @ data, epochs.info, tmin=epochs.tmin, verbose="error")).peaks[0]
+    assert (first.significant, first.radius_mm) == (True, 120)
+    assert "rank 4" in caplog.text
+
+
 @pytest.mark.parametrize("start", [-0.03, 0.06])
 def test_without_a_baseline_there_is_a_place_and_no_p(start, tmp_path, caplog):
     result = evoked(average_of(field_of((-40, -20, 50))).crop(start, 0.14))
