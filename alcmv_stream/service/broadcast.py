@@ -61,6 +61,7 @@ class Broadcaster:
         self._trigger_stage: TriggerStage | None = None
         self._montage_warning: str | None = None
         self._warning_last_seen: dict[str, float] = {}
+        self._maps_wanted = False
         self._status_due = self._tick_due = self._map_due = -math.inf
 
     def set_session(self, session: "Session") -> None:
@@ -106,7 +107,7 @@ class Broadcaster:
         self._send_status(local_clock())
 
     def send_updates(self, batch: "UpdateBatch") -> list[Trigger]:
-        """Send every update of a batch that is not empty, and its newest map if one is due. Gives the triggers sent."""
+        """Send every update of a batch that is not empty, and its newest map if it has any. Gives the triggers sent."""
         publisher = self.publisher
         updates = batch.built_updates  # empty unless a stage or an extension has needed them
         for index, t in enumerate(batch.times):
@@ -119,19 +120,22 @@ class Broadcaster:
                 self._send_stages(updates[index])
             self._latencies.append(now - t)
         self._last_feedback = updates[-1].feedback if updates else None
-        if batch.maps and now >= self._map_due:
+        if batch.maps:
             self._map_due = max(self._map_due + _MAP_INTERVAL_S, now)
             publisher.send("map", messages.activity_map(batch.updates()[max(batch.maps)]))
         return [update.trigger for update in updates if update.trigger]
 
     def tick(self, now: float) -> None:
         """Greet new subscribers, and send the status if it is due, or the bad channels or the montage check changed."""
+        if self._session:  # a map delays its update, so none is made that would not be sent
+            engine = self._session.engine
+            engine.keep_maps = self._maps_wanted and now + engine.cy / engine.sfreq >= self._map_due
         if now < self._tick_due:
             return
         self._tick_due = now + _TICK_INTERVAL_S
         self.publisher.greet()
+        self._maps_wanted = self.publisher.wanted("map")
         if session := self._session:
-            session.engine.keep_maps = self.publisher.wanted("map")
             bad_channels = session.engine.bad_channels
             self._channel_log.report(bad_channels, now)
             if bad_channels != self._bad_channels:
