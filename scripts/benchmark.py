@@ -121,7 +121,7 @@ class Benchmark:
     def memory(self) -> Rows:
         """What the result of `localize` holds."""
         return [
-            ("`localize` result per minute of EEG", f"{engine.localize_bytes_per_minute(self._runs[0]) / 1e6:.1f} MB")
+            ("`localize`: memory per minute of EEG", f"{engine.localize_bytes_per_minute(self._runs[0]) / 1e6:.1f} MB")
         ]
 
     def service(self) -> Rows:

@@ -5,7 +5,7 @@ import pytest
 
 from alcmv_stream import Settings
 from alcmv_stream.engine.pipeline import Pipeline
-from alcmv_stream.inverse import beamformer, reference
+from alcmv_stream.inverse import beamformer, peak_search, reference
 from alcmv_stream.simulation.eeg import simulate_sources
 from tests.support.data import recording
 from validation import people
@@ -62,6 +62,12 @@ def check_run(head, samples, cy):
 
 @pytest.mark.parametrize("cy", [1, 3, 5, 25])
 def test_simulated_sources(head, cy):
+    check_run(head, simulate_sources(head, [100, 3000], 6).samples, cy)
+
+
+@pytest.mark.parametrize("cy", [1, 5])
+def test_a_lead_field_that_cannot_be_reduced(head, cy, monkeypatch):
+    monkeypatch.setattr(peak_search, "reduce_gain", lambda gain: gain)
     check_run(head, simulate_sources(head, [100, 3000], 6).samples, cy)
 
 
