@@ -33,10 +33,10 @@ EVERY_VOXEL = Variant(5, every_voxel=True)
 PEAKS = Variant(5, every_voxel=False)
 EVERY_VOXEL_CY_1 = Variant(1, every_voxel=True)
 PEAKS_CY_1 = Variant(1, every_voxel=False)
-WITHOUT_MILLER = Variant(1, every_voxel=True, recursion=False)
+WITHOUT_MILLER = Variant(1, every_voxel=False, recursion=False)
 CONFIGURATIONS = {  # by electrodes and voxels
     (24, 10_000): (EVERY_VOXEL, EVERY_VOXEL_CY_1, PEAKS, PEAKS_CY_1),
-    (64, 10_000): (EVERY_VOXEL, EVERY_VOXEL_CY_1, WITHOUT_MILLER),
+    (64, 10_000): (EVERY_VOXEL, PEAKS_CY_1, WITHOUT_MILLER),
     (256, 10_000): (EVERY_VOXEL,),
     (24, 100_000): (PEAKS,),
 }
@@ -59,14 +59,15 @@ class Benchmark:
         """The table of one update, against MNE, NumPy and the processor's limit."""
         jobs = []
         for (n_channels, n_voxels), variants in list(CONFIGURATIONS.items())[: 1 if self._quick else None]:
-            is_usual = n_channels <= 64 and n_voxels == 10_000  # MNE takes seconds for each of the others
-            runs, turns = (self._runs[::3], 7) if is_usual else (self._runs[:1], 3)
+            is_large = n_channels > 64 or n_voxels > 10_000  # MNE takes seconds for each of those
+            runs = self._runs[:1] if is_large else self._runs[::3]
+            turns = 5 if len(jobs) == 0 else 3  # more for the headline
             jobs.append((runs, n_channels, n_voxels, variants, turns))
         rows = []
         for job, people in zip(jobs, _without_avx512(_measure_all, jobs), strict=True):
             _, n_channels, n_voxels, variants, _ = job
             rows += [[n_channels, *_ratio_cells(people, variant, n_voxels)] for variant in variants]
-        return table(["Electrodes", "Scored", "cy", "ms", "Speed-up: `make_lcmv`", "NumPy", "Times the limit"], rows)
+        return table(["Electrodes", "Scored", "cy", "ms", "Against `make_lcmv`", "Against NumPy", "Over limit"], rows)
 
     def steady(self) -> Rows:
         """The slowest updates."""
@@ -74,16 +75,16 @@ class Benchmark:
         median, slow, longest = np.transpose([np.percentile(each, (50, 99, 100)) for each in times])
         return [
             ("64 electrodes, cy = 1: median update", f"{_median_and_worst(1000 * median, np.max, 3)} ms"),
-            ("Its 99th percentile over the median", _median_and_worst(slow / median, np.max, 1)),
-            ("Its longest over the median", _median_and_worst(longest / median, np.max, 1)),
+            ("Its p99 over median", _median_and_worst(slow / median, np.max, 1)),
+            ("Its longest over median", _median_and_worst(longest / median, np.max, 1)),
         ]
 
     def regions(self) -> Rows:
         """What the whole atlas adds to an update."""
         mean, slow = np.transpose([engine.atlas_cost(path) for path in self._runs[::3]])
         return [
-            ("68 regions: mean update over a plain one", _median_and_worst(mean, np.max, 1)),
-            ("Their 99th percentile over that plain mean", _median_and_worst(slow, np.max, 1)),
+            ("68 regions: mean over plain mean", _median_and_worst(mean, np.max, 1)),
+            ("Their p99 over plain mean", _median_and_worst(slow, np.max, 1)),
         ]
 
     def search(self) -> Rows:
@@ -105,7 +106,7 @@ class Benchmark:
             pair = service.latencies(10 if self._quick else 20, self._runs[0], busy)
             ours, relay = (np.percentile(each, (50, 99)) for each in pair)
             cells = [f"{1000 * own:.2f} ms ({own / other:.1f} relays)" for own, other in zip(ours, relay, strict=True)]
-            name = "With every core busy" if busy else "Sample to subscriber: median, 99th percentile"
+            name = "With every core busy" if busy else "Sample to subscriber: median, p99"
             rows.append((name, ", ".join(cells)))
         return rows
 
@@ -113,7 +114,7 @@ class Benchmark:
         """From a sample to the trainee's screen. It needs Chromium."""
         from benchmarks import screen
 
-        names = "Newest sample to screen: median, 99th percentile", "Any sample to screen"
+        names = "Newest sample to screen: median, p99", "Any sample to screen"
         delays = screen.delays(20, self._runs[0]).values()
         cells = ["{:.0f} ms, {:.0f} ms".format(*np.percentile(1000 * each, (50, 99))) for each in delays]
         return list(zip(names, cells, strict=True))
@@ -121,7 +122,7 @@ class Benchmark:
     def memory(self) -> Rows:
         """What the result of `localize` holds."""
         return [
-            ("`localize`: memory per minute of EEG", f"{engine.localize_bytes_per_minute(self._runs[0]) / 1e6:.1f} MB")
+            ("`localize`: memory per EEG minute", f"{engine.localize_bytes_per_minute(self._runs[0]) / 1e6:.1f} MB")
         ]
 
     def service(self) -> Rows:
@@ -132,10 +133,10 @@ class Benchmark:
         one_person: list[Any] = sorted(self._data.glob("eegmmidb/S001R*.edf"))[2:] if self._data else [None] * 9
         (speed,) = service.localize_speeds(one_person, (".csv",))
         return [
-            ("`localize` command, 18 minutes to CSV", f"{speed:.0f} times real time"),
-            ("`run`: share of a core, memory", f"{percent(core_share, 1)}, {memory / 1e6:.0f} MB"),
+            ("`localize`: 18 minutes to CSV", f"{speed:.0f}× real time"),
+            ("`run`: core share, memory", f"{percent(core_share, 1)}, {memory / 1e6:.0f} MB"),
             ("Start to first `sources`", f"{first_sources:.1f} s"),
-            ("First start of `demo`, with compiling", f"{service.cold_demo():.0f} s"),
+            ("First `demo`, with compiling", f"{service.cold_demo():.0f} s"),
         ]
 
 
@@ -170,19 +171,19 @@ def _ratio_cells(people: list[UpdateTimes], variant: Variant, n_voxels: int) -> 
     if n_voxels != 10_000:
         scored += f" of {n_voxels:,}"
     if variant.recursion is False:
-        scored += ", inverted afresh"
+        scored += ", non-recursive"
     return [
         scored,
         variant.cy,
         f"{1000 * np.median(ours):#.3g}",
-        _median_and_worst([times.mne for times in people] / ours, np.min),
-        _median_and_worst([times.numpy for times in people] / ours, np.min, 1),
-        f"{np.median(ours / limits):.1f}" if variant.every_voxel else "",
+        _median_and_worst([times.mne for times in people] / ours, np.min, unit="×"),
+        _median_and_worst([times.numpy for times in people] / ours, np.min, 1, "×"),
+        f"{np.median(ours / limits):.1f}×" if variant.every_voxel else "",
     ]
 
 
-def _median_and_worst(values: Any, worst: Callable[[Any], Any], digits: int = 0) -> str:
-    median = f"{np.median(values):,.{digits}f}"
+def _median_and_worst(values: Any, worst: Callable[[Any], Any], digits: int = 0, unit: str = "") -> str:
+    median = f"{np.median(values):,.{digits}f}{unit}"
     return f"{median} ({worst(values):,.{digits}f})" if len(values) > 1 else median
 
 

@@ -31,7 +31,8 @@ from validation.mne_methods import MneMethods, band_passed
 SFREQ = 250.0
 GRIDS = {2_000: 7.2, 10_000: 4.2, 100_000: 1.97}  # the spacing in mm that gives about this many voxels
 _DEFAULT_GRID = Settings().grid
-_WINDOW = 500  # samples, which a turn lasts: every scheduled refresh and check of electrodes is then in it
+_WINDOW = 500  # samples
+_TURN = 2000  # samples, in which every periodic refresh and check has its share
 
 
 class Variant(NamedTuple):
@@ -78,15 +79,15 @@ def _seconds(work: Callable[[], object], repeats: int = 1) -> float:
 
 
 def _streaming(head: HeadModel, samples: Array, variant: Variant) -> Callable[[], float]:
-    """An engine with a full window. Each call gives it the next window, cy samples at a time, and returns the mean."""
+    """An engine past its first turn. Each call gives it the next, cy samples at a time, and returns the mean."""
     cy = variant.cy
     engine = Pipeline(head, SFREQ, Settings(cy=cy), recursion=variant.recursion)
+    engine.process(samples[:_TURN])
     engine.keep_maps = variant.every_voxel
-    engine.process(samples[:_WINDOW])
-    chunks = (samples[start : start + cy] for start in range(_WINDOW, len(samples), cy))
+    chunks = (samples[start : start + cy] for start in range(_TURN, len(samples), cy))
 
     def turn() -> float:
-        own_chunks = [next(chunks) for _ in range(_WINDOW // cy)]
+        own_chunks = [next(chunks) for _ in range(_TURN // cy)]
         began = time.perf_counter()
         for chunk in own_chunks:
             (update,) = engine.process(chunk)
@@ -100,12 +101,12 @@ def _streaming(head: HeadModel, samples: Array, variant: Variant) -> Callable[[]
 
 def measure(path: Path | None, n_channels: int, n_voxels: int, variants: Iterable[Variant], turns: int) -> UpdateTimes:
     """The median over the turns of each contender's mean."""
-    head, samples = load_eeg(path, n_channels, (turns + 1) * _WINDOW / SFREQ, grid=GRIDS[n_voxels])
+    head, samples = load_eeg(path, n_channels, (turns + 1) * _TURN / SFREQ, grid=GRIDS[n_voxels])
     window = band_passed(samples, SFREQ)[-_WINDOW:]
     mne_methods = MneMethods(head)
     basis = linalg.helmert(n_channels)  # of what the average reference leaves
     numpy_scan = NumpyScan(orthonormalize_gain(np.einsum("rk,kvc->vcr", basis, head.gain, optimize=True)))
-    numpy_repeats = max(round(1e7 / head.gain.size), 2)
+    numpy_repeats = max(round(4e7 / head.gain.size), 2)
     ours = {variant: _streaming(head, samples, variant) for variant in variants}
     contenders: dict[Any, Callable[[], float]] = {
         "mne": functools.partial(_seconds, lambda: mne_methods.lcmv(np.cov(window.T))),
