@@ -242,9 +242,13 @@ def _impute(cov: Array, known: Array, projector: ChannelProjector) -> Array:
     return (imputed + imputed.T) / 2
 
 
-def fit_region_filters(
+def fit_region_filters(head: LeadField, regions: Sequence[Region], *arguments):  # type: ignore[no-untyped-def]
+    return fit_virtual_electrodes(head, [region_voxels(region, head) for region in regions], *arguments)
+
+
+def fit_virtual_electrodes(
     head: LeadField,
-    regions: Sequence[Region],
+    voxels: Sequence[Array],
     data: Array,
     sfreq: float,
     band: tuple[float, float],
@@ -256,8 +260,8 @@ def fit_region_filters(
     ----------
     head : LeadField
         The head model, without bad channels.
-    regions : sequence of Region
-        The regions.
+    voxels : sequence of array
+        The indices of each region's voxels.
     data : array, shape (n_channels, n_times) or (n_epochs, n_channels, n_times)
         Unfiltered EEG in volts, with any reference. Segments with a NaN are skipped.
     sfreq : float
@@ -275,11 +279,10 @@ def fit_region_filters(
     Raises
     ------
     InputError
-        If a region does not exist, or the data hold no usable signal.
+        If the data hold no usable signal.
     """
     n_channels = len(head.channels)
     n_fft = round(SEGMENT_S * sfreq)
-    voxels = [region_voxels(region, head) for region in regions]
     electrodes = VirtualElectrodes(head, voxels, fft.rfftfreq(n_fft, 1 / sfreq), band, math.inf)
     if projection is not None:
         electrodes.set_channels(np.ones(n_channels, bool), linalg.null_space(projection, 1e-6).T)
