@@ -337,6 +337,10 @@ class RegionStage:
         no_phase = [] if has_phase(band) else [f"The regions have no phase. {too_wide_for_phase(band)}"]
         return no_phase + self._overlap_warnings
 
+    def overlaps(self) -> Array:
+        """How alike each two regions are to the electrodes in use, from 0 to 1, as (n_regions, n_regions)."""
+        return self._power.beamformer.overlaps()
+
     def envelope_delay(self, region: int) -> float:
         """The seconds by which a region's envelope is behind the update's `t`."""
         return self.rois[region].delay
@@ -397,7 +401,7 @@ class RegionStage:
         if protocol and protocol.against and not self._settings.connectivity:
             trained = protocol.followed(self._settings.regions).name
             pairs = [(self._names.index(trained), self._names.index(protocol.against))]
-        return overlap_warnings(self._names, self._power.beamformer.overlaps(), pairs)
+        return overlap_warnings(self._names, self.overlaps(), pairs)
 
     def _newest(self, n_samples: int) -> slice:
         """Where the rings hold their newest samples."""

@@ -2,7 +2,7 @@
 
 pip install sounddevice
 alcmv-stream run --config alpha-trigger
-python examples/click.py [ADDRESS]
+python examples/live/trigger_click.py [ADDRESS]
 
 Run it on the service's computer, whose LSL clock the triggers' times are on.
 """
@@ -10,6 +10,7 @@ Run it on the service's computer, whose LSL clock the triggers' times are on.
 import sys
 from collections import deque
 
+import numpy as np
 import sounddevice
 from pylsl import local_clock
 
@@ -19,10 +20,10 @@ RATE = 48_000
 CLICK_SAMPLES = 10
 VOLUME = 0.2
 
-due = deque()  # the times of the clicks that are still to be played
+due = deque[float]()  # the times of the clicks that are still to be played
 
 
-def fill(block, n_samples, _times, _status):
+def fill(block: np.ndarray, n_samples: int, *_: object) -> None:
     """Put a click on the very sample that will be heard at its trigger's time."""
     block.fill(0)
     heard = local_clock() + speaker.latency
