@@ -1,12 +1,17 @@
+import itertools
+
 import nibabel
 import numpy as np
 import pytest
+from scipy import linalg
 
 from alcmv_stream import Engine, InputError, Settings
 from alcmv_stream.forward.atlas import LOBES, region_voxels
-from alcmv_stream.settings import Region
+from alcmv_stream.inverse.lcmv import lcmv_weights
+from alcmv_stream.settings import ATLAS_REGIONS, Region
 from alcmv_stream.simulation.artifacts import FaultSimulator
 from alcmv_stream.simulation.eeg import simulate_sources
+from alcmv_stream.source_signals.regions import RegionBeamformer
 from tests.support.data import recording
 from tests.support.live import cli
 from tests.support.signals import BACK, HAND, run, voxel_at
@@ -96,3 +101,41 @@ def test_lobes_and_systems(head):
         assert len(left) + len(right) == len(places(name))
     assert np.linalg.norm(places("sensorimotor-lh") - (-38, -22, 56), axis=1).min() < 5
     assert {part for parts in LOBES.values() for part in parts} <= {name[:-3] for name in head.regions}
+
+
+@pytest.mark.parametrize("artifact", [None, 0.0, 300.0])
+def test_the_compiled_filters_of_power_are_those_of_the_lcmv_solver(head, artifact):
+    regions = [Region.model_validate(name) for name in ("frontal", "frontalpole-lh", "20,-90,10,5")]
+    beamformer = RegionBeamformer([head.gain[:, region_voxels(each, head)] for each in regions], head.brain_covariance)
+    beamformer.set_good(np.arange(len(head.channels)) != 5)
+    projector = beamformer.projector
+    cov = np.cov(simulate_sources(head, [voxel_at(head, HAND)], 2).samples.T)
+    eyes = projector.whitener @ head.gain[:, voxel_at(head, (-10, 65, -10))]
+    noise = np.eye(len(eyes)) + (artifact or 0) * eyes @ eyes.T / np.square(eyes).sum()
+    found = beamformer.fit(cov, None if artifact is None else noise)
+
+    whitened = projector.whitener @ cov @ projector.whitener.T
+    noise_inv = projector.invert(noise)
+    cov_inv = projector.invert(whitened * projector.rank / np.vdot(noise_inv, whitened) + 0.7 * noise)
+    least = 1.0
+    for start, stop in itertools.pairwise(beamformer.starts):
+        filters = lcmv_weights(beamformer._patterns[start:stop], cov_inv)
+        usual = projector.rank / np.trace(noise_inv)
+        ratios, axes = linalg.eigh(filters @ noise @ filters.T, usual * filters @ filters.T)
+        attenuation = np.minimum(np.sqrt(2 / ratios), 1)
+        least = min(least, attenuation.min())
+        filters = np.linalg.solve(axes.T, attenuation[:, None] * (axes.T @ filters))
+        expected = beamformer._to_nam[start] * filters @ projector.whitener
+        np.testing.assert_allclose(found[start:stop], expected, atol=1e-9 * np.abs(expected).max())
+    assert (least < 0.9) == bool(artifact)
+
+
+def test_the_whole_atlas_gives_each_region_what_it_gives_alone(head):
+    samples = simulate_sources(head, [voxel_at(head, HAND)], 4, snr=2).samples
+    atlas = run(head, samples, band="alpha", regions="atlas", cy=10, top=1)[-25:]
+    alone = run(head, samples, band="alpha", regions=["precentral-lh"], cy=10, top=1)[-25:]
+    assert [region.name for region in atlas[-1].regions] == list(ATLAS_REGIONS)
+    index = ATLAS_REGIONS.index("precentral-lh")
+    assert atlas[-1].regions[index].power == pytest.approx(alone[-1].regions[0].power, rel=1e-9)
+    courses = [np.concatenate([u.regions[i].moment_nam for u in each]) for each, i in ((atlas, index), (alone, 0))]
+    assert np.corrcoef(courses)[0, 1] > 0.99
