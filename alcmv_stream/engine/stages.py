@@ -3,15 +3,14 @@
 from collections.abc import Iterable
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft
 
-from alcmv_stream._kernels.filtering import _HIGH_PASS_HZ
 from alcmv_stream.engine.pipeline import Pipeline
 from alcmv_stream.forward.atlas import region_voxels
 from alcmv_stream.inverse.updates import Stage
 from alcmv_stream.io.stream import Marker
 from alcmv_stream.neurofeedback.trainer import FeedbackTrainer, ShamFeedback, VisitCue, parse_visit_cue
-from alcmv_stream.preprocessing.filters import band_pass
+from alcmv_stream.preprocessing.cleaner import frontal_channels
 from alcmv_stream.results import Array
 from alcmv_stream.source_signals.regions import RegionOfInterest, RegionStage
 from alcmv_stream.source_signals.triggers import TriggerStage
@@ -30,7 +29,7 @@ def region_stages(engine: Pipeline, sham: ShamFeedback | None = None) -> list[St
     stages: list[Stage] = [regions]
     if settings.trigger:
         index = settings.regions.index(settings.trigger.followed(settings.regions))
-        stages.append(TriggerStage(settings.trigger, regions, index, engine.sfreq, engine.cy))
+        stages.append(TriggerStage(settings.trigger, regions, index, frontal_channels(head), engine.sfreq, engine.cy))
     if settings.feedback:
         stages.append(FeedbackTrainer(settings, head, regions, engine.sfreq, engine.cy, sham))
     return stages
@@ -65,7 +64,7 @@ def moment_delay(engine: Pipeline) -> float:
     """The seconds by which `moment_nam` is behind the EEG: the group delay of all filters at the band's centre."""
     low, high = engine.settings.band
     step = 1e-3  # Hz
-    below, above = _moment_response(engine, np.sqrt(low * high) + np.array([0, step]))
+    below, above = engine.band_response(np.sqrt(low * high) + np.array([0, step]))
     return float(np.angle(below / above) / (2 * np.pi * step))
 
 
@@ -76,14 +75,5 @@ def zero_phase_analytic(engine: Pipeline, course: Array) -> Array:
     result is unreliable, because the samples that would complete it are missing.
     """
     n_fft = fft.next_fast_len(len(course) + round(4 * engine.sfreq))
-    response = _moment_response(engine, fft.rfftfreq(n_fft, 1 / engine.sfreq))
+    response = engine.band_response(fft.rfftfreq(n_fft, 1 / engine.sfreq))
     return fft.ifft(2 * fft.rfft(course, n_fft) * response.conj(), n_fft)[: len(course)]
-
-
-def _moment_response(engine: Pipeline, freqs: Array) -> Array:
-    """The complex response from the input to the band-passed samples, which bypass the broadband's high-pass."""
-    sfreq = engine.sfreq
-    delay = np.exp(-2j * np.pi * freqs / sfreq)
-    high_pass = (1 - delay) / (1 - np.exp(-2 * np.pi * _HIGH_PASS_HZ / sfreq) * delay)
-    front_end = np.divide(engine.broadband_response(freqs), high_pass, out=np.zeros_like(delay), where=freqs > 0)
-    return front_end * signal.sosfreqz(band_pass(engine.settings.band, sfreq), freqs, fs=sfreq)[1]

@@ -14,6 +14,7 @@ from scipy import signal
 from alcmv_stream._utils import limits
 from alcmv_stream.engine.engine import warn_if_not_volts
 from alcmv_stream.errors import InputError
+from alcmv_stream.forward.atlas import region_voxels
 from alcmv_stream.forward.head_model import HeadModel, head_from_settings, known_electrodes
 from alcmv_stream.io.channels import format_labels, select_channels
 from alcmv_stream.io.readers.formats import open_recording
@@ -29,7 +30,7 @@ from alcmv_stream.preprocessing.montage_check import check_montage
 from alcmv_stream.preprocessing.subspace import find_subspace, header_projectors
 from alcmv_stream.results import Array
 from alcmv_stream.settings import Settings
-from alcmv_stream.source_signals.virtual_electrodes import fit_region_filters
+from alcmv_stream.source_signals.virtual_electrodes import fit_virtual_electrodes
 
 log = logging.getLogger(__name__)
 
@@ -153,7 +154,8 @@ def fit_filters(head: HeadModel, volts: Array, sfreq: float, projectors: Array, 
     picks = np.flatnonzero(good)
     used = head.pick([head.channels[i] for i in picks])
     projection = subspace.projection(good)  # also for the data, which may hold some of what ICA removed
-    weights_nam = fit_region_filters(used, settings.regions, volts[:, picks], sfreq, settings.band, projection)
+    voxels = [region_voxels(region, used) for region in settings.regions]
+    weights_nam = fit_virtual_electrodes(used, voxels, volts[:, picks], sfreq, settings.band, projection)
     return RegionFilters([region.name for region in settings.regions], picks, 1e-9 * weights_nam @ projection, sos)
 
 

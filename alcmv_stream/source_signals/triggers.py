@@ -9,7 +9,7 @@ import numpy as np
 
 from alcmv_stream.errors import InputError
 from alcmv_stream.inverse.updates import Frame
-from alcmv_stream.results import Trigger, Update
+from alcmv_stream.results import Array, Trigger, Update
 from alcmv_stream.settings import TriggerSettings
 from alcmv_stream.source_signals.phase import PhasePredictor, has_phase, phase_sd_deg, too_wide_for_phase
 from alcmv_stream.source_signals.regions import RegionStage
@@ -18,9 +18,9 @@ from alcmv_stream.source_signals.regions import RegionStage
 MIN_PROMINENCE = 2.5  # of the band's peak: see `AnalyticFilters`
 START_S = 3.0  # of clean signal, before the first trigger
 # Chosen, not fitted.
-_EMG_LIMIT = 3.0  # times its usual amplitude
-_EOG_LIMIT = 4.0
+_ARTIFACT_LIMITS = (3.0, 4.0, 4.0)  # times the usual amplitude: of EMG, of EOG, and of all that the forehead shows
 _USUAL_RATE = 0.1  # per second, by which the logarithm of a usual amplitude moves towards the present one
+_FIRST_USUAL_RATE = 3.0  # the same at the start
 _REASON_HOLD_S = 1.0  # for which an artifact is named as the reason, so that `status` does not miss it
 _UNCERTAIN_AFTER_S = 3.0  # without a certain phase, before that is named as the reason
 _LATE_HOLD_S = 5.0
@@ -43,10 +43,12 @@ class TriggerStage:
     """The stage that sets `Update.trigger`. It follows `regions`, of which it predicts the one with this `index`.
 
     An update answers for the time from `lead` after it until `lead` after the next one, so every moment is announced
-    by exactly one update, and never with less notice than `lead`.
+    by exactly one update, and never with less notice than `lead`. `frontal` marks the electrodes near the eyes.
     """
 
-    def __init__(self, settings: TriggerSettings, regions: RegionStage, index: int, sfreq: float, cy: int) -> None:
+    def __init__(
+        self, settings: TriggerSettings, regions: RegionStage, index: int, frontal: Array, sfreq: float, cy: int
+    ) -> None:
         band = regions.analytic.band
         if not has_phase(band):
             raise InputError(f"A trigger needs a phase. {too_wide_for_phase(band)}")
@@ -55,6 +57,7 @@ class TriggerStage:
         self.n_late = 0
         self._regions = regions
         self._index = index
+        self._frontal = frontal
         self._name = regions.rois[index].name
         self._update_s = cy / sfreq
         self._notices = settings.lead + np.arange(cy + 1) / sfreq
@@ -62,7 +65,8 @@ class TriggerStage:
         self._interval = max(settings.interval, 0.5 / band[1])  # two updates may predict the same moment
         self._predictor: PhasePredictor | None = None
         self._revision = -1
-        self._usual_levels: list[float] = []  # the logarithms of the usual amplitudes of EMG and EOG
+        self._usual_levels: list[float] = []  # the logarithms of the running medians of those three amplitudes
+        self._watched_s = 0.0
         self._refusal = "starting"
         # These count seconds of signal, so that the jitter of time stamps changes no trigger.
         self._clock = 0.0
@@ -133,15 +137,18 @@ class TriggerStage:
 
     def _is_loud(self, frame: Frame) -> bool:
         """Whether there is a blink or EMG, even one that the engine corrects and so does not flag."""
-        levels = [math.log(frame.muscle_uv + 1e-30), math.log(frame.eyes_uv + 1e-30)]
-        if self._regions.analytic.seconds < START_S / 2:
+        # The EOG's low-pass is slow to show a blink. The unfiltered forehead shows its start.
+        forehead = float(np.abs(frame.broadband[:, self._frontal & frame.good]).max(initial=0))
+        levels = [math.log(amplitude + 1e-30) for amplitude in (frame.muscle_uv, frame.eyes_uv, forehead)]
+        if self._regions.analytic.seconds < START_S / 3:
             self._usual_levels = levels
             return False
-        emg, eog = (level - usual for level, usual in zip(levels, self._usual_levels, strict=True))
-        step = _USUAL_RATE * self._update_s
-        self._usual_levels[0] += math.copysign(step, emg)
-        self._usual_levels[1] += math.copysign(step, eog)
-        return emg > math.log(_EMG_LIMIT) or eog > math.log(_EOG_LIMIT)
+        self._watched_s += self._update_s
+        step = max(_USUAL_RATE, _FIRST_USUAL_RATE / (1 + self._watched_s) ** 1.5) * self._update_s
+        excesses = [level - usual for level, usual in zip(levels, self._usual_levels, strict=True)]
+        for i, excess in enumerate(excesses):
+            self._usual_levels[i] += min(max(excess, -step), step)
+        return any(excess > math.log(limit) for excess, limit in zip(excesses, _ARTIFACT_LIMITS, strict=True))
 
     def _predict_notice(self) -> float | None:
         """The seconds until the target phase, if that falls to this update and is certain enough."""

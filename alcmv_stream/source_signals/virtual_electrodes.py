@@ -17,12 +17,10 @@ import numpy as np
 from scipy import fft, linalg
 
 from alcmv_stream.errors import InputError
-from alcmv_stream.forward.atlas import region_voxels
 from alcmv_stream.forward.leadfield import LeadField, SourceGrid
 from alcmv_stream.inverse.lcmv import inverse_cholesky_3x3, lcmv_weights, orthonormalize_gain, stack_matmul
 from alcmv_stream.inverse.noise import MIN_MEDIAN_VARIANCE, ChannelProjector, compute_whitening
 from alcmv_stream.results import Array
-from alcmv_stream.settings import Region
 
 # Tuned on the "Tuned on" scenes of scripts/validation/rhythm_scenes.py, with 24 and with 64 electrodes.
 MEMORY_S = 12.0
@@ -240,10 +238,6 @@ def _impute(cov: Array, known: Array, projector: ChannelProjector) -> Array:
     regression = known @ projector.invert(known + ridge * np.eye(len(known)))
     imputed = regression @ (cov @ regression.T - known) + known
     return (imputed + imputed.T) / 2
-
-
-def fit_region_filters(head: LeadField, regions: Sequence[Region], *arguments):  # type: ignore[no-untyped-def]
-    return fit_virtual_electrodes(head, [region_voxels(region, head) for region in regions], *arguments)
 
 
 def fit_virtual_electrodes(

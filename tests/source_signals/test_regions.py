@@ -105,7 +105,7 @@ def test_lobes_and_systems(head):
 
 @pytest.mark.parametrize("artifact", [None, 0.0, 300.0])
 def test_the_compiled_filters_of_power_are_those_of_the_lcmv_solver(head, artifact):
-    regions = [Region.model_validate(name) for name in ("frontal", "frontalpole-lh", "20,-90,10,5")]
+    regions = [Region.model_validate(name) for name in ("frontal", "frontalpole-lh", "20,-90,10,8")]
     beamformer = RegionBeamformer([head.gain[:, region_voxels(each, head)] for each in regions], head.brain_covariance)
     beamformer.set_good(np.arange(len(head.channels)) != 5)
     projector = beamformer.projector

@@ -1,10 +1,12 @@
 import runpy
 import sys
 import types
+from contextlib import nullcontext
 
 import numpy as np
 import pylsl
 import pytest
+from scipy import signal
 
 import alcmv_stream
 from alcmv_stream import Engine, InputError, Settings
@@ -21,8 +23,6 @@ SFREQ = 160
 @pytest.fixture(scope="module")
 def rhythm(head):
     """Twelve seconds of EEG, and the analytic signal of its alpha at the electrode where that is largest."""
-    from scipy import signal
-
     source = dipole_rhythm(head, HAND, 12 * SFREQ, SFREQ, (9.5, 11), 1.2e-5)
     return EegSimulator(head, SFREQ).background(len(source)) + source, signal.hilbert(source.T[source.std(0).argmax()])
 
@@ -70,7 +70,7 @@ def test_the_interval_is_kept_and_neither_chunks_nor_late_ones_change_a_trigger(
 
 
 @pytest.mark.parametrize(
-    ("fault", "state"), [("muscle", "artifact"), ("blink", "artifact"), ("lost", "artifact"), ("zeros", "stalled")]
+    ("fault", "state"), [("muscle", "artifact"), ("blink", "artifact"), ("lost", "stalled"), ("zeros", "stalled")]
 )
 def test_no_trigger_on_a_fault_and_status_says_why(head, rhythm, fault, state):
     samples = rhythm[0][:1440].copy()
@@ -116,8 +116,6 @@ def test_a_band_without_a_phase_is_refused(head):
 
 
 def test_the_example_puts_a_click_on_the_sample_that_is_heard_at_the_triggers_time(monkeypatch, capsys):
-    from contextlib import nullcontext
-
     class Speaker(nullcontext):
         latency = 0.01
 
