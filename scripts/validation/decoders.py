@@ -18,7 +18,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 
-from alcmv_stream.decoding import evaluation, fitting
+from alcmv_stream.decoding import fitting
 from alcmv_stream.decoding.evaluation import TrainingSet
 from alcmv_stream.decoding.fitting import personal_weights
 from alcmv_stream.decoding.models import HandsModel, is_confident
@@ -30,7 +30,6 @@ from validation.motor_imagery import (
     SubjectExamples,
     accuracy,
     concatenate_examples,
-    cue_intervals,
     decoder_examples,
     fit_hands_model,
     motor_runs_in,
@@ -196,37 +195,6 @@ def reference_scores(files: RunsByPerson, n_channels: int) -> Scores:
 # Does the decoder read eyes or muscle? The cues of these recordings appear on the left and on the right.
 
 
-def artifact_correlates(files: Sequence[Path]) -> Array:
-    """(n_trials, 2): whether the gaze, and whether the temple with more EMG, is on the cued side."""
-    by_run = []
-    for raw in map(read_run, files):
-        sfreq = round(raw.info["sfreq"])
-        heog = raw.get_data(["AF8", "F8"]).sum(axis=0) - raw.get_data(["AF7", "F7"]).sum(axis=0)
-        temples = raw.get_data(["FT7", "T7", "C5", "TP7", "FT8", "T8", "C6", "TP8"]) - raw.get_data().mean(axis=0)
-        emg = signal.sosfiltfilt(signal.butter(4, (35, 55), "bandpass", fs=sfreq, output="sos"), temples)
-        rightward = []
-        labels = []
-        for span, label in cue_intervals(raw):
-            saccade = heog[span][sfreq // 3 : sfreq].mean() - heog[span.start]
-            left_emg, right_emg = np.log(emg[:, span].var(axis=1)).reshape(2, -1).mean(axis=1)
-            rightward.append((saccade, right_emg - left_emg))
-            labels.append([label])
-        on_right = np.array(rightward) > np.median(rightward, axis=0)
-        by_run.append(on_right == np.array(labels))
-    return np.vstack(by_run)
-
-
-def _own_artifacts_table(files: RunsByPerson, people: dict[str, SubjectExamples], models: dict[str, HandsModel]) -> str:
-    """A decoder that read the recording's own gaze or EMG would be wrong wherever that is on the other side."""
-    examples = {name: people[name].caps[64] for name in files}
-    correct = np.concatenate([predict_labels(models[name], examples[name]) == examples[name].labels for name in files])
-    on_cued_side = np.vstack([artifact_correlates(files[name])[examples[name].trials] for name in files]).T
-    rows = []
-    for artifact, cued in zip(("Gaze", "Muscle at the temples, 35 to 55 Hz"), on_cued_side, strict=True):
-        rows.append([artifact, *(f"{100 * hits.mean():.1f}" for hits in (cued, correct[cued], correct[~cued]))])
-    return table(["%, 64 electrodes", "Is on the cued side", "`hands` right when it is", "When it is not"], rows)
-
-
 def _added_artifacts_table(files: RunsByPerson, models: dict[str, HandsModel]) -> str:
     """Such a decoder would also follow an artifact added on a side unrelated to the cue. Each second run is used."""
     rows = []
@@ -274,16 +242,6 @@ def _summary_table(scores: Scores, held_out: list[str], tuned: list[str]) -> str
     return table(["% right", *headings, f"{len(tuned)} people tuned on, 64 / 24"], rows)
 
 
-def _person_table(scores: Scores, people: dict[str, SubjectExamples], held_out: list[str]) -> str:
-    rows = []
-    for name in held_out:
-        cells = [" / ".join(f"{100 * scores[method, n][name]:.0f}" for n in CAPS) for method in (_HANDS, _TRAIN, _CSP)]
-        examples = people[name].caps[64]
-        _, chance_limit = evaluation.chance_levels(examples.labels, examples.trials.max() + 1)
-        rows.append([name, *cells, f"{100 * chance_limit:.0f}"])
-    return table(["% right, 64 / 24 electrodes", "`hands`", "`train`", "CSP", "Luck reaches"], rows)
-
-
 def _confidence_table(people: dict[str, SubjectExamples], models: dict[str, HandsModel], held_out: list[str]) -> str:
     rows = []
     for n_channels in CAPS:
@@ -320,9 +278,7 @@ def measure_decoders(data: Path) -> dict[str, str]:
         scores |= reference_scores(files, n_channels)
     return {
         "decoders": _summary_table(scores, held_out, list(tuned_files)),
-        "decoders-by-person": _person_table(scores, people, held_out),
         "decoders-sure": _confidence_table(people, models, held_out),
         "decoders-caps": _other_caps_table(held_out_files, models),
-        "decoders-witnesses": _own_artifacts_table(held_out_files, people, models),
         "decoders-decoys": _added_artifacts_table(held_out_files, models),
     }

@@ -54,14 +54,14 @@ def live_findings(volts: Array, sfreq: float, head: HeadModel) -> Findings:
 
 
 def recordings(data: Path) -> Iterator[tuple[str, Path, Array, float, HeadModel]]:
-    """The group, the path, the volts, the sampling rate and the head of each."""
+    """The group, the path, the volts, the sampling rate and the head of each. PhysioNet's come with both caps."""
     for path in sorted(data.glob("eegmmidb*/*.edf"))[: people.most]:
         volts, sfreq, head = read_volts(path, Settings())
-        group = "tuned on" if path.name[:4] in people.TUNED_ON else "not tuned on"
-        yield f"PhysioNet, {group}, 64", path, volts, sfreq, head
+        group = "PhysioNet, tuned on" if path.name[:4] in people.TUNED_ON else "PhysioNet, others"
+        yield group, path, volts, sfreq, head
         picks = [head.channels.index(name) for name in CAP_24]
-        yield f"PhysioNet, {group}, 24", path, volts[:, picks], sfreq, template_head(CAP_24)
-    for folder, group in (("openbci", "OpenBCI, 15"), ("ssvep", "SSVEP, 8"), ("eegmat", "EEGMAT, after ICA, 19")):
+        yield group, path, volts[:, picks], sfreq, template_head(CAP_24)
+    for folder, group in (("openbci", "OpenBCI, SSVEP"), ("ssvep", "OpenBCI, SSVEP"), ("eegmat", "EEGMAT, after ICA")):
         paths = [path for path in sorted(data.glob(f"labs/{folder}/*")) if path.suffix in (".edf", ".fif")]
         for path in paths[: people.most]:
             yield group, path, *read_volts(path, Settings())
@@ -101,7 +101,7 @@ def measure_findings(data: Path) -> dict[str, str]:
             flags.append([lost_rank, bool(found.inverted), bool(found.lines)])
         alarms[group].append(np.any(flags, axis=0))
         hits[group].append(_found_when_added(volts, sfreq, head, rng))
-    heading = ["Recordings, electrodes", "Files", "Lost rank", "Inverted", "Line"]
+    heading = ["Named", "Recordings", "Lost rank", "Inverted", "Line"]
     heading += ["Added inversion", "Added hum", "Added SSVEP"]
     rows = [
         [group, len(alarms[group]), *np.sum(alarms[group], axis=0), *map(percent, np.mean(hits[group], axis=0))]
