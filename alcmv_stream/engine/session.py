@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 _PREVIEW_S = 12.0  # within this, nearly every mix-up that can be found is found (scripts/validation/montage_check.py)
 _PACKAGE_LOGGER = logging.getLogger("alcmv_stream")
 # The loggers whose warnings are about the recording
-_FILE_LOGGERS = ("alcmv_stream.io.readers", "alcmv_stream.forward.montage", "alcmv_stream.forward.coregistration")
+_FILE_LOGGERS = ("alcmv_stream.io.readers", "alcmv_stream.forward")
 
 
 class Session:

@@ -73,7 +73,7 @@ class SteadyLineDetector:
             pass
         self.lines = self._next_lines
         self._blocks.append(broadband)
-        self._n_usable += np.count_nonzero(flags == USABLE)
+        self._n_usable += int(np.count_nonzero(flags == USABLE))
         self._good = self._good & good
         n_samples = len(self._blocks) * len(broadband)
         if n_samples < self._n_samples:

@@ -107,7 +107,7 @@ class DataSubspace:
         """The channels' states, with "interpolated" or "inverted" where that was found."""
         marked = list(states)
         for state, mask in (("inverted", self.inverted), ("interpolated", self.interpolated)):
-            for channel in np.flatnonzero(mask):
+            for channel in np.flatnonzero(mask).tolist():
                 if states[channel] in ("good", "noisy"):
                     marked[channel] = state
         return marked
@@ -512,4 +512,4 @@ def _span(rows: Array, scale: float = 1.0) -> Array:
 
 
 def _listing(names: Sequence[str], mask: Array) -> str:
-    return printable(", ".join(names[i] for i in np.flatnonzero(mask)))
+    return printable(", ".join(names[i] for i in np.flatnonzero(mask).tolist()))
