@@ -3,6 +3,7 @@
 import bisect
 import logging
 import math
+import socket
 from contextlib import closing, suppress
 from itertools import pairwise
 from typing import NamedTuple
@@ -26,6 +27,7 @@ _BACKLOG_POLL_S = 0.02
 _LATENESS_SLEW = 0.6  # seconds per second by which the usual lateness may grow
 _RATE_TOLERANCE = 0.02  # a larger relative difference from the declared rate is warned of
 _CLOCK_SYNC_S = 1.0  # between readings of liblsl's estimate of the clock offset, once it has one
+_LOCAL_OFFSET_NOISE_S = 0.05  # on a busy computer, liblsl's estimate of the offset to its own clock is not quite 0
 _MAX_QUEUE_VALUES = 1 << 25  # that liblsl may hold while this process is suspended
 _MAX_PULL_VALUES = 1 << 18
 
@@ -54,6 +56,7 @@ class EegInlet:
         self.n_skipped = 0  # samples
         self._sfreq = sfreq
         self._max_pull = max(_MAX_PULL_VALUES // n_channels, 1)  # samples
+        self._is_local = stream.host == socket.gethostname()
         self._mapper = TimestampMapper(local_clock())
         self._usual_lateness = math.inf  # the least that the stamps have lately been late by
         self._last_delivery: tuple[int, float, float | None] | None = None  # samples, seconds waited, and duration
@@ -177,7 +180,9 @@ class EegInlet:
         """Take liblsl's estimate of the clock offset, without waiting for one."""
         self._sync_due = now + _CLOCK_SYNC_S / 10
         with suppress(pylsl.util.TimeoutError):
-            self._mapper.set_clock_offset(self._inlet.time_correction(timeout=0))
+            offset = self._inlet.time_correction(timeout=0)
+            is_noise = self._is_local and abs(offset) < _LOCAL_OFFSET_NOISE_S
+            self._mapper.set_clock_offset(0.0 if is_noise else offset)
             self._sync_due = now + _CLOCK_SYNC_S
 
 
