@@ -1,5 +1,6 @@
 """The stages that follow the inverse solution on an engine: regions, phase triggers and a neurofeedback protocol."""
 
+import logging
 from collections.abc import Iterable
 
 import numpy as np
@@ -12,8 +13,11 @@ from alcmv_stream.io.stream import Marker
 from alcmv_stream.neurofeedback.trainer import FeedbackTrainer, ShamFeedback, VisitCue, parse_visit_cue
 from alcmv_stream.preprocessing.cleaner import frontal_channels
 from alcmv_stream.results import Array
+from alcmv_stream.source_signals.phase import has_phase, too_wide_for_phase
 from alcmv_stream.source_signals.regions import RegionOfInterest, RegionStage
 from alcmv_stream.source_signals.triggers import TriggerStage
+
+log = logging.getLogger(__name__)
 
 
 def region_stages(engine: Pipeline, sham: ShamFeedback | None = None) -> list[Stage]:
@@ -30,6 +34,8 @@ def region_stages(engine: Pipeline, sham: ShamFeedback | None = None) -> list[St
     if settings.trigger:
         index = settings.regions.index(settings.trigger.followed(settings.regions))
         stages.append(TriggerStage(settings.trigger, regions, index, frontal_channels(head), engine.sfreq, engine.cy))
+    if not has_phase(settings.band):
+        log.warning("The regions get a power and an envelope, but no phase. %s", too_wide_for_phase(settings.band))
     if settings.feedback:
         stages.append(FeedbackTrainer(settings, head, regions, engine.sfreq, engine.cy, sham))
     return stages

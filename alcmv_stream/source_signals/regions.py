@@ -21,9 +21,7 @@ from alcmv_stream.source_signals.connectivity import ConnectivityStage, overlap_
 from alcmv_stream.source_signals.phase import (
     AnalyticFilters,
     FrequencyResponse,
-    has_phase,
     phase_sd_deg,
-    too_wide_for_phase,
 )
 from alcmv_stream.source_signals.virtual_electrodes import MIN_SEGMENT_S, SEGMENT_S, VirtualElectrodes, segment_spectrum
 
@@ -333,9 +331,7 @@ class RegionStage:
         return self._electrodes.weights
 
     def warnings(self) -> list[str]:
-        band = self.analytic.band
-        no_phase = [] if has_phase(band) else [f"The regions have no phase. {too_wide_for_phase(band)}"]
-        return no_phase + self._overlap_warnings
+        return self._overlap_warnings
 
     def overlaps(self) -> Array:
         """How alike each two regions are to the electrodes in use, from 0 to 1, as (n_regions, n_regions)."""

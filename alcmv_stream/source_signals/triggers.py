@@ -65,7 +65,7 @@ class TriggerStage:
         self._interval = max(settings.interval, 0.5 / band[1])  # two updates may predict the same moment
         self._predictor: PhasePredictor | None = None
         self._revision = -1
-        self._usual_levels: list[float] = []  # the logarithms of the running medians of those three amplitudes
+        self._usual_levels: list[float] = []  # the running medians of the three amplitudes, as logarithms
         self._watched_s = 0.0
         self._refusal = "starting"
         # These count seconds of signal, so that the jitter of time stamps changes no trigger.

@@ -75,12 +75,12 @@ def test_an_artifact_holds_the_envelope_and_leaves_the_phase_unknown(head):
     assert updates[-1].regions[0].phase_sd_deg < 180
 
 
-def test_a_wide_band_has_an_envelope_and_says_that_it_has_no_phase(head):
+def test_a_wide_band_has_an_envelope_and_says_that_it_has_no_phase(head, caplog):
     engine = Engine(head, 160, Settings(regions=[AT_HAND], cy=16))
     region = engine.process(with_rhythm(head, 3)[0])[-1].regions[0]
     assert region.envelope_nam > 0
     assert region.phase_sd_deg == 180
-    assert any("4 to 40 Hz is too wide to have a phase" in warning for warning in engine.warnings())
+    assert "4 to 40 Hz is too wide to have a phase" in caplog.text
 
 
 def test_the_envelope_can_move_to_another_band(head):
