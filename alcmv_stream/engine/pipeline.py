@@ -295,6 +295,7 @@ class Pipeline:
             warnings.append(_LOW_RANK_WARNING)
         if self._cleaner.line_detector.lines:
             warnings.append(steady_line_warning(self._cleaner.line_detector.lines, self.settings.notch))
+        warnings += self._reporter.warnings
         warnings += self._window.noise.warnings()
         for stage in self.stages:
             if hasattr(stage, "warnings"):

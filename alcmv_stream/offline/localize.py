@@ -227,12 +227,19 @@ def _report_problems(playback: Playback, summary: RecordingSummary, name: str) -
 def _closing_warnings(playback: Playback, summary: RecordingSummary) -> list[str]:
     engine = playback.engine
     warnings = [summary.cap_warning, *playback.closing_warnings()]
-    if n_gaps := playback.dropouts.n_gaps:
+    if summary.silent_share > _OFTEN_BAD:
+        warnings.append(
+            f"There is no signal for {summary.silent_share:.0%} of the time: the samples are zeros, constant or "
+            "missing, and are left out."
+        )
+    elif n_gaps := playback.dropouts.n_gaps:
         warnings.append(f"Gaps that were filled with zeros or repeated samples are left out: {n_gaps} in all.")
     else:
         warnings.append(playback.dropouts.warning)
     states = zip(engine.head.channels, summary.channel_states, strict=False)
-    often_bad = [channel for channel, counts in states if counts["good"] < (1 - _OFTEN_BAD) * counts.total()]
+    often_bad = [
+        channel for channel, counts in states if counts["good"] < (1 - _OFTEN_BAD) * (counts.total() - summary.n_silent)
+    ]
     if often_bad:
         warnings.append(f"Left out for a tenth of the time or more: {', '.join(often_bad)}.")
     if changes := [marker for marker in playback.recording.markers if marker.label.startswith(SETTINGS_MARKER)]:
@@ -244,6 +251,6 @@ def _closing_warnings(playback: Playback, summary: RecordingSummary) -> list[str
         )
     if not summary.warm:
         warnings.append(f"The window of {engine.settings.window:g} s was never full, so trust no position.")
-    if summary.artifacts > _MANY_ARTIFACTS * summary.updates:
+    if summary.artifacts > (_MANY_ARTIFACTS + summary.silent_share) * summary.updates:
         warnings.append(f"{summary.artifacts / summary.updates:.0%} of the updates hold an artifact.")
     return list(filter(None, warnings))

@@ -66,6 +66,8 @@ _SOME_LINE_UV = 10.0
 _LINE_OVER_MEDIAN = 4.0
 _STEADY_S = 300.0  # a channel that has been good for so long has a clean record in the log again
 
+NO_SIGNAL_WARNING = "No signal: the samples are zeros, constant or missing. Check that the amplifier is connected."
+
 _regress = direct(regress_on_similar_channels)
 
 
@@ -102,7 +104,7 @@ def signal_quality_warning(qualities: Sequence[ChannelQuality]) -> str | None:
     """A sentence for a cap whose signal, as a whole, is not to be trusted."""
     good = [quality for quality in qualities if quality.state == "good"]
     if qualities and not any(quality.rms_uv for quality in qualities) and not good:
-        return "No signal: the samples are zeros, constant or missing. Check that the amplifier is on and connected."
+        return NO_SIGNAL_WARNING
     if 2 * len(good) < len(qualities):
         return f"Only {len(good)} of {len(qualities)} electrodes give a usable signal. Check the cap and its cable."
     if not good:

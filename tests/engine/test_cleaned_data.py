@@ -114,7 +114,7 @@ def rest(head):
     return EegSimulator(head, 250, 3).background(250 * 14)
 
 
-@pytest.mark.parametrize("freq", [16.7, 23.4])
+@pytest.mark.parametrize("freq", [16.7, pytest.param(23.4, marks=pytest.mark.slow)])
 def test_a_steady_line_is_named_and_its_notch_removes_it(head, rest, freq):
     def run(samples, **settings):
         band = (freq - 1.7, freq + 1.3)
@@ -157,6 +157,15 @@ def test_a_stretch_without_signal_gives_one_warning(scene, value):
     session, _ = stream(np.vstack([scene[:500], np.full((500, 24), value)]), cy=25)
     (warning,) = session.warnings()
     assert warning.startswith("No signal")
+
+
+def test_localize_gives_one_line_for_stretches_of_zeros(head, rest, caplog):
+    samples = rest.copy()
+    samples[1000:2000] = 0
+    samples[3200:] = 0
+    localize(as_raw(head, samples), cy=50)
+    (warning,) = [record.message for record in caplog.records if record.levelno == logging.WARNING]
+    assert warning.startswith("There is no signal for 3")
 
 
 def test_an_electrode_that_keeps_failing_is_logged_once_as_such(caplog):

@@ -31,7 +31,7 @@ from alcmv_stream.inverse.updates import (
 )
 from alcmv_stream.io.stream import SETTINGS_MARKER, Marker
 from alcmv_stream.io.writers.signals import RegionRows, TriggerReview
-from alcmv_stream.preprocessing.bad_channels import ChannelQuality, signal_quality_warning
+from alcmv_stream.preprocessing.bad_channels import NO_SIGNAL_WARNING, ChannelQuality, signal_quality_warning
 from alcmv_stream.results import Array
 from alcmv_stream.settings import Settings
 
@@ -262,6 +262,7 @@ class RecordingSummary:
         self._n_assessments = 0
         self._emg_eog_uv: list[tuple[float, float]] = []
         self._level_sums: Array = np.zeros((0, 2))
+        self.n_silent = 0  # assessments that found no signal at all
         self._n_cap_warnings = 0
         self._last_cap_warning: str | None = None
 
@@ -297,7 +298,10 @@ class RecordingSummary:
         np.add(self._level_sums, levels, out=self._level_sums, where=np.isfinite(levels))
         for states, quality in zip(self.channel_states, qualities, strict=True):
             states[quality.state] += 1
-        if warning := signal_quality_warning(qualities):
+        warning = signal_quality_warning(qualities)
+        if warning == NO_SIGNAL_WARNING:
+            self.n_silent += 1
+        elif warning:
             self._n_cap_warnings += 1
             self._last_cap_warning = warning
 
@@ -311,6 +315,11 @@ class RecordingSummary:
         """The median amplitudes of EMG and of EOG."""
         amplitudes = np.nan_to_num(self._emg_eog_uv or [(0.0, 0.0)])
         return list(np.median(amplitudes, axis=0).tolist())
+
+    @property
+    def silent_share(self) -> float:
+        """The share of the time in which the samples were zeros, constant or missing."""
+        return self.n_silent / max(self._n_assessments, 1)
 
     @property
     def cap_warning(self) -> str | None:
