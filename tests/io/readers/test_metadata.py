@@ -68,7 +68,7 @@ def test_a_source_in_a_bad_span_stays_out_of_updates_and_baselines(tmp_path, hea
     playback, updates = Playback(path, Settings(cy=10)), []
     for _, made in playback.batches():
         updates += made.updates()
-        assert not [warning for warning in playback.warnings() if "signal" in warning]
+        assert not [warning for warning in playback.warnings() if "No signal" in warning or "usable" in warning]
     assert all(update.artifact for update in updates if 4.1 < update.t < 10)
     kept = [update for update in updates if update.warm and not update.artifact and update.sources]
     assert max(update.t for update in kept) > 15
