@@ -18,7 +18,6 @@ from alcmv_stream.source_signals.connectivity import COUPLING_SECONDS
 from alcmv_stream.source_signals.regions import RegionStage
 
 MAX_VETO_HOLD = 0.5  # seconds; chosen, not fitted
-ENVELOPE_VETO_HOLD = 0.3  # seconds until a burst of EMG has left the envelope's filter; chosen, not fitted
 DELAY_SFREQ = 250.0  # Hz, for working out the band-pass's group delay, which hardly depends on the rate
 TINY = 1e-30  # keeps ratios and logarithms of a silent region finite
 
@@ -94,7 +93,7 @@ class EnvelopeMeasure(FeedbackMeasure):
 
     @property
     def veto_hold(self) -> float:
-        return ENVELOPE_VETO_HOLD
+        return MAX_VETO_HOLD
 
     def baseline_values(self, baseline: Baseline) -> Array:
         return self._regions.baseline_envelopes(baseline, self._index)

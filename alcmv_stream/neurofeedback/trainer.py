@@ -251,6 +251,8 @@ class FeedbackTrainer:
             self._step,
             discount_vetoed=True,
             focal=focal,
+            # Tension near the limit must earn nothing in its dips. Stored protocols keep their rewards.
+            hysteresis=self._protocol.measure != "power",
         )
 
     def _awaits_baseline(self, frame: Frame) -> bool:

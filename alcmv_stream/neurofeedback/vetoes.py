@@ -20,6 +20,7 @@ Veto = Callable[[Frame, bool], bool]
 USUAL_HISTORY = 300.0  # seconds that a usual amplitude is the median of
 AMPLITUDE_SMOOTHING = 0.15  # seconds, the time constant of EMG and EOG power
 VETOED_TIME_DISCOUNT = 4  # one vetoed update in this many enters the usual EMG, so a held tension is slow to pass
+RELEASE_SHARE = 0.5  # of the way from the usual amplitude to the limit, below which a veto with hysteresis ends
 BURST_CAP = 2.0  # times the limit: an amplitude is clipped there, or a burst would take seconds to fade
 FOCAL_CHANNELS = 3  # channels that must show EMG together; fewer may be loose electrodes
 FOCAL_MARGIN = 1.5  # times the limit of the whole cap, which those channels must exceed
@@ -73,7 +74,7 @@ class AmplitudeVeto:
     """Vetoes while an amplitude is over `limit` times its running median, and for `hold` seconds afterwards.
 
     A `limit` of 0 never vetoes. With `discount_vetoed`, vetoed time weighs less in the median. `focal` is a second
-    ratio that can exceed the limit.
+    ratio that can exceed the limit. With `hysteresis`, a veto lasts until the ratio is well under the limit.
     """
 
     def __init__(
@@ -84,10 +85,12 @@ class AmplitudeVeto:
         step: float,
         discount_vetoed: bool = False,
         focal: FocalEmgRatio | None = None,
+        hysteresis: bool = False,
     ) -> None:
         self.ratio = 1.0  # of the present amplitude to the usual one
         self._amplitude = amplitude
         self._limit = limit or math.inf
+        self._release = 1 + RELEASE_SHARE * (self._limit - 1) if hysteresis else self._limit
         self._hold_updates = max(round(hold / step), 1)
         self._discount_vetoed = discount_vetoed
         self._focal = focal
@@ -113,7 +116,7 @@ class AmplitudeVeto:
         self.ratio = math.sqrt(self._power / self._usual_power) if self._usual_power else 1.0
         if self._focal:
             self.ratio = max(self.ratio, self._focal(frame, learning) / FOCAL_MARGIN)
-        if self.ratio > self._limit:
+        if self.ratio > (self._release if self._updates_left else self._limit):
             self._updates_left = self._hold_updates
         elif self._updates_left:
             self._updates_left -= 1

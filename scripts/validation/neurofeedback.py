@@ -1,7 +1,7 @@
-"""Neurofeedback: how specific the rewards are in simulations, and their rates on real recordings."""
+"""Neurofeedback: the reward rates of the shipped protocols on real recordings, with and without EMG."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import signal
@@ -11,72 +11,14 @@ from alcmv_stream.engine.config import load_settings
 from alcmv_stream.engine.stages import find_trainer
 from alcmv_stream.inverse.updates import Frame
 from alcmv_stream.results import Array, Update
-from alcmv_stream.simulation.eeg import EegSimulator, simulate_sources
 from pages import percent, table
 from validation import people
 from validation.people import PhysionetRun
-from validation.trials import SFREQ, run_engine, true_head
 
-# Simulations: a target source inside the region, and a distractor of twice its amplitude elsewhere
-RADIUS = 20.0  # mm, of the region
-MIN_DISTANCE = 50.0  # mm, between the two sources
-DISTRACTOR_ONSET = 20.0  # seconds
-TARGET_ONSET = 28.0
-END = 36.0
-PROTOCOLS: dict[str, dict[str, Any]] = {
-    "`source`": {"feedback": {"protocol": "source"}},
-    "`source`, `--window 1`": {"feedback": {"protocol": "source"}, "window": 1},
-    "`zscore`, threshold 3": {"feedback": {"protocol": "zscore", "threshold": 3}, "baseline": DISTRACTOR_ONSET - 1},
-}
-
-# Real recordings: the shipped protocols
 SHIPPED = ("alpha-feedback", "smr-feedback", "theta-feedback", "coupling-feedback", "lba-feedback")
 CLENCH_START = 25.0  # seconds
 CLENCH_END = 45.0
 TEMPLES = ("T7", "T8", "T9", "T10", "F7", "F8")
-
-
-class RewardRates(NamedTuple):
-    hits: float  # share of the updates from 2 s after the target's onset
-    false: float  # share of the updates with the distractor alone
-    delays: list[float]  # seconds from the onset to the first reward
-
-
-def simulated_reward_rates(n_trials: int, **settings: Any) -> RewardRates:
-    hit_rates = []
-    false_rates = []
-    delays = []
-    for seed in range(n_trials):
-        head = true_head(True, seed % 4)
-        rng = np.random.default_rng([seed, 6])
-        target = int(rng.integers(head.n_voxels))
-        far = np.linalg.norm(head.positions_mm - head.positions_mm[target], axis=1) >= MIN_DISTANCE
-        voxels = [target, int(rng.choice(np.flatnonzero(far)))]
-        simulated = simulate_sources(head, voxels, END, SFREQ, seed=seed)
-        simulator = EegSimulator(head, SFREQ)
-        t = np.arange(len(simulated.samples)) / SFREQ
-        for source, gain in enumerate((1.0 * (t >= TARGET_ONSET), 2.0 * (t >= DISTRACTOR_ONSET))):
-            pattern = simulator.dipole(voxels[source], simulated.orientations[source])
-            simulated.samples[:] += 1e-9 * np.outer((gain - 1) * simulated.courses[source], pattern)
-
-        region = {"mni_mm": head.positions_mm[target].tolist(), "radius": RADIUS}
-        updates = run_engine(simulated.samples, regions=[region], cy=10, **settings)
-        times, rewards = np.array([(update.t, update.feedback.reward) for update in updates if update.feedback]).T
-        hit_rates.append(rewards[times >= TARGET_ONSET + 2].mean())
-        false_rates.append(rewards[(times >= DISTRACTOR_ONSET) & (times < TARGET_ONSET)].mean())
-        delays += list(times[(times >= TARGET_ONSET) & (rewards > 0)][:1] - TARGET_ONSET)
-    return RewardRates(float(np.mean(hit_rates)), float(np.mean(false_rates)), delays)
-
-
-def measure_feedback(count: int) -> dict[str, str]:
-    """Rewards for a source inside a region, while one twice as strong is active 5 cm or more away."""
-    rows = []
-    for name, settings in PROTOCOLS.items():
-        rates = simulated_reward_rates(count // 2, **settings)
-        delays = [f"{delay:.2f} s" for delay in np.percentile(rates.delays, (50, 90))]
-        rows.append([name, percent(rates.hits, 1), percent(rates.false, 1), *delays])
-    headings = ["Protocol", "Hits", "False rewards", "Onset to reward, median", "90th percentile"]
-    return {"feedback": table(headings, rows)}
 
 
 class FeedbackRun(NamedTuple):

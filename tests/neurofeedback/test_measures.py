@@ -16,6 +16,7 @@ from alcmv_stream.neurofeedback.history import write_reports
 from alcmv_stream.neurofeedback.record import read_record
 from alcmv_stream.neurofeedback.report import feedback_delays
 from alcmv_stream.neurofeedback.sham import load_sham
+from alcmv_stream.neurofeedback.vetoes import AmplitudeVeto
 from alcmv_stream.simulation.eeg import EegSimulator
 from tests.support.data import DATA, ROOT, recording
 from tests.support.visits import (
@@ -94,7 +95,15 @@ def test_bursts_of_muscle_earn_nothing_though_the_envelope_is_prompt():
     samples[clenched] += 30e-6 * np.random.default_rng(0).standard_normal((clenched.sum(), 24))
     _, t, _, rewards = run(samples, ENVELOPE, reject=False)
     assert not rewards[(t > 12) & (t % 3 > 0.1) & (t % 3 < 1.3)].any()
-    assert rewards[(t > 12) & (t % 3 > 2)].mean() > 0.4
+    assert rewards[(t > 12) & (t % 3 > 2.3)].mean() > 0.4
+
+
+@pytest.mark.parametrize(("hysteresis", "expected"), [(True, [0, 1, 1, 0]), (False, [0, 1, 0, 0])])
+def test_tension_that_dips_just_under_the_limit_stays_vetoed(hysteresis, expected):
+    veto = AmplitudeVeto(lambda amplitude: amplitude, limit=2, hold=0.5, step=0.1, hysteresis=hysteresis)
+    for _ in range(50):
+        veto(1.0, learning=True)
+    assert [[veto(amplitude, False) for _ in range(20)][-1] for amplitude in (1.8, 2.2, 1.8, 1.3)] == expected
 
 
 def two_hands(lagged):

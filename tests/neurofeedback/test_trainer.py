@@ -4,12 +4,12 @@ from pydantic import ValidationError
 
 from alcmv_stream import Settings
 from alcmv_stream.simulation.artifacts import FaultSimulator
-from alcmv_stream.simulation.eeg import EegSimulator
+from alcmv_stream.simulation.eeg import EegSimulator, simulate_sources
 from tests.support.data import CAP_24
 from tests.support.live import cli
 from tests.support.recordings import write_edf
 from tests.support.signals import HAND, run, voxel_at
-from validation import neurofeedback
+from validation.trials import SFREQ, run_engine, true_head
 
 REGIONS = ["left=-40,-20,55,15", "right=40,-20,55,15"]
 
@@ -31,9 +31,31 @@ def feedback_rows(head, samples, protocol, **settings):
 
 @pytest.mark.slow
 def test_a_source_is_rewarded_beside_one_twice_as_strong():
-    hits, false, delays = neurofeedback.simulated_reward_rates(15, **neurofeedback.PROTOCOLS["`source`"])
-    assert hits >= 0.9
-    assert false <= 0.05
+    """In mismatched heads. The distractor starts at 20 s, 5 cm or more away, and the target at 28 s."""
+    hits = []
+    false = []
+    delays = []
+    for seed in range(15):
+        head = true_head(True, seed % 4)
+        rng = np.random.default_rng([seed, 6])
+        target = int(rng.integers(head.n_voxels))
+        far = np.linalg.norm(head.positions_mm - head.positions_mm[target], axis=1) >= 50
+        voxels = [target, int(rng.choice(np.flatnonzero(far)))]
+        simulated = simulate_sources(head, voxels, 36, SFREQ, seed=seed)
+        simulator = EegSimulator(head, SFREQ)
+        t = np.arange(len(simulated.samples)) / SFREQ
+        for source, gain in enumerate((1.0 * (t >= 28), 2.0 * (t >= 20))):
+            pattern = simulator.dipole(voxels[source], simulated.orientations[source])
+            simulated.samples[:] += 1e-9 * np.outer((gain - 1) * simulated.courses[source], pattern)
+
+        region = {"mni_mm": head.positions_mm[target].tolist(), "radius": 20}
+        updates = run_engine(simulated.samples, regions=[region], cy=10, feedback={"protocol": "source"})
+        times, rewards = np.array([(update.t, update.feedback.reward) for update in updates]).T
+        hits.append(rewards[times >= 30].mean())
+        false.append(rewards[(times >= 20) & (times < 28)].mean())
+        delays += list(times[(times >= 28) & (rewards > 0)][:1] - 28)
+    assert np.mean(hits) >= 0.9
+    assert np.mean(false) <= 0.05
     assert np.median(delays) < 1
 
 
