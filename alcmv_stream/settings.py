@@ -268,7 +268,7 @@ class TriggerSettings(StrictModel):
     """Seconds of notice."""
     interval: float = Field(default=1.0, ge=0, le=3600)
     """The least seconds between two triggers."""
-    max_sd: float = Field(default=30.0, gt=0, le=180)
+    max_sd: float = Field(default=25.0, gt=0, le=180)
     """The largest expected circular standard deviation at which to fire, in degrees."""
     amplifier_delay: float = Field(default=0.0, ge=0, le=0.25)
     """Seconds by which the EEG is older than its time stamps."""

@@ -1,4 +1,4 @@
-"""The kernels of the regions: the filters of their power, and each update's power, time course, envelope and phase.
+"""The kernels of the regions: their scan, the filters of their power, and each update's values.
 
 A ring here holds every sample twice, at a slot and one capacity later, so that any span of it is contiguous.
 `source_signals.regions` builds the state.
@@ -222,3 +222,35 @@ def update_electrodes(
         values[PHASE_SNR, region] = (real**2 + imaginary**2) / state.error_variances[region] if settled else 0.0
         if settled:
             values[ENVELOPE, region] = math.sqrt(dot(taps[0], history) ** 2 + dot(taps[1], history) ** 2)
+
+
+@kernel
+def scan_regions(
+    bases: Array, numerators: Array, starts: Array, previous: Array, stay_bonus: float, best: Array, grams: Array
+) -> None:
+    """Find each region's voxel with the highest activity index, and its Gram matrix Q·R⁻¹·Qᵀ.
+
+    `bases` are the voxels' orthonormal lead fields Q and `numerators` Q·R⁻¹, both (n_voxels, 3, rank). Region r has
+    those from `starts[r]` to `starts[r + 1]`. A voxel gains up to `stay_bonus` as it explains the `previous` pattern.
+    """
+    for region in range(len(best)):
+        highest = -math.inf
+        best[region] = starts[region]
+        gram = grams[region]
+        for voxel in range(starts[region], starts[region + 1]):
+            _gram(numerators[voxel], bases[voxel], gram)
+            # The Frobenius norm of the inverse, from its cofactors, stands in for its largest eigenvalue, the index.
+            squares = determinant = explained = 0.0
+            for i in range(3):
+                below = gram[(i + 1) % 3]
+                above = gram[(i + 2) % 3]
+                for j in range(3):
+                    cofactor = below[(j + 1) % 3] * above[(j + 2) % 3] - below[(j + 2) % 3] * above[(j + 1) % 3]
+                    squares += cofactor**2
+                    determinant += gram[i, j] * cofactor / 3
+                explained += dot(bases[voxel, i], previous[region]) ** 2
+            squared_index = squares / determinant**2 * (1 + stay_bonus * explained**2)
+            if squared_index > highest:
+                highest = squared_index
+                best[region] = voxel
+        _gram(numerators[best[region]], bases[best[region]], gram)

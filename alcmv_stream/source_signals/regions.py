@@ -37,11 +37,12 @@ _MAX_VOXELS = 1000  # of a region, that its patterns are taken from
 
 # These are of the virtual electrodes. All were chosen, not fitted.
 _REFIT_S = 1.0
-_REFITS_PER_FIR_FIT = 2
+_REFITS_PER_FIR_FIT = 3
 _START_S = 5.0  # during which all filters are refitted more often:
 _FIRST_REFIT_S = 0.4
 _ELECTRODE_FADE_S = 0.1
-_REGIONS_PER_STEP = 17  # whose filters are fitted in one update
+_REGIONS_PER_SCAN = 23  # in one update
+_REGIONS_PER_FIR_FIT = 14
 _SETTLE_SHARE = 0.8  # of the FIR filters' span must follow an artifact; their older taps are small
 
 
@@ -224,6 +225,10 @@ class RegionPower:
         return self._noise.covariance if self._noise else None
 
 
+def _groups(n_regions: int, size: int) -> list[slice]:
+    return [slice(start, start + size) for start in range(0, n_regions, size)]
+
+
 class RegionStage:
     """The stage that sets `Update.regions`, and `Update.connectivity` if the settings ask for it.
 
@@ -245,6 +250,7 @@ class RegionStage:
         front_end: FrequencyResponse,
     ) -> None:
         self.rois = rois
+        self.channels = head.channels
         self.envelope_settled = False
         self._names = [roi.name for roi in rois]
         self._settings = settings
@@ -277,10 +283,12 @@ class RegionStage:
         no_samples = self._state.samples[:0]  # this compiles the kernel now, and not while samples wait
         self._update_electrodes(self._state, no_samples, no_samples, 0, self._fades[0], False, self._values)
 
-        self._groups = [slice(i, i + _REGIONS_PER_STEP) for i in range(0, len(rois), _REGIONS_PER_STEP)]
+        self._scan_groups = _groups(len(rois), _REGIONS_PER_SCAN)
+        self._fir_groups = _groups(len(rois), _REGIONS_PER_FIR_FIT)
         self._steps: Iterator[bool] | None = None  # of the refit that is under way
         # Half of the updates are enough for them, which leaves those that refit the power free.
-        self._steps_per_update = math.ceil(2 * (4 + 2 * len(self._groups)) * cy / (_REFIT_S * sfreq))
+        n_steps = 4 + len(self._scan_groups) + len(self._fir_groups)
+        self._steps_per_update = math.ceil(2 * n_steps * cy / (_REFIT_S * sfreq))
         self._n_unlearnt = 0  # samples since the last refit began
         self._n_refits = 0
 
@@ -336,6 +344,10 @@ class RegionStage:
     def overlaps(self) -> Array:
         """How alike each two regions are to the electrodes in use, from 0 to 1, as (n_regions, n_regions)."""
         return self._power.beamformer.overlaps()
+
+    def usual_pattern(self, region: int) -> Array:
+        """The scalp pattern (n_channels,) of a region's rhythm over the last minutes, with its time course's sign."""
+        return self._electrodes.usual_pattern(region)
 
     def envelope_delay(self, region: int) -> float:
         """The seconds by which a region's envelope is behind the update's `t`."""
@@ -440,7 +452,7 @@ class RegionStage:
         yield True
         self._electrodes.invert()
         yield True
-        for group in self._groups:
+        for group in self._scan_groups:
             self._electrodes.scan(group)
             yield True
         self._electrodes.fit()
@@ -449,6 +461,6 @@ class RegionStage:
         weights = self._electrodes.weights
         self.analytic.learn(np.square(weights @ spectrum.real.T) + np.square(weights @ spectrum.imag.T), seconds)
         if self._electrodes.seconds < _START_S or self._n_refits % _REFITS_PER_FIR_FIT == 0:
-            for group in self._groups:
+            for group in self._fir_groups:
                 yield True
                 self.analytic.fit(group)

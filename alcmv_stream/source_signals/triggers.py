@@ -21,6 +21,7 @@ START_S = 3.0  # of clean signal, before the first trigger
 _ARTIFACT_LIMITS = (3.0, 4.0, 4.0)  # times the usual amplitude: of EMG, of EOG, and of all that the forehead shows
 _USUAL_RATE = 0.1  # per second, by which the logarithm of a usual amplitude moves towards the present one
 _FIRST_USUAL_RATE = 3.0  # the same at the start
+_CLEAR_POLE = 1.25  # times the negative pole's size, from which the positive one is clearly the larger
 _REASON_HOLD_S = 1.0  # for which an artifact is named as the reason, so that `status` does not miss it
 _UNCERTAIN_AFTER_S = 3.0  # without a certain phase, before that is named as the reason
 _LATE_HOLD_S = 5.0
@@ -111,6 +112,17 @@ class TriggerStage:
         state = "stalled" if stalled else self._state()
         counts = {"fired": self.n_fired, "late": self.n_late}
         return {"region": self._name, "state": state, "reason": _REASONS[state]} | counts
+
+    def warnings(self) -> list[str]:
+        """Say which electrode the phase refers to, where the convention alone leaves that open."""
+        pattern = self._regions.usual_pattern(self._index)
+        if not self.n_fired or pattern.max() > -_CLEAR_POLE * pattern.min():
+            return []
+        positive, negative = (self._regions.channels[i] for i in (pattern.argmax(), pattern.argmin()))
+        return [
+            f"The trigger's rhythm has two poles of about one size. Phase 0 is its positive peak at {positive}, and "
+            f"its trough at {negative}. For the reverse, add 180 to the phase."
+        ]
 
     def _state(self) -> str:
         if self._refusal:

@@ -16,9 +16,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft, linalg
 
+from alcmv_stream._kernels.regions import scan_regions
 from alcmv_stream.errors import InputError
 from alcmv_stream.forward.leadfield import LeadField, SourceGrid
-from alcmv_stream.inverse.lcmv import inverse_cholesky_3x3, lcmv_weights, orthonormalize_gain, stack_matmul
+from alcmv_stream.inverse.lcmv import lcmv_weights, orthonormalize_gain, stack_matmul
 from alcmv_stream.inverse.noise import MIN_MEDIAN_VARIANCE, ChannelProjector, compute_whitening
 from alcmv_stream.results import Array
 
@@ -96,8 +97,6 @@ class VirtualElectrodes:
         counts = np.array([len(each) for each in candidates])
         self._starts = np.r_[0, np.cumsum(counts)]
         self._gain = self.whitening.whiten_gain(head.gain[:, np.concatenate(candidates)])
-        # Row r lists the candidates of region r, and repeats the last one.
-        self._members = self._starts[:-1, None] + np.minimum(np.arange(counts.max()), counts[:, None] - 1)
         mean_squares = np.add.reduceat(np.square(self._gain).sum(axis=(1, 2)), self._starts[:-1]) / (3 * counts)
         self._to_nam = 1e9 / np.sqrt(mean_squares)
 
@@ -116,6 +115,7 @@ class VirtualElectrodes:
         self._anchors = np.zeros_like(self._modelled)  # each region's usual pattern
         self._projector = ChannelProjector(self.whitening, all_good)
         self.set_channels(all_good, None)
+        self.scan(slice(0))  # this compiles the kernel now, and not while samples wait
 
     def set_band(self, band: tuple[float, float]) -> None:
         """Learn from this band from now on."""
@@ -179,19 +179,14 @@ class VirtualElectrodes:
 
     def scan(self, regions: slice) -> None:
         """Find the modelled pattern of these regions."""
-        first, last, _ = regions.indices(len(self._members))
-        start = self._starts[first]
-        bases = self._bases[start : self._starts[last]]
-        grams = np.einsum("vck,vdk->vcd", stack_matmul(bases, self._scan_inverse), bases)
-        factors = inverse_cholesky_3x3(grams)
-        # The Frobenius norm of a gram's inverse stands in for its largest eigenvalue, the activity index.
-        inverses = factors @ factors.transpose(0, 2, 1)
-        indices = np.einsum("vcd,vcd->v", inverses, inverses)
-        previous = np.repeat(self._modelled[regions], np.diff(self._starts[first : last + 1]), axis=0)
-        indices *= 1 + STAY_BONUS * np.square(np.einsum("vck,vk->vc", bases, previous)).sum(axis=1) ** 2
-        members = self._members[regions] - start
-        best = members[np.arange(len(members)), indices[members].argmax(axis=1)]
-        orientations = np.linalg.eigh(grams[best])[1][:, :, 0]
+        first, last, _ = regions.indices(len(self._modelled))
+        starts = self._starts[first : last + 1]
+        bases = self._bases[starts[0] : starts[-1]]
+        numerators = stack_matmul(bases, self._scan_inverse)
+        best = np.empty(last - first, np.int64)
+        grams = np.empty((last - first, 3, 3))
+        scan_regions(bases, numerators, starts - starts[0], self._modelled[regions], STAY_BONUS, best, grams)
+        orientations = np.linalg.eigh(grams)[1][:, :, 0]
         self._modelled[regions] = np.einsum("rc,rck->rk", orientations, bases[best])
 
     def fit(self) -> None:
@@ -206,6 +201,10 @@ class VirtualElectrodes:
         filters = trust * filters + (1 - trust) * first
         self._filters = filters * self._signs(filters, patterns)[:, None]
         self.weights = self._to_nam[:, None] * (self._filters @ self._projector.whitener)
+
+    def usual_pattern(self, region: int) -> Array:
+        """A region's scalp pattern (n_channels,) over the last minutes, against the average reference, up to scale."""
+        return self.whitening.inverse @ self._anchors[region]
 
     def _signs(self, filters: Array, patterns: Array) -> Array:
         """The sign of each new filter: by its pattern's polarity, else by the usual pattern, else by the last filter.

@@ -119,7 +119,8 @@ def measure_phase(data: Path) -> dict[str, str]:
             envelopes, phases, sds = np.array(values).T
             truth = scene.waveforms[0]
             rank_correlations.append(stats.spearmanr(envelopes, np.abs(truth[at - round(0.1 * SFREQ)]))[0])
-            errors.append(np.radians(phases) - np.angle(truth[at]))
+            error = np.radians(phases) - np.angle(truth[at])
+            errors.append(error + np.pi * (np.cos(error).mean() < 0))  # `measure_triggers` counts opposite poles
             stated.append(sds)
         error = np.concatenate(errors)
         sd = np.concatenate(stated)
@@ -149,13 +150,16 @@ def score_triggers(times: Any, truth: Array) -> TriggerScore:
     return TriggerScore(per_minute, *circular_sd_and_bias(phases))
 
 
-def trigger_cells(scores: Sequence[TriggerScore]) -> list[str]:
+def _trigger_cells(scores: Sequence[TriggerScore]) -> list[str]:
+    """Scenes whose triggers refer to the opposite pole are counted, and left out of the bias."""
     rates, sds, biases = np.array(scores).T
     known = ~np.isnan(sds)
+    opposite = np.abs(biases[known]) > 90
     return [
         _mean_and_worst(rates, np.min, 0),
         _mean_and_worst(sds[known], np.max, 0),
-        _mean_and_worst(np.abs(biases[known]), np.max, 0),
+        _mean_and_worst(np.abs(biases[known][~opposite]), np.max, 0),
+        f"{opposite.sum()} of {known.sum()}",
     ]
 
 
@@ -212,10 +216,10 @@ def measure_triggers(data: Path) -> dict[str, str]:
         }
         for name, each in times.items():
             scores.setdefault(name, []).append(score_triggers(each, scene.waveforms[0]))
-    rows = [[name, *trigger_cells(each)] for name, each in scores.items()]
+    rows = [[name, *_trigger_cells(each)] for name, each in scores.items()]
     in_noise = [len(trigger_times(pink_noise(seed, 1 + seed % 3 / 2), "occipital")) for seed in range(12)]
-    rows.append(["Default, in 12 minutes of 1/f noise", f"{np.mean(in_noise):.1f}", "", ""])
-    return {"triggers": table(["Mean (worst)", "A minute", "Circular SD, °", "Bias, °"], rows)}
+    rows.append(["Default, in 12 minutes of 1/f noise", f"{np.mean(in_noise):.1f}", "", "", ""])
+    return {"triggers": table(["Mean (worst)", "A minute", "Circular SD, °", "Bias, °", "Opposite pole"], rows)}
 
 
 def _auc(higher: Array, lower: Array) -> float:

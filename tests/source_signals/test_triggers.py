@@ -14,7 +14,7 @@ from alcmv_stream.engine.stages import find_trigger
 from alcmv_stream.simulation.artifacts import FaultSimulator
 from alcmv_stream.simulation.eeg import EegSimulator
 from tests.support.data import ROOT
-from tests.support.signals import HAND, dipole_rhythm
+from tests.support.signals import HAND, dipole_rhythm, voxel_at
 from validation.regions import pink_noise, score_triggers
 
 SFREQ = 160
@@ -89,6 +89,7 @@ def test_no_trigger_after_a_gap_or_with_a_cap_that_does_not_fit(head, rhythm):
     stage = find_trigger(engine)
     engine.process(samples[:800])
     assert stage.status() == {"region": "hand", "state": "armed", "reason": "", "fired": stage.n_fired, "late": 0}
+    assert not stage.warnings()
     assert stage.status(stalled=True)["state"] == "stalled"
     engine.gap(0.05)
     assert not len(times(engine.process(samples[808:856])))
@@ -108,6 +109,18 @@ def test_no_trigger_in_noise_without_a_peak(head, exponent):
     engine = make_engine(head, cy=16)
     assert not len(times(engine.process(pink_noise(exponent, exponent, 20))))
     assert find_trigger(engine).status()["state"] == "no_rhythm"
+
+
+def test_with_two_equal_poles_a_warning_names_the_electrode_of_phase_0(head, rhythm):
+    simulator = EegSimulator(head, SFREQ)
+    turns = [simulator.dipole(voxel_at(head, HAND), np.array([np.cos(a), 1, np.sin(a)])) for a in np.arange(0, 6, 0.1)]
+    pattern = min(turns, key=lambda each: abs(each.max() + each.min()))
+    truth = rhythm[1][:960]
+    engine = make_engine(head)
+    updates = engine.process(simulator.background(960) + np.outer(truth.real, pattern / pattern.max()))
+    (warning,) = find_trigger(engine).warnings()
+    named = head.channels.index(warning.split("positive peak at ")[1].split(",")[0])
+    assert abs(score_triggers(times(updates), truth * pattern[named]).bias_deg) < 20
 
 
 def test_a_band_without_a_phase_is_refused(head):
