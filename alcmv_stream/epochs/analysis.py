@@ -212,7 +212,11 @@ def _default_evoked_span(precut: list[EpochedData]) -> TimeSpan:
     """The usual span, shortened to what these epochs have."""
     tmax = min([DEFAULT_SPAN[1], *(data.end for data in precut)])
     tmin = DEFAULT_SPAN[0] if tmax > 2 * DEFAULT_SPAN[0] else 0.0
-    return tmin, max(tmax, 1e-3)
+    latest_start = max((data.start for data in precut), default=tmin)
+    if latest_start >= tmax:  # they were cropped to a later wave
+        tmax = min(data.end for data in precut)
+    tmin = max(tmin, latest_start)
+    return tmin, max(tmax, tmin + 1e-3)
 
 
 def _crop_to_common_times(trials: TrialSet) -> TrialSet:

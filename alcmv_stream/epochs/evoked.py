@@ -43,6 +43,7 @@ _MAX_LOW_PASS = 250.0  # Hz, by default
 _ARTIFACT_FACTOR = 4.0  # times the usual power, from which a trial is left out
 _MERGED_MM = 30.0  # from every fitted dipole, at which another method's peak is suspected of merging them
 _SIDE_MARGIN = 0.5  # of the threshold, by which a lone peak must beat its mirror image to claim a side
+_MIN_UNTESTED_SHARE = 0.15  # of the first peak's statistic, from which another claims a place where there is no test
 _MAX_DIPOLES = 5
 _MIN_PROBABILITY = 0.5  # of a dipole beyond the first two, to be listed
 _DOUBTFUL = 0.25  # a dipole that is absent from this share of the draws is tested against all of `_HEAD_ERROR`,
@@ -80,6 +81,8 @@ def compute_evoked(trials: TrialSet, settings: Settings, band: tuple[float, floa
     first = trials.items[0]
     times = first.start + np.arange(len(first.samples)) / trials.sfreq
     samples = np.array([trial.samples + trial.offsets for trial in trials.items], float)
+    if len(times) < 2:
+        raise InputError("There is only one time point. Give the whole average, and choose the time with --span.")
     if not np.ptp(samples - samples[:, :1], axis=2).any():
         raise InputError("Every electrode has the same signal, so there is nothing to place. Check the input.")
     response = EvokedTrials(samples, times, trials.sfreq, first.timing.span, band[1])
@@ -104,7 +107,8 @@ def compute_evoked(trials: TrialSet, settings: Settings, band: tuple[float, floa
         voxel = int(space.voxels[voxels[i]])
         position = head.positions_mm[voxel].copy()
         p = null.p(statistics[i]) if null else math.nan
-        radius = WHOLE_BRAIN_MM if p >= ALPHA or trials.low_rank else locator.posterior.radius_mm(position)
+        stands_out = p < ALPHA if null else statistics[i] >= _MIN_UNTESTED_SHARE * statistics.max()
+        radius = locator.posterior.radius_mm(position) if stands_out and not trials.low_rank else WHOLE_BRAIN_MM
         peaks.append(Peak(voxel, position, head.regions[voxel], float(statistics[i]), p, radius_mm=radius))
     if null and peaks[0].significant:
         peaks[0] = _cover_other_side(peaks, space, gain, weights * whitened.patterns, null.threshold)
@@ -118,7 +122,7 @@ def compute_evoked(trials: TrialSet, settings: Settings, band: tuple[float, floa
                 f"{settings.method}, which may have merged them. Compare with --method multi-dipole."
             )
     heights = statistics[:, None] if len(maps) == len(voxels) else statistics.max()
-    claimed = [peak.significant if tested else peak.radius_mm < WHOLE_BRAIN_MM / 2 for peak in peaks]
+    claimed = [peak.significant if tested else peak.radius_mm < WHOLE_BRAIN_MM for peak in peaks]
     moments = _dipole_moments(gain[voxels][order], whitened, response, claimed)
     return PeakMap(
         kind="evoked",

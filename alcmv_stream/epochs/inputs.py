@@ -198,6 +198,10 @@ def as_whole_recording(source: AnalysisInput, seconds: float) -> AnalysisInput:
     assert not isinstance(source.data, EpochedData)
     duration = source.data.n_samples / source.channels.sfreq
     onsets = seconds * np.arange(int(duration / seconds + 1e-6))
+    if not len(onsets):
+        raise InputError(
+            f"{source.name} lasts {duration:.2g} s, but one trial takes {seconds:.2g} s. Give a longer one."
+        )
     return replace(source, stretches=tuple(Event(t, source.name, seconds) for t in onsets.tolist()))
 
 

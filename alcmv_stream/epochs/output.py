@@ -145,7 +145,7 @@ def write_regions(path: Path, result: PeakMap) -> None:
 def write_html(path: Path, result: PeakMap) -> None:
     """A report on one self-contained page."""
     head = result.head
-    against_courses = np.zeros(0) if result.against_courses is None else result.against_courses
+    against_courses: Array = np.zeros((0, 0)) if result.against_courses is None else result.against_courses
     data = peak_fields(result) | {
         "version": REPORT_VERSION,
         "program": __version__,

@@ -90,7 +90,7 @@ class PeakMap:
         ranked = dict(enumerate(self.peaks, 1))
         if self.tested:
             return {rank: peak for rank, peak in ranked.items() if peak.significant}
-        return {rank: peak for rank, peak in ranked.items() if rank == 1 or peak.radius_mm < WHOLE_BRAIN_MM / 2}
+        return {rank: peak for rank, peak in ranked.items() if rank == 1 or peak.radius_mm < WHOLE_BRAIN_MM}
 
     @property
     def display_threshold(self) -> float:

@@ -131,6 +131,7 @@ def test_mixed_up_labels_make_nothing_significant(raw, caplog):
         (lambda raw: contrast(raw, events="mvoe"), r"Did you mean 'move'.*'move' \(12×\), 'rest' \(12×\)"),
         (lambda raw: contrast(raw, events=None), r"Say which events.*'move' \(12×\)"),
         (lambda raw: contrast(raw, raw, None, span=(0, 1)), "Leave out --span"),
+        (lambda raw: contrast(raw, raw.copy().crop(0, 1), None), "one trial takes 2 s"),
         (lambda raw: contrast(raw, "missing.edf", None), "missing.edf"),
         (lambda raw: contrast(raw, "move"), "both sides"),
         (lambda raw: contrast(raw.copy().crop(0, 14)), r"Too few trials: 'move' has 3.*'rest' \(4×\)"),

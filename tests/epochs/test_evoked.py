@@ -129,6 +129,7 @@ def test_drift_mains_and_a_loud_trial_change_little(raw):
         (lambda raw, epochs: evoked(epochs, span=(70, 130)), "in seconds"),
         (lambda raw, epochs: evoked(epochs[:3]), "Too few trials: 'tone' has 3"),
         (lambda raw, epochs: evoked(with_offsets(epochs.average().crop(0))), "no baseline-corrected"),
+        (lambda raw, epochs: evoked(epochs.average().crop(0.1, 0.1), span=None), "only one time point"),
         (lambda raw, epochs: evoked(epochs, band=(0, 100)), "nothing above 64 Hz"),
         (lambda raw, epochs: evoked(epochs, band=(-1, 30)), "LOW must be"),
         (lambda raw, epochs: evoked([raw, epochs], events="tone"), "Epochs and recordings cannot"),
@@ -238,11 +239,12 @@ def test_epochs_of_very_low_rank_claim_no_place(epochs, caplog):
 
 @pytest.mark.parametrize("start", [-0.03, 0.06])
 def test_without_a_baseline_there_is_a_place_and_no_p(start, tmp_path, caplog):
-    result = evoked(average_of(field_of((-40, -20, 50))).crop(start, 0.14))
+    result = evoked(average_of(field_of((-40, -20, 50))).crop(start, 0.14), span=None)
     first = result.peaks[0]
     assert distance_mm(first, (-40, -20, 50)) <= min(12, first.radius_mm)
     assert math.isnan(first.p)
     assert not first.significant
+    assert list(result._findings.marked_peaks) == [1]
     assert "no p-value" in caplog.text
     stored = json.loads(result.save(tmp_path / "a.json")[0].read_text("utf-8"))
     assert (stored["threshold"], stored["peaks"][0]["p"]) == (None, None)

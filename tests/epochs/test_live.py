@@ -51,14 +51,15 @@ def test_mistakes_are_refused_before_the_start(flags, message, capsys):
 
 @pytest.mark.slow
 def test_the_service_publishes_shows_and_saves_the_peak(tmp_path, page):
-    task(seconds=1.0, pairs=30).save(tmp_path / "a_raw.fif", verbose="error")
+    task(seconds=1.0, pairs=30, seed=1).save(tmp_path / "a_raw.fif", verbose="error")
     name = unique()
     view = ("--view", "--no-browser", "--view-port", 0)
     with Service("--stream", name, "--events", "move", *FLAGS, "--save-region", tmp_path / "a.toml", *view) as service:
         service.client.next("status", lambda status: any("No stream" in text for text in status["warnings"]))
         with Process("replay", tmp_path / "a_raw.fif", "--name", name):
             early = service.client.next("contrast")
-            found = service.client.next("contrast", lambda m: m["peaks"] and m["peaks"][0]["p"] < 0.01)
+            # With fewer trials, the peak's place depends on which one the service joined the stream at.
+            found = service.client.next("contrast", lambda message: message["trials"]["events"] >= 11)
             page.goto(until(lambda: [word for word in service.stderr.split() if word.startswith("http://")])[0])
             page.wait_for_selector("#contrast .finding")
             assert "Less power" in page.locator("#contrast h2").inner_text()
@@ -67,6 +68,8 @@ def test_the_service_publishes_shows_and_saves_the_peak(tmp_path, page):
     assert early.keys() == found.keys()
     assert early["trials"]["events"] < found["trials"]["events"]
     assert np.linalg.norm(np.subtract(found["peaks"][0]["mni_mm"], HAND)) <= 15
+    assert found["peaks"][0]["p"] < 0.01
+    assert found["peaks"][0]["radius_mm"] < 60
     assert np.frombuffer(found["levels"], np.int8).min() == -127
     assert np.linalg.norm(np.subtract(load_settings(tmp_path / "a.toml", {}).regions[0].mni_mm, HAND)) <= 15
     assert not psutil.wait_procs(children, 30)[1]
