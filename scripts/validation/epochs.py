@@ -13,7 +13,6 @@ import mne
 import numpy as np
 
 from alcmv_stream import HeadModel, contrast, evoked
-from alcmv_stream.forward import bem
 from alcmv_stream.forward.leadfield import LeadField
 from alcmv_stream.forward.template import mismatched_lead_field
 from alcmv_stream.inverse.method import DEEP_NUCLEI
@@ -81,42 +80,12 @@ def eeg_rank(head: LeadField) -> int:
     return len(head.channels) - 1
 
 
-class MneEvokedMethods:
-    """The average of some epochs, low-passed at 40 Hz, and the noise before the event."""
-
-    def __init__(self, reference: MneMethods, epochs: mne.BaseEpochs, span: tuple[float, float]) -> None:
-        self._reference = reference
-        self._epochs = average_referenced(epochs, reference).filter(None, 40).apply_baseline((-0.2, 0))
-        self._noise = mne.compute_covariance(
-            self._epochs, tmax=0, method="shrunk", rank={"eeg": eeg_rank(reference.head)}
-        )
-        self._span = span
-        self._average = self._epochs.average().crop(*span)
-
-    def dipole(self, conductor: object) -> list[Array]:
-        """`mne.fit_dipole` at the largest field. It fits one dipole, and needs MNE's own model of the template."""
-        largest = self._average.times[self._average.copy().apply_proj().data.std(axis=0).argmax()]
-        same = mne.transforms.Transform("head", "mri")
-        fitted, _ = mne.fit_dipole(
-            self._average.copy().crop(largest, largest), self._noise, conductor, same, min_dist=2
-        )
-        return list(1000 * fitted.pos)
-
-    def rap_music(self, n: int) -> list[Array]:
-        """It is told how many dipoles there are."""
-        dipoles = mne.beamformer.rap_music(self._average, self._reference.forward, self._noise, n_dipoles=n)
-        return [1000 * dipole.pos[0] for dipole in dipoles]
-
-    def sloreta(self) -> list[Array]:
-        return self._peaks(self._reference.kernel("sLORETA", self._noise.data))
-
-    def lcmv(self) -> list[Array]:
-        during = mne.compute_covariance(self._epochs, tmin=self._span[0], tmax=self._span[1]).data
-        return self._peaks(self._reference.weights(self._reference.lcmv(during, self._noise.data))[:, None])
-
-    def _peaks(self, filters: Array) -> list[Array]:
-        power = np.square(filters @ self._average.data).sum(axis=(1, 2))
-        return list(self._reference.head.positions_mm[self._reference.peaks(power)])
+def rap_music(reference: MneMethods, epochs: mne.BaseEpochs, n_dipoles: int) -> list[Array]:
+    """On the average, low-passed at 40 Hz, with the noise before the event. It is told how many dipoles there are."""
+    epochs = average_referenced(epochs, reference).filter(None, 40).apply_baseline((-0.2, 0))
+    noise = mne.compute_covariance(epochs, tmax=0, method="ledoit_wolf", rank={"eeg": eeg_rank(reference.head)})
+    dipoles = mne.beamformer.rap_music(epochs.average().crop(*SPAN), reference.forward, noise, n_dipoles=n_dipoles)
+    return [1000 * dipole.pos[0] for dipole in dipoles]
 
 
 def read_raw(path: Path, electrodes: int) -> Any:
@@ -199,7 +168,7 @@ def measure_contrasts(data: Path) -> dict[str, str]:
     known: dict[str, dict[int, list[float]]] = defaultdict(lambda: defaultdict(list))
     for electrodes in CAPS:
         head = HeadModel.template(people.read_run(everyone[0][0], people.AmplifierSetup(electrodes)).channels)
-        reference = MneMethods(without_deep_nuclei(head), 160.0)
+        reference = MneMethods(head, 160.0)
         for seed, paths in enumerate(everyone):
             raws = [read_raw(path, electrodes) for path in paths]
             for name, place in strongest_falls(raws, ["T1", "T2"], reference).items():
@@ -259,26 +228,19 @@ def evoked_peaks(source: Any, **more: Any) -> list[Array]:
     return [peak.mni_mm for peak in evoked(source, span=SPAN, **more).peaks]
 
 
-def peaks_by_method(case: EvokedCase, reference: MneMethods, conductor: Any) -> dict[str, list[Array]]:
+def peaks_by_method(case: EvokedCase, reference: MneMethods) -> dict[str, list[Array]]:
     epochs = case.epochs
-    mne_methods = MneEvokedMethods(reference, epochs, SPAN)
     return {
-        "`evoked` on the recording": evoked_peaks(case.raw, events="tone"),
-        "`evoked` on the average alone": evoked_peaks(epochs.average()),
-        **{
-            f"`--method {method}`": evoked_peaks(epochs, method=method)
-            for method in ("alcmv", "sloreta", "sms-loreta", "wmne")
-        },
-        "MNE's `fit_dipole`": mne_methods.dipole(conductor) if len(case.true_mm) == 1 else [],
-        "MNE's RAP-MUSIC, told the number": mne_methods.rap_music(len(case.true_mm)),
-        "MNE's sLORETA": mne_methods.sloreta(),
-        "MNE's LCMV": mne_methods.lcmv(),
+        "`evoked`": evoked_peaks(case.raw, events="tone"),
+        "The average alone": evoked_peaks(epochs.average()),
+        **{f"`--method {method}`": evoked_peaks(epochs, method=method) for method in ("alcmv", "sloreta")},
+        "MNE's RAP-MUSIC": rap_music(reference, epochs, len(case.true_mm)),
     }
 
 
 def _cell(errors: list[float]) -> str:
     median = np.median(errors)
-    return f"{f'{median:.0f} mm' if np.isfinite(median) else 'not found'}, {percent(np.mean(np.array(errors) <= 20))}"
+    return f"{median:.0f} ({np.sum(np.array(errors) <= 20)})" if np.isfinite(median) else "–"
 
 
 def evoked_false_alarms(data: Path, each: int = 10) -> list[str]:
@@ -293,9 +255,8 @@ def evoked_false_alarms(data: Path, each: int = 10) -> list[str]:
 
 
 def measure_responses(data: Path) -> dict[str, str]:
-    """Known evoked responses added to real EEG, beside MNE's methods; and events that mean nothing."""
+    """Known evoked responses added to real EEG, beside MNE's RAP-MUSIC; and events that mean nothing."""
     reference = MneMethods(without_deep_nuclei(HeadModel.template(CAP_24)), 160.0)
-    conductor = bem.solve_bem(bem.SKULL_CONDUCTIVITY, (3, 3, 3))
     columns = {
         "Both auditory": ("auditory", True),
         "Both visual": ("visual", True),
@@ -304,7 +265,7 @@ def measure_responses(data: Path) -> dict[str, str]:
     errors: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
     for column, (site, both) in columns.items():
         for case in evoked_cases(data, site, both):
-            for name, found in peaks_by_method(case, reference, conductor).items():
+            for name, found in peaks_by_method(case, reference).items():
                 errors[name][column].append(float(matched_errors(case.true_mm, found).max()))
     return {
         "responses": table(["", *columns], [[name, *map(_cell, row.values())] for name, row in errors.items()]),

@@ -17,7 +17,7 @@ from alcmv_stream import HeadModel, contrast, evoked
 from alcmv_stream.forward.leadfield import LeadField
 from alcmv_stream.inverse.method import DEEP_NUCLEI
 from alcmv_stream.results import Array
-from pages import percent, table
+from pages import table
 from validation import CAP_24, people
 from validation.epochs import BAND, with_random_events
 from validation.heads import HEADS, real_head
@@ -45,7 +45,7 @@ def background(path: Path) -> Any:
 
 @functools.cache
 def real_average(path: Path) -> Array:
-    """(64, n_times): the response to the cues from 0.1 s on, which is another response's size and shape."""
+    """(64, n_times): the response to the cues from 0.1 s on, with as many samples as an added response has."""
     epochs = mne.Epochs(background(path).copy().filter(2, 20), tmin=0.1, tmax=0.8, baseline=None, preload=True)
     average = np.median(epochs.get_data(), axis=0)
     return np.asarray(average - average.mean(axis=0))
@@ -136,7 +136,6 @@ class PeakScore(NamedTuple):
 
     error_mm: float  # from the first peak to the nearest source
     radius_mm: float
-    all_found: bool  # every source lies within the radius of a significant peak
     n_later: int  # significant peaks after the first
     n_later_held: int  # of those, the ones whose radius holds a source
 
@@ -148,18 +147,17 @@ def score_peaks(peaks: list[Any], true_mm: Array) -> PeakScore | None:
     distances = np.linalg.norm(np.array([peak.mni_mm for peak in significant])[:, None] - true_mm, axis=2)
     held = distances <= np.array([peak.radius_mm for peak in significant])[:, None]
     later = held[1:].any(axis=1)
-    return PeakScore(distances[0].min(), significant[0].radius_mm, held.any(axis=0).all(), len(later), later.sum())
+    return PeakScore(distances[0].min(), significant[0].radius_mm, len(later), later.sum())
 
 
 def _radius_row(scores: list[PeakScore | None]) -> list[str]:
-    errors, radii, all_found, n_later, n_later_held = np.array([score for score in scores if score]).T
+    errors, radii, n_later, n_later_held = np.array([score for score in scores if score]).T
     return [
-        f"{len(errors)} of {len(scores)}",
-        people.median_and_worst(errors, np.max, "mm"),
-        f"{np.median(radii):.0f} mm",
-        percent(np.mean(errors <= radii)),
-        f"{n_later_held.sum():.0f} of {n_later.sum():.0f}",
-        percent(all_found.mean()),
+        f"{len(errors)}/{len(scores)}",
+        f"{np.median(errors):.0f} ({errors.max():.0f})",
+        f"{np.median(radii):.0f}",
+        f"{np.sum(errors <= radii)}/{len(errors)}",
+        f"{n_later_held.sum():.0f}/{n_later.sum():.0f}",
     ]
 
 
@@ -171,20 +169,20 @@ def peak_scores(data: Path, group: str, each: int, **settings: Any) -> dict[tupl
         for i, case in enumerate(added_cases(data, add_response, kind, group, each)):
             for cap, pick in caps.items():
                 peaks = evoked(case.data.average() if i % 2 else case.data, span=SPAN, pick=pick, **settings).peaks
-                row = f"{kind}, {cap} electrodes" if pick is None or len(pick) > 9 else f"Any, {cap} electrodes"
+                row = f"{'Any' if 'posterior' in cap else kind}, {cap}"
                 scores["evoked", row].append(score_peaks(peaks, case.true_mm))
     for kind in KINDS[1:]:
         for case in added_cases(data, add_rhythm, kind, group, each):
             for cap, pick in caps.items():
                 peaks = contrast(case.data, "T0", events="T1", band=BAND, pick=pick, **settings).peaks
-                row = f"{kind}, {cap} electrodes" if pick is None or len(pick) > 9 else f"Any, {cap} electrodes"
+                row = f"{'Any' if 'posterior' in cap else kind}, {cap}"
                 falls = [peak for peak in peaks if peak.statistic < 0]
                 scores["contrast", row].append(score_peaks(falls, case.true_mm))
     return scores
 
 
 def radius_table(scores: dict[tuple[str, str], list[PeakScore | None]]) -> str:
-    heading = ["", "Sources", "Significant", "Error", "Radius", "Held", "Later peaks held", "All found"]
+    heading = ["", "Sources, electrodes", "Significant", "Error", "Radius", "Held", "Later peaks held"]
     ordered = sorted(scores, key=lambda key: (key[0] == "contrast", key[1].startswith("Any")))
     return table(heading, [[f"`{command}`", row, *_radius_row(scores[command, row])] for command, row in ordered])
 
