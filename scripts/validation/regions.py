@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -65,21 +65,20 @@ def _mean_and_worst(values: Any, worst: Any = np.min, digits: int = 2) -> str:
     return f"{np.mean(values):.{digits}f} ({worst(values):.{digits}f})"
 
 
-def _label_filters(scene: RhythmScene, samples: Array) -> dict[str, Array]:
-    """MNE's filters for the region, each reduced to its first principal component, as `pca_flip` does.
+def _label_filters(scene: RhythmScene, conditions: Sequence[Array]) -> Iterator[dict[str, Array]]:
+    """For each of these recordings, MNE's filters for the region's first principal component, as in `pca_flip`.
 
-    They get more than ours: the scene without its sources as the baseline, and all of the scene as the data.
+    They get more than ours: the scene without its sources as the baseline, and the whole recording as the data.
     """
     methods = _mne_methods()
     voxels = region_voxels(Region.model_validate(scene.region()), template())
     reference = np.eye(len(CAP_24)) - 1 / len(CAP_24)
     baseline = np.cov(reference @ causal(scene.background, ALPHA).T)
-    cov = np.cov(reference @ causal(samples, ALPHA).T)
-    candidates = {
-        "MNE's LCMV": methods.weights(methods.lcmv(cov, baseline))[voxels],
-        "MNE's eLORETA": methods.kernel("eLORETA", baseline)[voxels].reshape(-1, len(CAP_24)),
-    }
-    return {name: np.linalg.eigh(rows @ cov @ rows.T)[1][:, -1] @ rows @ reference for name, rows in candidates.items()}
+    eloreta = methods.kernel("eLORETA", baseline)[voxels].reshape(-1, len(CAP_24))
+    for samples in conditions:
+        cov = np.cov(reference @ causal(samples, ALPHA).T)
+        found = {"MNE's LCMV": methods.weights(methods.lcmv(cov, baseline))[voxels], "MNE's eLORETA": eloreta}
+        yield {name: np.linalg.eigh(rows @ cov @ rows.T)[1][:, -1] @ rows @ reference for name, rows in found.items()}
 
 
 @functools.cache
@@ -94,9 +93,10 @@ def measure_electrodes(data: Path) -> dict[str, str]:
     scores: dict[str, list[list[float]]] = {}
     for scene in rhythm_scenes(data, GROUP):
         truth = causal(scene.waveforms[0].real, ALPHA)
-        for column, samples in enumerate((scene.samples(1), scene.samples(1, 2))):
-            filters = {"Laplacian": laplacian(template().electrodes_mm, scene.positions_mm[0])}
-            filters |= _label_filters(scene, samples)
+        conditions = scene.samples(1), scene.samples(1, 2)
+        hjorth = {"Laplacian": laplacian(template().electrodes_mm, scene.positions_mm[0])}
+        for column, (samples, labels) in enumerate(zip(conditions, _label_filters(scene, conditions), strict=True)):
+            filters = hjorth | labels
             courses = {"Virtual electrode": time_courses(run(samples, [scene.region()]))[0]}
             courses |= {name: causal(samples, ALPHA) @ weights for name, weights in filters.items()}
             for name, course in courses.items():
