@@ -1,7 +1,7 @@
 """The default method: the beamformer, and two other accounts of the window's leading pattern where no dipole fits it.
 
 A beamformer cancels sources that share a time course. It explains one rhythm in both hemispheres by a ghost between
-them, and gives a low score to any pattern that no dipole matches, however loud. So ten times a second, `_review` fits
+them, and gives a low score to any pattern that no dipole matches, however loud. So five times a second, `_review` fits
 the leading pattern with a mirrored pair, and failing that with a dipole or a pair in a metric that allows for the
 model's error. An account that does better than the beamformer is published on every update, with that update's filters.
 """
@@ -32,6 +32,7 @@ from alcmv_stream.inverse.pattern_fit import (
     fit_pair,
     leading_pattern,
     mirrored_voxels,
+    padded_rank,
     pair_table,
     shallow_voxels,
 )
@@ -53,11 +54,11 @@ MAX_LOUD_MISFIT = 0.25  # the share of it that may stay unexplained there
 LOUD_PAIR_ADVANTAGE = 1.4  # how many times less of it a pair must leave than one dipole
 LOUD_RIVAL_MM = 45.0  # about how far the P30 is then placed from the hand area
 # These are chosen, not fitted.
-REVIEW_S = 0.1
+REVIEW_S = 0.2
 MIN_RANK = 11  # with fewer dimensions, a pair fits anything
 LOUD_GRID_MM = 9.0
 MIN_DIFFERENCE_INDEX = 1.5  # under it, the sides' time courses differ only by noise, and are published as one
-_NEIGHBOURS_PER_STEP = 7  # of the climb in the noise's metric; all 26 have their turn in four steps
+_NEIGHBOURS_PER_STEP = 9  # of the climb in the noise's metric; all 26 have their turn in three steps
 _MAX_STEPS = 4  # in one review, where updates are rare
 _RANK_RING = 4096  # noise revisions; more than the updates that can wait for the second thread
 
@@ -79,7 +80,7 @@ class AccountState(NamedTuple):
     loud_metric: Array  # (rank, rank), which those two are in
     fit: PairFit
     vectors: Array  # (3, rank): the leading pattern p, N⁻¹·p, and work space
-    pattern: Array  # (rank,): p in float32
+    pattern: Array  # (padded rank,): p in float32
     # The account: one or two sides, of which the stronger comes first
     voxels: Array  # (2,)
     moments: Array  # (2, 3)
@@ -403,7 +404,7 @@ def add_accounts(
             counters.n_sides = 0
             counters.has_rival = False
             continue
-        if step.number % counters.period == counters.period // 2:  # between the window's own periodic tasks
+        if step.number % counters.period == counters.period // 4:  # between the window's own periodic tasks
             _review(state, inputs, found, update, best)
         single = found.voxels[update, best]
         if counters.n_sides == 0:
@@ -480,7 +481,7 @@ class PairedAlcmv(Alcmv):
             loud_metric=np.ascontiguousarray(metric),
             fit=PairFit(np.zeros((6, rank)), np.zeros((6, rank)), np.zeros((6, 6)), np.zeros(6)),
             vectors=np.zeros((3, rank)),
-            pattern=np.zeros(rank, np.float32),
+            pattern=np.zeros(padded_rank(rank), np.float32),
             voxels=np.zeros(2, np.int64),
             moments=np.zeros((2, 3)),
             sides=np.zeros((2, rank)),

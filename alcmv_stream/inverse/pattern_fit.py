@@ -38,7 +38,7 @@ class FitTable(NamedTuple):
     """The places that a pattern may come from."""
 
     voxels: Array  # (n_places, 1 or 2)
-    rows: Array  # (n_places, 3 or 6, rank) float32: a place explains the squares of these times the pattern
+    rows: Array  # (n_places, 3 or 6, padded rank) float32: a place explains the squares of these times the pattern
     neighbours: Array  # (n_places, 26), nearest first
     coarse_grid: Array  # the places from the best of which a search climbs
 
@@ -52,7 +52,14 @@ class PairFit(NamedTuple):
     moments: Array  # (6,): the part that the sides share, and the part by which they differ
 
 
+def padded_rank(rank: int) -> int:
+    """The length of a float32 pattern, and of a table's rows. Their zeros spare the loops a scalar remainder."""
+    return rank + -rank % 8
+
+
 def _table(voxels: Array, rows: Array, positions: Array) -> FitTable:
+    rank = rows.shape[2]
+    rows = np.pad(rows, ((0, 0), (0, 0), (0, padded_rank(rank) - rank)))
     if not len(voxels):
         return FitTable(voxels, rows, np.zeros((0, 0), np.uint32), np.zeros(0, np.int64))
     places = SourceGrid(positions[voxels[:, 0]])
