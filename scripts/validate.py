@@ -1,11 +1,11 @@
-"""Measure accuracy, and write the tables and plots of the docs.
+"""Measure accuracy, and write the tables of the docs.
 
 python scripts/validate.py --data FOLDER     everything
 python scripts/validate.py --list
 python scripts/validate.py --data FOLDER --only added --people 2 --print
 
 A section is a function in scripts/validation/: `measure_NAME(data)` for real recordings, or `measure_NAME(count)` for
-simulations. It returns tables and plots by name. A table goes where a page of the docs has `<!-- name -->`.
+simulations. It returns tables by name. A table goes where a page of the docs has `<!-- name -->`.
 """
 
 import argparse
@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from pages import DOCS, page_with, put
+from pages import page_with, put
 
 
 class Section(NamedTuple):
@@ -44,19 +44,16 @@ def run(section: str, given: Path | int, write: bool) -> None:
     start = time.process_time()
     module = importlib.import_module(f"validation.{sections()[section].module}")
     for name, result in getattr(module, f"measure_{section}")(given).items():
-        if isinstance(result, str):
-            print(f"{name}:\n{result}\n", flush=True)
-            if write:
-                put(page_with(name), name, result)
-        elif write:
-            result.savefig(DOCS / "images" / f"{name}.png", dpi=110)
+        print(f"{name}:\n{result}\n", flush=True)
+        if write:
+            put(page_with(name), name, result)
     print(f"The section {section} took {time.process_time() - start:.0f} s of processor time.\n", flush=True)
 
 
 def main() -> None:
     known = sections()
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--data", type=Path, help="the folder that holds eegmmidb/, eegmmidb_more/ and own_head/")
+    parser.add_argument("--data", type=Path, help="the folder of recordings that docs/validation.md lists")
     parser.add_argument("--only", nargs="+", choices=known, metavar="SECTION", help="these sections")
     parser.add_argument("--list", action="store_true", help="name the sections, and stop")
     parser.add_argument("--trials", type=int, default=100, help="for each simulated condition (default: 100)")

@@ -1,13 +1,14 @@
 """MNE's inverse methods, on our lead field."""
 
-import copy
-from typing import Any, Self
+from typing import Any
 
 import mne
 import numpy as np
 from scipy import signal
 
 from alcmv_stream.forward.leadfield import LeadField
+from alcmv_stream.inverse.method import DEEP_NUCLEI
+from alcmv_stream.inverse.noise import BRAIN_SHARE
 from alcmv_stream.results import Array
 
 mne.set_log_level("error")
@@ -24,6 +25,7 @@ class MneMethods:
 
     def __init__(self, head: LeadField, sfreq: float = 250.0) -> None:
         self.head = head
+        self._in_cortex = np.array([not region.startswith(DEEP_NUCLEI) for region in head.regions])
         info = mne.create_info(list(head.channels), sfreq, "eeg")
         places = dict(zip(head.channels, head.electrodes_mm / 1000, strict=True))
         info.set_montage(mne.channels.make_dig_montage(places, coord_frame="head"))
@@ -37,25 +39,23 @@ class MneMethods:
         self.forward["_orig_sol"] = self.forward["sol"]["data"].copy()
         self.forward["source_rr"] = self.forward["src"][0]["rr"] = head.positions_mm / 1000
 
-    def with_projections(self, patterns: Array) -> Self:
-        """The same with these (n, n_channels) patterns projected out of the data and the lead field alike."""
-        names = self.info.ch_names
-        cleaned = copy.copy(self)
-        projections = [
-            mne.Projection(
-                data={"nrow": 1, "ncol": len(names), "row_names": None, "col_names": names, "data": row[None]},
-                desc=f"component {i}",
-            )
-            for i, row in enumerate(patterns / np.linalg.norm(patterns, axis=1, keepdims=True))
-        ]
-        cleaned.info = mne.io.RawArray(np.zeros((len(names), 2)), self.info.copy()).add_proj(projections).info
-        return cleaned
-
     def covariance(self, matrix: Array) -> Any:
         return mne.Covariance(matrix, self.info.ch_names, [], self.info["projs"], 1000)
 
     def white(self) -> Array:
         return 1e-12 * np.eye(len(self.head.channels))
+
+    def modelled_background(self) -> Array:
+        """A noise covariance for when there is no baseline: the mix of brain and sensors that our engine assumes."""
+        share = BRAIN_SHARE["adaptive"]
+        return 1e-12 * share * self.head.brain_covariance + (1 - share) * self.white()
+
+    def cortical_power(self, filters: Array, covariance: Array) -> Array:
+        """The output of filters (n_voxels, n, n_channels), with 0 in the deep nuclei, which our methods mask too."""
+        return np.einsum("vck,vck->v", filters @ covariance, filters) * self._in_cortex
+
+    def cortical_peak(self, filters: Array, covariance: Array) -> int:
+        return int(self.cortical_power(filters, covariance).argmax())
 
     def lcmv(self, covariance: Array, noise: Array | None = None, **options: Any) -> Any:
         """By default as MNE's tutorial has it: max-power orientation, unit noise gain, 5 % loading."""

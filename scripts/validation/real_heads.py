@@ -325,7 +325,7 @@ def measure_radius(data: Path) -> dict[str, str]:
         scenes = whole.pick(CAP_24)
         measured = HeadModel.template(CAP_24, montage=heads.measured_montage(data, number, CAP_24))
         others["24, at measured positions"].append(_of_the_dipole(claims(scenes, measured, cy=32)))
-        for method in list(METHODS)[1:]:
+        for method in list(METHODS)[1:] if number % 2 else ():  # they are slow
             others[f"24, `{method}`"].append(_of_the_dipole(claims(scenes, method=method, cy=128)))
 
     everything = [sample for cap in samples.values() for sample in cap]

@@ -1,4 +1,4 @@
-"""Known effects in real recordings, and the simulated person beside the real ones."""
+"""Known effects in real recordings, and the simulated person beside the real ones. The tests use these."""
 
 from pathlib import Path
 from typing import Any
@@ -9,12 +9,10 @@ from scipy import signal
 from alcmv_stream import HeadModel, Settings
 from alcmv_stream.engine.pipeline import Pipeline
 from alcmv_stream.engine.session import Playback
-from alcmv_stream.inverse.methods import METHODS
 from alcmv_stream.inverse.noise import Baseline
 from alcmv_stream.results import Array
 from alcmv_stream.simulation.eeg import mismatched_sphere_head
 from alcmv_stream.simulation.person import SimulatedPerson
-from pages import percent, table
 from validation import CAP_24
 from validation.mne_methods import band_passed
 from validation.people import DEFAULT_AMPLIFIER, GROUPS, RUN_SECONDS, read_run, run_paths
@@ -88,44 +86,6 @@ def visual_response_peak(data: Path, head: HeadModel, side: str, method: str) ->
     return min(updates, key=lambda update: abs(update.t - 0.125)).sources[0].mni_mm
 
 
-def measure_real(data: Path) -> dict[str, str]:
-    """Real recordings: eyes-closed alpha, moving a fist, and visual responses in a person's own head."""
-    return {"alpha": _alpha_table(data), "fists": _fists_table(data), "visual": _visual_table(data)}
-
-
-def _alpha_table(data: Path) -> str:
-    people = subjects_with_run(data, 2)
-    rows = []
-    for method in METHODS:
-        row = [f"`{method}`"]
-        for baseline in (False, True):
-            shares = [posterior_alpha_share(data, person, baseline, method=method, cy=40) for person in people]
-            by_person = ", ".join(f"{100 * share:.0f}" for share in shares)
-            row.append(f"{percent(np.mean(shares))} ({by_person})")
-        rows.append(row)
-    return table([f"Mean ({', '.join(people)})", "Alone", "Against eyes open"], rows)
-
-
-def _fists_table(data: Path) -> str:
-    rows = []
-    for person in subjects_with_run(data, 3):
-        changes = fist_power_changes(data, person)
-        ipsilateral = changes.diagonal()
-        contralateral = changes[:, ::-1].diagonal()
-        figures = (contralateral.mean(), ipsilateral.mean(), *(contralateral - ipsilateral))
-        rows.append([person, *(f"{figure:+.1f} dB" for figure in figures)])
-    return table(["Person", "Opposite hand area", "Same side's", "Left fist: opposite minus same", "Right fist"], rows)
-
-
-def _visual_table(data: Path) -> str:
-    head = HeadModel.from_forward(own_forward(data))
-    rows = []
-    for method in METHODS:
-        peaks = [visual_response_peak(data, head, side, method) for side in ("Left", "Right")]
-        rows.append([f"`{method}`", *(", ".join(str(round(mm)) for mm in peak) for peak in peaks)])
-    return table(["Method", "Left visual field", "Right visual field"], rows)
-
-
 def band_amplitudes(samples: Array) -> Array:
     """(sites, bands): the µV RMS of the median second."""
     seconds = np.array([band_passed(samples, SFREQ, band).reshape(-1, SFREQ, len(CAP_24)) for band in BANDS])
@@ -146,19 +106,3 @@ def real_and_simulated(data: Path) -> tuple[list[Array], list[Array]]:
     heads = [mismatched_sphere_head(template_head(), seed) for seed in range(len(real))]
     simulated = [SimulatedPerson(head, SFREQ, seed).background(RUN_SECONDS * SFREQ) for seed, head in enumerate(heads)]
     return real, simulated
-
-
-def measure_realism(data: Path) -> dict[str, str]:
-    """The simulated person beside the real ones."""
-    groups = real_and_simulated(data)
-    real, simulated = (np.median(list(map(band_amplitudes, group)), axis=0) for group in groups)
-    rows = []
-    for i, site in enumerate(SITES):
-        rows.append([site, *(f"{a:.1f} / {b:.1f}" for a, b in zip(real[i], simulated[i], strict=True))])
-    amplitudes = table(["µV, real / simulated", *(f"{low:g} to {high:g} Hz" for low, high in BANDS)], rows)
-    rate, height = np.array([np.median(list(map(blink_statistics, group)), axis=0) for group in groups]).T
-    blinks = (
-        f"The real people blink {rate[0]:.0f} times a minute, by {height[0]:.0f} µV, and the simulated ones "
-        f"{rate[1]:.0f} times, by {height[1]:.0f} µV."
-    )
-    return {"realism": f"{amplitudes}\n\n{blinks}"}

@@ -84,28 +84,6 @@ def method_success_rates(
     return found / count, counted / count
 
 
-def measure_topographies(count: int) -> dict[str, str]:
-    """The dipole methods in the experiments of the SMS-LORETA paper, on the template head."""
-
-    def percentages(shares: Any) -> str:
-        return ", ".join(f"{100 * share:.1f}".removesuffix(".0") for share in shares)
-
-    rows = []
-    for k, noisy, published, _ in EXPERIMENTS:
-        row = [
-            f"{k} electrodes, {'noise' if noisy else 'no noise'}",
-            ", ".join(map(str, published)),
-        ]
-        for method in ("sms-loreta", "multi-dipole"):
-            found, counted = zip(
-                *(method_success_rates(k, n, noisy, 5 * count, method=method) for n in (1, 2, 3)), strict=True
-            )
-            row += [percentages(found), percentages(counted)]
-        rows.append(row)
-    ours = ["`sms-loreta`", "Its count is right", "`multi-dipole`", "Its count is right"]
-    return {"topographies": table(["% of trials with 1, 2, 3 sources", "Published", *ours], rows)}
-
-
 # The paper's own conditions
 
 TRIALS = 500

@@ -5,7 +5,6 @@ Our engine and MNE's methods both give a `SourceTrack`, so that they are scored 
 
 import functools
 import hashlib
-import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -44,7 +43,7 @@ SETTLING_S = 2.5  # seconds from a dipole's start until updates are scored
 HIT_MM = 20.0
 
 _WINDOW_S = 2.0  # of MNE's methods, as ours
-_CACHE_VERSION = 3
+_CACHE_VERSION = 4
 # Seconds between updates, to keep the run short. The default settings keep their own, of about 0.02 s.
 _SLOW_METHOD_STEP_S = 0.5
 _VARIANT_STEP_S = 0.1
@@ -100,24 +99,10 @@ def _mne(channels: tuple[str, ...], sfreq: float) -> MneMethods:
     return MneMethods(template_head(channels), sfreq)
 
 
-def ica_artifact_patterns(recording: PhysionetRun) -> Array:
-    """The patterns of the independent components that MNE takes for eyes or muscle, given the whole run."""
-    raw = mne.io.RawArray(recording.samples.T.copy(), mne.create_info(list(recording.channels), recording.sfreq, "eeg"))
-    raw.set_montage("colin27_1005").set_eeg_reference().filter(1.0, None)
-    ica = mne.preprocessing.ICA(len(recording.channels) - 1, rng=0, max_iter=300)
-    with warnings.catch_warnings(action="ignore"):  # FastICA seldom settles the last, Gaussian, components
-        ica.fit(raw)
-    muscle, scores = ica.find_bads_muscle(raw)
-    chosen = list(
-        dict.fromkeys([*ica.find_bads_eog(raw, ["Fp1", "Fp2"])[0], *sorted(muscle, key=lambda i: -scores[i])])
-    )
-    del chosen[len(recording.channels) // 2 :]  # in a tense person it would take nearly all
-    return np.asarray(ica.get_components()[:, chosen].T)
-
-
 def mne_tracks(recording: PhysionetRun, times: Array, baseline: float | None = None) -> dict[str, SourceTrack]:
-    """The strongest voxel of MNE's LCMV and sLORETA in the window that ends at each time, with and without ICA.
+    """The strongest voxel of MNE's LCMV and sLORETA in the window that ends at each time.
 
+    Their noise covariance is the background that our engine starts from, and they may not pick the deep nuclei.
     Given the seconds of a `baseline` at the start, each method also runs with those as its noise covariance. The
     results are cached on disk.
     """
@@ -141,23 +126,17 @@ def mne_tracks(recording: PhysionetRun, times: Array, baseline: float | None = N
 
 def _mne_peak_voxels(recording: PhysionetRun, times: Array, baseline: float | None) -> Iterator[tuple[str, Array]]:
     sfreq = recording.sfreq
-    plain = _mne(recording.channels, recording.sfreq)
+    methods = _mne(recording.channels, recording.sfreq)
     passed = band_passed(recording.samples, sfreq)
     windows = [np.cov(passed[round((t - _WINDOW_S) * sfreq) : round(t * sfreq)].T) for t in times]
-    noises: dict[str, Array | None] = {"": None}
+    noises = {"": methods.modelled_background()}
     if baseline:
         noises[", with a baseline"] = np.cov(passed[round(sfreq) : round(baseline * sfreq)].T)
-    # As projections, the components leave the lead field too. Subtracted from the data alone, they ruin a beamformer.
-    for cleaning, methods in (("", plain), (", after ICA", plain.with_projections(ica_artifact_patterns(recording)))):
-        for noise_name, noise in noises.items():
-            filters = (methods.weights(methods.lcmv(window, noise))[:, None] for window in windows)
-            yield f"MNE's LCMV{cleaning}{noise_name}", np.array(list(map(_peak_voxel, filters, windows)))
-            kernel = methods.kernel("sLORETA", noise)
-            yield f"MNE's sLORETA{cleaning}{noise_name}", np.array([_peak_voxel(kernel, window) for window in windows])
-
-
-def _peak_voxel(filters: Array, covariance: Array) -> int:
-    return int(np.einsum("vck,vck->v", filters @ covariance, filters).argmax())
+    for noise_name, noise in noises.items():
+        filters = (methods.weights(methods.lcmv(window, noise))[:, None] for window in windows)
+        yield f"MNE's LCMV{noise_name}", np.array(list(map(methods.cortical_peak, filters, windows)))
+        kernel = methods.kernel("sLORETA", noise)
+        yield f"MNE's sLORETA{noise_name}", np.array([methods.cortical_peak(kernel, window) for window in windows])
 
 
 class DipoleSetup(NamedTuple):

@@ -23,7 +23,7 @@ def test_one_source_in_another_head():
     found = outcomes(trials.simulated_trials(200, 1, True), "alcmv")
     assert simulations.mean_error(found) < 8
     assert simulations.mean_correlation(found) > 0.9
-    assert np.mean([outcome.false for outcome in found]) < 0.02
+    assert np.mean([outcome.false_source for outcome in found]) < 0.02
 
 
 def test_the_time_course_of_a_strong_source():
@@ -45,11 +45,11 @@ def test_three_sources_are_three_peaks_and_no_more(head, method):
 
 
 @pytest.mark.slow
-def test_multi_dipole_finds_a_correlated_pair_that_the_beamformer_cannot():
+def test_a_correlated_pair_is_found_but_not_by_the_plain_beamformer():
     assert simulations.share_all_found(outcomes(trials.correlated_pairs(20), "multi-dipole")) >= 0.7
     fixed = [simulations.our_outcome(trial, method="alcmv", noise="blend") for trial in trials.correlated_pairs(20)]
     assert simulations.share_all_found(fixed) <= 0.2
-    assert simulations.share_all_found(outcomes(trials.correlated_pairs(20), "alcmv")) <= 0.35
+    assert simulations.share_all_found(outcomes(trials.correlated_pairs(20), "alcmv")) >= 0.7
 
 
 @pytest.mark.parametrize("method", METHODS)

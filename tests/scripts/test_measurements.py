@@ -24,7 +24,7 @@ def test_every_simulated_table_of_the_validation():
     command = [sys.executable, ROOT / "scripts" / "validate.py", "--trials", "2", "--print"]
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     names = re.findall(r"(?m)^(\S+):\n\|", printed)
-    assert {"one", "several", "deep", "tracking", "background", "topographies", "agreement"} <= set(names)
+    assert {"simulated", "deep", "agreement"} <= set(names)
     assert all(map(pages.page_with, names))
 
 
