@@ -10,7 +10,9 @@ import numpy as np
 from alcmv_stream._kernels.batch import FoundSources
 from alcmv_stream._kernels.jit import direct, kernel, record, single_threaded_blas, subroutine
 from alcmv_stream._kernels.linalg import dot
+from alcmv_stream.errors import InputError
 from alcmv_stream.forward.leadfield import LeadField
+from alcmv_stream.forward.montage import electrode_positions
 from alcmv_stream.inverse.covariance import SlidingCovariance
 from alcmv_stream.inverse.lcmv import orthonormalize_gain
 from alcmv_stream.inverse.method import InverseMethod
@@ -35,7 +37,7 @@ from alcmv_stream.inverse.updates import (
 from alcmv_stream.results import WHOLE_BRAIN_MM, Array
 
 # Tuned constants. These three are a quantile regression on dipoles in the ten real heads, added to real EEG, under
-# caps of 8 to 64 electrodes. `scripts/validation/real_heads.py` repeats it, and leaves out one head at a time.
+# caps of 8 to 64 electrodes. `scripts/validation/real_heads.py` repeats it on other people, leaving one head out.
 TOP_RADIUS_MM = 13.7  # the head model's error at the top of the brain
 LOW_EXTRA_RADIUS_MM = 5.0  # and how much more at its bottom: heads differ most where there are no electrodes
 NOISE_RADIUS_MM = 29.0  # that noise and misfit add for a source that is just significant, at the reference spread
@@ -46,6 +48,10 @@ REFERENCE_SPREAD_MM = 13.0  # the median under 24 electrodes
 SPREAD_EXPONENT = 0.65
 MIN_RADIUS_SPREADS = 0.95  # no loudness tells apart the places that a cap confuses
 DIGITIZED_FACTOR = 0.88
+# Fiducials marked by another convention tilt a measured cap on the template, by 12 mm in MNE's sample subject.
+USUAL_CAP_SHIFT_MM = 4.5  # the most that wearing it askew gave in the ten heads
+RADIUS_PER_CAP_SHIFT = 1.6  # mm per mm beyond that; chosen on the sample subject
+UNKNOWN_CAP_SHIFT_MM = 9.0  # is assumed where no 10-05 names can show it
 METHOD_RADIUS_FACTORS = {"wmne": 1.6, "sloreta": 1.1, "sms-loreta": 1.1}
 LOST_RANK_EXPONENT = 0.55
 OWN_HEAD_FACTOR = 0.65  # on the head model's error; estimated from simulated errors of the skull and the electrodes
@@ -107,6 +113,15 @@ def partial_cap_warnings(head: LeadField) -> list[str]:
     ]
 
 
+def _cap_shift_mm(head: LeadField) -> float:
+    """How far a measured cap lies from the 10-05 sites of its names, as a whole."""
+    try:
+        sites_mm = 1000 * electrode_positions(head.channels, None)
+    except InputError:
+        return UNKNOWN_CAP_SHIFT_MM
+    return float(np.linalg.norm((head.electrodes_mm - sites_mm).mean(axis=0)))
+
+
 def radius_terms_mm(
     head: LeadField,
     spreads_mm: Array,
@@ -121,6 +136,7 @@ def radius_terms_mm(
         model_errors *= OWN_HEAD_FACTOR
     elif head.digitized:
         model_errors *= DIGITIZED_FACTOR
+        model_errors += RADIUS_PER_CAP_SHIFT * max(_cap_shift_mm(head) - USUAL_CAP_SHIFT_MM, 0)
         noise_errors *= DIGITIZED_FACTOR
     grid_variance = max(head.places.spacing**2 - DEFAULT_GRID_MM**2, 0) / 2
     floors = np.sqrt(np.maximum(model_errors, MIN_RADIUS_SPREADS * spreads_mm) ** 2 + grid_variance)

@@ -324,6 +324,7 @@ def measure_radius(data: Path) -> dict[str, str]:
             samples[name].append(RadiusSample(number, template_head(channels), _spreads(channels), found))
         scenes = whole.pick(CAP_24)
         measured = HeadModel.template(CAP_24, montage=heads.measured_montage(data, number, CAP_24))
+        others["24, shipped constants"].append(samples["24 electrodes"][-1].claims)
         others["24, at measured positions"].append(_of_the_dipole(claims(scenes, measured, cy=32)))
         for method in list(METHODS)[1:] if number % 2 else ():  # they are slow
             others[f"24, `{method}`"].append(_of_the_dipole(claims(scenes, method=method, cy=128)))

@@ -29,7 +29,7 @@ def test_the_radius_grows_with_depth_weakness_and_few_electrodes(head):
     assert radius(cap=head.pick(CAP_24[:12])) > 1.3 * usual
 
 
-def test_measured_positions_narrow_the_radius_and_the_usual_ones_do_not(head):
+def test_measured_positions_narrow_the_radius_unless_their_fiducials_tilt_the_cap(head):
     import mne
 
     def median_radius(cap):
@@ -37,11 +37,17 @@ def test_measured_positions_narrow_the_radius_and_the_usual_ones_do_not(head):
 
     usual = mne.channels.make_standard_montage("colin27_1005")
     marks = usual.get_positions()
-    lower = {ear: marks[ear] - (0, 0, 0.02) for ear in ("lpa", "rpa")}
-    measured = mne.channels.make_dig_montage({name: marks["ch_pos"][name] for name in CAP_24}, marks["nasion"], **lower)
-    plain, narrower = (median_radius(HeadModel.template(CAP_24, montage=montage)) for montage in (usual, measured))
+    rng = np.random.default_rng(0)
+    worn = {name: marks["ch_pos"][name] + rng.normal(0, 0.005, 3) for name in CAP_24}
+
+    def measured(nasion_shift):
+        return mne.channels.make_dig_montage(worn, marks["nasion"] + (0, 0, nasion_shift), marks["lpa"], marks["rpa"])
+
+    montages = usual, measured(0.0), measured(0.02)
+    plain, narrower, tilted = (median_radius(HeadModel.template(CAP_24, montage=montage)) for montage in montages)
     assert plain == pytest.approx(median_radius(head), rel=0.03)
     assert narrower < 0.95 * plain
+    assert tilted > plain
 
 
 @pytest.mark.parametrize("failed", [False, True])
