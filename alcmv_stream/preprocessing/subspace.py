@@ -218,6 +218,7 @@ class SubspaceMonitor:
         self._work: Iterator[None] | None = None
         self._next = self.subspace
         self._previewed = False
+        self._analysed = False  # at least once
 
     def declare(self, projectors: Array | None) -> None:
         """These (n, n_channels) patterns were projected out of the samples from now on."""
@@ -260,7 +261,7 @@ class SubspaceMonitor:
         """Take the next block, with the state that each channel is held to be in."""
         self._finish()
         self._work = self._take_block(block, states.copy())
-        if self._n_blocks + 1 == self._due == self._min_blocks:
+        if not self._analysed and self._n_blocks + 1 == self._due:
             self._finish()
 
     def _take_block(self, block: BlockQuality, states: Array) -> Iterator[None]:
@@ -312,6 +313,7 @@ class SubspaceMonitor:
 
         A few seconds of a narrow band have a null space by chance, which the next block does not share.
         """
+        self._analysed = True
         null = _null_space(cov, good | noisy)  # a noisy channel went through the same cleaning
         yield
         changed = len(null.vectors) > len(self._null.vectors) and null.holds_for(held_out)
