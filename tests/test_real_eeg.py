@@ -43,6 +43,14 @@ def test_the_radius_holds_the_truth_in_a_real_anatomy(people):
     assert np.median(radii) <= 25
 
 
+@pytest.mark.slow
+def test_the_radius_holds_the_truth_in_the_heads_that_it_was_fitted_to():
+    recording("heads/Subject01_volume.mat")
+    errors, radii = np.hstack(list(real_heads.radius_results_by_head(DATA, run_paths(DATA, "Not tuned on")[::4], 1.0)))
+    assert np.mean(errors <= radii) >= 0.9
+    assert np.median(radii) <= 25
+
+
 def test_a_jump_is_followed_soon(people):
     assert np.median([added_dipoles.follow_delays(path, 1.0) for path in people]) <= 0.45
 

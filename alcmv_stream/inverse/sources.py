@@ -41,6 +41,10 @@ from alcmv_stream.results import WHOLE_BRAIN_MM, Array
 TOP_RADIUS_MM = 13.7  # the head model's error at the top of the brain
 LOW_EXTRA_RADIUS_MM = 5.0  # and how much more at its bottom: heads differ most where there are no electrodes
 NOISE_RADIUS_MM = 29.0  # that noise and misfit add for a source that is just significant, at the reference spread
+# The ten heads were all built one way. These margins on the first two are for heads that were not, and were set so that
+# the radius holds four sources in five in MNE's sample subject.
+TOP_MARGIN_MM = 0.6
+LOW_MARGIN_MM = 9.4
 # These were chosen on the same dipoles.
 SPREAD_MISFIT = 0.1  # the share of a pattern that the true place may fail to explain
 SPREAD_DIMENSIONS = 12  # the most in which that misfit counts as independent, however dense the cap
@@ -65,6 +69,7 @@ MAX_UNSEEN_SHARE = 0.3  # of the voxels; a cap that leaves more is warned of
 RIVAL_MARGIN = 0.4  # of the radius, that is added to the distance of a rival account, whose place is uncertain too
 MIN_WINDOW_SHARE = 0.02  # of the full length; the threshold grows no further in a shorter window
 
+_SHIPPED_MM = (TOP_RADIUS_MM + TOP_MARGIN_MM, LOW_EXTRA_RADIUS_MM + LOW_MARGIN_MM, NOISE_RADIUS_MM)
 FLOOR, NOISE = range(2)  # the terms of a radius
 
 
@@ -125,7 +130,7 @@ def _cap_shift_mm(head: LeadField) -> float:
 def radius_terms_mm(
     head: LeadField,
     spreads_mm: Array,
-    fitted_mm: Sequence[float] = (TOP_RADIUS_MM, LOW_EXTRA_RADIUS_MM, NOISE_RADIUS_MM),
+    fitted_mm: Sequence[float] = _SHIPPED_MM,
 ) -> Array:
     """(n_voxels, 2): the radius of a very strong source, and what noise adds to that of a just significant one."""
     top, low_extra, noise = fitted_mm

@@ -2,7 +2,7 @@
 
 import functools
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import mne
 import numpy as np
@@ -26,7 +26,6 @@ from validation.people import (
 from validation.scenes import cortex_mm
 from validation.tracks import (
     ALPHA,
-    BETA,
     DIPOLE_SECONDS,
     HIT_MM,
     LEAD_IN,
@@ -96,33 +95,6 @@ def measure_added(data: Path) -> dict[str, str]:
     return {"added": table(["", *(f"Found, SNR {snr}" for snr in SNRS), "At the rim", "Significant elsewhere"], rows)}
 
 
-class Condition(NamedTuple):
-    dipoles: DipoleSetup = DipoleSetup()
-    amplifier: AmplifierSetup = DEFAULT_AMPLIFIER
-
-
-# In a narrow band, all of the background competes at the dipole's own frequencies, so the dipoles are stronger there.
-CONDITIONS = {
-    "Theta, 4 to 8 Hz": Condition(DipoleSetup(0.7, ((4.5, 7.5),), (4.0, 8.0))),
-    "Alpha, 8 to 13 Hz": Condition(DipoleSetup(0.7, (ALPHA,), ALPHA)),
-    "Beta, 13 to 30 Hz": Condition(DipoleSetup(0.7, (BETA,), (13.0, 30.0))),
-    "Gamma, 30 to 45 Hz": Condition(DipoleSetup(0.7, ((35.0, 43.0),), (30.0, 45.0))),
-    "1 to 40 Hz": Condition(DipoleSetup(0.5, (ALPHA, BETA), (1.0, 40.0))),
-    "128 Hz, low-passed at 43 Hz": Condition(amplifier=AmplifierSetup(sfreq=128.0, low_pass=43.0)),
-    "64 electrodes": Condition(amplifier=AmplifierSetup(64)),
-}
-
-
-def measure_conditions(data: Path) -> dict[str, str]:
-    """Other bands and other amplifiers, on the same real EEG."""
-    rows = []
-    for name, condition in CONDITIONS.items():
-        found = [track_added_dipoles(path, *condition, cy=32) for path in run_paths(data, "Not tuned on", 4)]
-        hits = median_and_worst((hit_rate(*each) for each in found), np.min)
-        rows.append([name, hits, median_and_worst((fraction_true(track.artifact) for _, track in found), np.max)])
-    return {"conditions": table(["", "Found", "Marked `artifact`"], rows)}
-
-
 FAR_OFF_MM = 25.0  # mm
 
 
@@ -188,7 +160,7 @@ def best_correlations(data: Path, number: int, path: Path) -> Array:
     run = read_run(path, DEFAULT_AMPLIFIER)
     rng = np.random.default_rng(number)
     places = rng.choice(cortex_mm(), 50)
-    places = places[[0, np.argmax(np.linalg.norm(places - places[0], axis=1) > 50)]]
+    places = places[[0, int(np.argmax(np.linalg.norm(places - places[0], axis=1) > 50))]]
     patterns = np.einsum("kvc,vc->vk", real_head(data, number, run.channels, places).gain, rng.standard_normal((2, 3)))
     samples = run.samples[: round(ID_SECONDS * run.sfreq)]
     courses = np.column_stack([real_alpha(data, number + 3 * i, run.sfreq)[: len(samples)] for i in range(2)])

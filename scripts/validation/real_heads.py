@@ -40,6 +40,7 @@ from validation.scenes import (
     max_scenes,
     where,
 )
+from validation.tracks import DipoleSetup, add_dipoles, path_seed, settled_updates, track_strongest_source
 from validation.trials import in_nuclei, spread_channels, template_head
 
 N_SOURCES = 1500
@@ -219,8 +220,8 @@ class RadiusSample(NamedTuple):
     spreads_mm: Array
     claims: Claims
 
-    def radii_mm(self, fitted_mm: Sequence[float]) -> Array:
-        floors, noises = sources.radius_terms_mm(self.head, self.spreads_mm, fitted_mm)[self.claims.voxel].T
+    def radii_mm(self, fitted_mm: Array) -> Array:
+        floors, noises = sources.radius_terms_mm(self.head, self.spreads_mm, fitted_mm.tolist())[self.claims.voxel].T
         return np.minimum(np.sqrt(floors**2 + noises**2 / self.claims.strength), WHOLE_BRAIN_MM)
 
 
@@ -344,9 +345,18 @@ def measure_radius(data: Path) -> dict[str, str]:
     return {"radius": table(["", "Error, mm", "Radius, mm", "Holds the truth"], rows)}
 
 
-def radius_results_by_run(data: Path, paths: Iterable[Path], snr: float) -> Iterator[tuple[Array, Array]]:
+def radius_results_by_head(data: Path, paths: Iterable[Path], snr: float) -> Iterator[tuple[Array, Array]]:
     """For each run, in a head of its own: the errors and radii of the added dipoles, where they are significant."""
     for number, path in zip(heads.HEADS, paths, strict=False):
         run = read_run(path, AmplifierSetup())
         found = _of_the_dipole(claims(add_scenes(data, number, run, [SceneKind(snr=snr)] * max_scenes(run), 0), cy=32))
         yield found.error_mm, found.radius_mm
+
+
+def radius_results_by_run(data: Path, paths: Iterable[Path], snr: float) -> Iterator[tuple[Array, Array]]:
+    """The same in the sample subject, for every significant strongest source, be it a rhythm of the person's own."""
+    for path in paths:
+        run = read_run(path, AmplifierSetup())
+        added = add_dipoles(run, select_voxels(real_head(data, run.channels)), DipoleSetup(snr), path_seed(path))
+        track = settled_updates(track_strongest_source(added.recording))
+        yield added.errors(track)[track.significant], track.radius_mm[track.significant]

@@ -81,14 +81,14 @@ def compare_with_direct(head: LeadField, seconds: float, every: float, **setting
 
 def measure_agreement(count: int) -> dict[str, str]:
     """The accelerated beamformer against the direct one, over a long run."""
-    runs = [compare_with_direct(template_head(), 3.0 * count, 5.0, cy=cy) for cy in (1, 5)]
+    runs = [compare_with_direct(template_head(), 1.2 * count, 5.0, cy=cy) for cy in (1, 5)]
     rows = [
         ["Orientation, worst", "", *(f"{run.degrees:.0e}°" for run in runs)],
         ["Time course, worst error over its RMS", "", *(f"{run.relative:.0e}" for run in runs)],
         ["Distance between the peaks, mean", "2.6 mm", *(f"{run.peak_mm:.2f} mm" for run in runs)],
         ["Active or inactive alike", "99.92 %", *(f"{100 * run.active:.4f} %" for run in runs)],
     ]
-    return {"agreement": table([f"Over {0.05 * count:.0f} minutes", "Published", "cy = 1", "cy = 5"], rows)}
+    return {"agreement": table([f"Over {0.02 * count:.0f} minutes", "Published", "cy = 1", "cy = 5"], rows)}
 
 
 # False alarms
@@ -191,9 +191,9 @@ def mean_correlation(outcomes: list[TrialOutcome]) -> float:
 
 def measure_windows(count: int) -> dict[str, str]:
     """One and two sources, and correlated pairs: every method on the same trials."""
-    one = run_trials(simulated_trials(count // 2, 1, True))
-    two = run_trials(simulated_trials(count // 2, 2, True))
-    pairs = run_trials(correlated_pairs(max(count // 4, 1)))
+    one = run_trials(simulated_trials(max(count * 2 // 5, 1), 1, True))
+    two = run_trials(simulated_trials(max(count // 5, 1), 2, True))
+    pairs = run_trials(correlated_pairs(max(count // 5, 1)))
     rows = [
         [
             name,

@@ -104,8 +104,7 @@ class PaperVariant:
 VARIANTS = {
     "`sms-loreta`": PaperVariant(ours=True),
     "The pseudo-code as printed": PaperVariant(),
-    "Its neighbouring votes merged": PaperVariant(merged=True),
-    "Also told that dipoles are radial": PaperVariant(merged=True, radial=True),
+    "With votes merged, and radial dipoles": PaperVariant(merged=True, radial=True),
     "Also only in grey matter": PaperVariant(merged=True, radial=True, cortex=True),
 }
 
