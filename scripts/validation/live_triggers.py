@@ -64,7 +64,7 @@ def _stream(
     start = pylsl.local_clock()
     end = start + _PATIENCE_S
     arrivals = []
-    late_counts = []
+    late_counts: list[int] = []
     sent = 0
     while pylsl.local_clock() < end:
         indices = sent + np.arange(chunk)

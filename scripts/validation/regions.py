@@ -41,13 +41,17 @@ def template() -> HeadModel:
     return HeadModel.template(list(CAP_24))
 
 
+def make_engine(**settings: Any) -> Engine:
+    return Engine(template(), SFREQ, Settings(**settings))
+
+
 def run(samples: Array, regions: Sequence[str], band: tuple[float, float] = ALPHA, **settings: Any) -> list[Update]:
-    return Engine(template(), SFREQ, Settings(band=band, regions=regions, **settings)).process(samples)
+    return make_engine(band=band, regions=regions, **settings).process(samples)
 
 
 def time_courses(updates: list[Update]) -> Array:
     """(n_regions, n_samples), counted from the first sample of the input."""
-    courses = np.hstack([[region.moment_nam for region in update.regions] for update in updates])
+    courses = np.hstack([[region.moment_nam for region in update.regions or ()] for update in updates])
     return np.pad(courses, ((0, 0), (round(updates[-1].t * SFREQ) + 1 - courses.shape[1], 0)))
 
 
@@ -115,7 +119,9 @@ def measure_phase(data: Path) -> dict[str, str]:
         for scene in rhythm_scenes(data, GROUP, 1, speed):
             updates = [update for update in run(scene.samples(1), [scene.region()], band) if update.t > SETTLE_SECONDS]
             at = np.rint([update.t * SFREQ for update in updates]).astype(int)
-            values = [(each.envelope_nam, each.phase_deg, each.phase_sd_deg) for u in updates for each in u.regions]
+            values = [
+                (each.envelope_nam, each.phase_deg, each.phase_sd_deg) for u in updates for each in u.regions or ()
+            ]
             envelopes, phases, sds = np.array(values).T
             truth = scene.waveforms[0]
             rank_correlations.append(stats.spearmanr(envelopes, np.abs(truth[at - round(0.1 * SFREQ)]))[0])
@@ -165,9 +171,10 @@ def _trigger_cells(scores: Sequence[TriggerScore]) -> list[str]:
 
 def trigger_times(samples: Array, region: str, weights: Array | None = None, **trigger: Any) -> list[float]:
     """Our triggers. With `weights`, that fixed spatial filter takes the place of the virtual electrode."""
-    engine = Engine(template(), SFREQ, Settings(band=ALPHA, regions=[region], trigger=trigger))
+    engine = make_engine(band=ALPHA, regions=[region], trigger=trigger)
     if weights is not None:
-        electrodes = find_regions(engine)._electrodes
+        stage: Any = find_regions(engine)
+        electrodes = stage._electrodes
         electrodes.weights = weights[None]
         electrodes.fit = lambda: None
     return [update.trigger.t for update in engine.process(samples) if update.trigger]
@@ -257,12 +264,12 @@ def measure_coupling(data: Path) -> dict[str, str]:
         patterns *= scene.patterns[0].std() / patterns.std(axis=1, keepdims=True)
         scene = scene._replace(patterns=patterns, positions_mm=head.positions_mm)
         lagged = scene.waveforms[[0, 0]] * np.exp(1j * np.radians([0, rng.uniform(30, 150)]))[:, None]
-        conditions = (scene._replace(waveforms=lagged).samples(1, 1), scene.samples(1, 1))
-        conditions += (scene.samples(0, 0, 3), scene.background)
+        conditions = [scene._replace(waveforms=lagged).samples(1, 1), scene.samples(1, 1)]
+        conditions += [scene.samples(0, 0, 3), scene.background]
         locked, free, on, off = (_couplings(each, [scene.region(0), scene.region(1)]) for each in conditions)
         for name in locked:
-            values = _auc(locked[name], free[name]), _auc(on[name], off[name]), free[name].mean()
-            columns.setdefault(name, []).append(list(values))
+            figures = _auc(locked[name], free[name]), _auc(on[name], off[name]), free[name].mean()
+            columns.setdefault(name, []).append(list(figures))
             pooled.setdefault(name, []).extend([locked[name], free[name]])
     rows = []
     for name, values in columns.items():
@@ -276,9 +283,10 @@ def measure_coupling(data: Path) -> dict[str, str]:
 
 def measure_leakage(data: Path) -> dict[str, str]:
     """How much of one source the other regions of the atlas carry, by their overlap with the source's own."""
-    engine = Engine(template(), SFREQ, Settings(regions="atlas"))
-    overlaps = find_regions(engine).overlaps()
-    names = [region.name for region in engine.settings.regions]
+    stage = find_regions(make_engine(band=ALPHA, regions="atlas"))
+    assert stage is not None
+    overlaps = stage.overlaps()
+    names = [roi.name for roi in stage.rois]
     labels = np.array(template().regions)
     leaks = []
     for scene in rhythm_scenes(data, GROUP, 1):
