@@ -25,6 +25,8 @@ from alcmv_stream.results import Array
 
 # Tuned on the "Tuned on" scenes of scripts/validation/rhythm_scenes.py, with 24 and with 64 electrodes.
 MEMORY_S = 12.0
+RECENT_S = 3.0  # a second, shorter memory of R lets the scan follow a rhythm that moves
+CHANGE_RATIO = 2.5  # of recent to lasting variance along an axis, from which on the scan heeds it
 LEVEL_RANK = 12  # R and F are each scaled so that this eigenvalue, or the median if that is larger, is 1
 SCAN_LOADING = 0.2
 MODEL_FLANK_WEIGHT = 3.0  # of F, in the filter of the modelled pattern
@@ -107,6 +109,7 @@ class VirtualElectrodes:
         self._fitted_seconds = 0.0
         self._prior = np.diag(self.whitening.brain_variances) + _SENSOR_NOISE * self.whitening.sensor_noise()
         self._covariances = np.array([self._prior, self._prior])  # R and F, with bad channels imputed
+        self._recent_cov = self._prior.copy()
 
         # Until there is signal, each region has the pattern that its dipoles share most.
         regions = np.split(self._gain.reshape(-1, self.whitening.rank), 3 * self._starts[1:-1])
@@ -157,6 +160,8 @@ class VirtualElectrodes:
                 scatter[:] = _impute(scatter, known, projector)
         self.seconds += seconds
         self._covariances += min(seconds / min(self.seconds, self._memory_s), 1) * (scatters - self._covariances)
+        recent_s = RECENT_S if math.isfinite(self._memory_s) else math.inf
+        self._recent_cov += min(seconds / min(self.seconds, recent_s), 1) * (scatters[0] - self._recent_cov)
 
     def invert(self) -> None:
         """Make the three loaded inverses of the covariances as they stand."""
@@ -171,7 +176,8 @@ class VirtualElectrodes:
         flank_variances = np.maximum(variances[1], 0) / max(flank_level, _MIN_FLANK_POWER * band_level)
         flank_cov = (axes[1] * (flank_variances / (1 + flank_variances / MAX_FLANK_VARIANCE))) @ axes[1].T
         identity = np.eye(len(flank_cov))
-        self._scan_inverse = projector.invert(self._band_cov + SCAN_LOADING * identity)
+        scanned = projector.project(np.array([self._band_cov, self._recent_cov / band_level]))
+        self._scan_inverse = projector.invert(_with_changes(*(scanned + SCAN_LOADING * identity)))
         self._model_inverse = projector.invert(
             self._band_cov + MODEL_FLANK_WEIGHT * flank_cov + MODEL_LOADING * identity
         )
@@ -229,6 +235,14 @@ class VirtualElectrodes:
         self._anchors *= math.exp(-seconds / ANCHOR_MEMORY_S)
         self._anchors += (seconds * signs * strengths)[:, None] * patterns
         return signs
+
+
+def _with_changes(lasting: Array, recent: Array) -> Array:
+    """The lasting covariance, moved to the recent one only along axes where that differs by more than chance."""
+    ratios, filters = linalg.eigh(recent, lasting, check_finite=False)
+    is_changed = np.abs(np.log(ratios)) > math.log(CHANGE_RATIO)
+    patterns = lasting @ filters[:, is_changed]
+    return lasting + (patterns * (ratios[is_changed] - 1)) @ patterns.T
 
 
 def _impute(cov: Array, known: Array, projector: ChannelProjector) -> Array:

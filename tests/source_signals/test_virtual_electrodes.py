@@ -73,7 +73,7 @@ def test_it_follows_a_rhythm_that_moves_within_the_region(head):
     background, rhythm = scene(head, 40)
     patterns = np.repeat([pattern(head, (-35, 45, 20)), pattern(head, FRONT)], [2400, 4000], axis=0)
     course = validation.time_courses(run(head, background + rhythm[:, None] * patterns, regions=["frontal"], **QUICK))
-    assert r(course[0], rhythm, 30) > 0.93
+    assert r(course[0], rhythm, 21) > 0.93
 
 
 def test_a_strong_sources_harmonic_does_not_cancel_it(head):
