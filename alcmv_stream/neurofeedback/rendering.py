@@ -96,7 +96,7 @@ def describe_alpha(alpha: BaselineAlpha, protocol: FeedbackProtocol) -> str:
     elif alpha.freqs:
         text = "The baseline showed no clear alpha peak"
     else:
-        text = "Too little of the baseline was clean to find an alpha peak"
+        text = "There was too little clean baseline to find an alpha peak"
     if not protocol.around_alpha:
         return text + "."
     which = "the band was set to" if alpha.frequency is not None else "the band stayed at"
