@@ -1,5 +1,6 @@
 """What every test runs under: LSL confined to this computer, one thread, and a cache of its own."""
 
+import logging
 import os
 import shutil
 import tempfile
@@ -40,6 +41,12 @@ def pytest_collection_modifyitems(config, items):
 
 def pytest_unconfigure():
     _LSL.cleanup()
+
+
+@pytest.fixture(autouse=True)
+def _logging_as_in_a_new_process():
+    """A command that ran in this process has made the package's logger more talkative."""
+    logging.getLogger("alcmv_stream").setLevel(logging.NOTSET)
 
 
 @pytest.fixture(scope="session")

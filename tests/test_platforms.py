@@ -50,7 +50,8 @@ def test_the_workflow_runs_the_oldest_python_on_three_systems():
     assert {name.partition("-")[0] for name in matrix["system"]} == {"ubuntu", "macos", "windows"}
 
 
-def test_the_citation_is_of_this_version():
+def test_the_version_stands_in_one_place_and_the_citation_has_the_codes_licence():
     citation = yaml.safe_load((ROOT / "CITATION.cff").read_text(encoding="utf-8"))
-    assert citation["version"] == PROJECT["version"] == alcmv_stream.__version__
-    assert citation["license"] == PROJECT["license"]
+    assert "version" not in citation.keys() | PROJECT.keys()
+    assert alcmv_stream.__version__ > "0.1.0"
+    assert citation["license"] == PROJECT["license"].partition(" AND ")[0]

@@ -10,6 +10,7 @@ import sys
 import numpy as np
 
 from alcmv_stream._kernels.jit import can_cache, is_cached
+from alcmv_stream._kernels.linalg import invert_small
 from alcmv_stream.engine.pipeline import Pipeline
 from alcmv_stream.forward.leadfield import LeadField
 from alcmv_stream.inverse.adaptive_noise import AdaptiveNoiseModel
@@ -73,6 +74,7 @@ def _toy_filter_bank() -> FilterBank:
 def _compile_preprocessing() -> None:
     _toy_filter_bank().process(np.eye(_N_CHANNELS), 0, 0)
     assess_channels(_toy_samples(50), _SFREQ)
+    invert_small(np.eye(_N_CHANNELS), np.zeros((_N_CHANNELS, 0)))
 
 
 def _compile_search() -> None:

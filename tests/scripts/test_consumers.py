@@ -35,9 +35,11 @@ def test_a_minimal_subscriber(command):
         until(lambda: "precentral-lh -40" in client.stdout)
 
 
-def test_values_go_out_over_lsl_and_osc():
+def test_values_go_out_over_lsl_and_osc(tmp_path):
     name = unique("values")
-    config = ROOT / "configs" / "alpha-feedback.toml"
+    config = tmp_path / "power.toml"  # whose value is the region's power
+    shipped = (ROOT / "configs" / "alpha-feedback.toml").read_text(encoding="utf-8")
+    config.write_text(shipped.replace('measure = "envelope"', 'measure = "power"'), encoding="utf-8")
     with socket.socket(type=socket.SOCK_DGRAM) as udp, Amplifier() as amplifier:
         udp.bind(("127.0.0.1", 0))
         udp.settimeout(60)
