@@ -204,7 +204,8 @@ def test_every_topic_and_field_is_documented():
     assert {"seq", "radius_mm", "muscle_uv", "sure", "p99"} <= fields
     assert fields - words_in_code("docs/messages.md") == set()
     assert set(wire.TOPICS) <= {word for anchor in anchors("docs/messages.md") for word in anchor.split("-")}
-    assert keys_made_by(output) - words_in_code("docs/events.md") == set()
+    makers = output.peak_fields, output._fields_of_peak, output.contrast_message, output.peak_columns
+    assert keys_made_by(*makers, output.write_json, output.write_csv) - words_in_code("docs/events.md") == set()
 
 
 def test_every_public_name_is_documented():
