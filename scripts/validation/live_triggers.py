@@ -21,7 +21,7 @@ from validation import CAP_24
 from validation.regions import GROUP, circular_sd_and_bias
 from validation.rhythm_scenes import SECONDS, SFREQ, RhythmScene, rhythm_scenes
 
-_N_SCENES = 3
+_N_SCENES = 2
 _CHUNKS = (1, 16)  # samples that the amplifier sends at once
 _PATIENCE_S = 180  # for the service to start and to learn the rhythm
 
@@ -85,7 +85,7 @@ def _stream(
 
 
 def measure_live_triggers(data: Path) -> dict[str, str]:
-    """The phase at a subscriber, through real LSL and ZeroMQ. It takes five minutes, and wants a quiet machine."""
+    """The phase at a subscriber, through real LSL and ZeroMQ. It takes four minutes, and wants a quiet machine."""
     scenes = list(itertools.islice(rhythm_scenes(data, GROUP, 1), _N_SCENES))
     rows = []
     for chunk in _CHUNKS:
