@@ -7,9 +7,9 @@ import pytest
 SCHED = Path("/proc/self/sched")
 CODE = f"""
 import os
-from alcmv_stream.live.priority import be_prompt
+from alcmv_stream._utils.processes import raise_priority
 before = os.nice(1)
-be_prompt()
+raise_priority()
 print(os.nice(0) - before, *(line.split()[-1] for line in open({str(SCHED)!r}) if line.startswith("se.slice")))
 """
 
