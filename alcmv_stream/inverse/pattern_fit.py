@@ -163,7 +163,7 @@ def best_place(table: FitTable, pattern: Array) -> int:
     while best != start:
         start = best
         for i in range(table.neighbours.shape[1]):
-            place = np.int64(table.neighbours[start, i])
+            place = np.int64(table.neighbours[start, i])  # type: ignore[assignment]
             fit = explained(table, place, pattern)
             if fit > most:
                 best = place

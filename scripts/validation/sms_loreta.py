@@ -8,10 +8,8 @@ vary by 80 %. As read here it varies by 30 %, and the paper reports 27 %.
 
 import functools
 from dataclasses import asdict, dataclass, replace
-from pathlib import Path
 from typing import Any
 
-import mne
 import numpy as np
 from scipy import linalg, ndimage
 from scipy.optimize import linear_sum_assignment
@@ -28,7 +26,6 @@ from alcmv_stream.preprocessing.filters import GuardBands
 from alcmv_stream.preprocessing.timing import make_timing
 from alcmv_stream.results import Array
 from alcmv_stream.simulation.eeg import EegSimulator
-from pages import table
 
 VOXEL_MM = 8.0
 SNR = {59: (9.65, 13.48, 16.1), 36: (9.23, 13.24, 15.51)}  # of 1, 2 and 3 sources together
@@ -84,11 +81,7 @@ def method_success_rates(
     return found / count, counted / count
 
 
-# The paper's own conditions
-
-TRIALS = 500
-ALPHAS = (3e-3, 3e-2, 3e-1)  # of the mean eigenvalue. In noise the best one counts, as in the paper.
-PUBLISHED_PERCENTAGES = {(k, noisy): ", ".join(map(str, published)) for k, noisy, published, _ in EXPERIMENTS}
+# The paper's own conditions, without noise
 
 
 @dataclass(frozen=True)
@@ -97,28 +90,18 @@ class PaperVariant:
 
     ours: bool = False  # the package's iteration and count, in place of the pseudo-code
     radial: bool = False  # the inverse is told that every dipole is radial
-    cortex: bool = False  # only voxels in grey matter
     merged: bool = False  # neighbours' votes count together, as in the package
 
 
-VARIANTS = {
-    "`sms-loreta`": PaperVariant(ours=True),
-    "The pseudo-code as printed": PaperVariant(),
-    "With votes merged, and radial dipoles": PaperVariant(merged=True, radial=True),
-    "Also only in grey matter": PaperVariant(merged=True, radial=True, cortex=True),
-}
-
-
 @functools.cache
-def paper_head(n_electrodes: int, cortex: bool) -> tuple[Array, Array]:
+def paper_head(n_electrodes: int) -> tuple[Array, Array]:
     """The gain (n_voxels, 3, rank) on a basis without the reference, and the voxels in mm.
 
     The paper's voxels fill 1,389 cm³, which is a whole cerebrum, white matter included.
     """
     grey = atlas.load_atlas()
-    if not cortex:
-        solid = ndimage.binary_fill_holes(ndimage.binary_closing(np.pad(grey.labels > 0, 12), iterations=8))
-        grey = replace(grey, labels=solid[12:-12, 12:-12, 12:-12])
+    solid = ndimage.binary_fill_holes(ndimage.binary_closing(np.pad(grey.labels > 0, 12), iterations=8))
+    grey = replace(grey, labels=solid[12:-12, 12:-12, 12:-12])
     positions = grey.grid(VOXEL_MM)
     positions = positions[np.linalg.norm(positions - 1000 * bem.HEAD_CENTRE, axis=1) >= 18]
     solved = cached_arrays(
@@ -126,23 +109,6 @@ def paper_head(n_electrodes: int, cortex: bool) -> tuple[Array, Array]:
     )
     gain, _ = bem.BemConductor(**solved).lead_field(paper_cap(n_electrodes).electrodes_mm / 1000, positions / 1000)
     return np.einsum("rk,kvc->vcr", linalg.helmert(n_electrodes), gain), positions
-
-
-@functools.cache
-def averaged_eeg(data: Path, n_electrodes: int) -> Array:
-    """Topographies (n, rank) of unit length: means of 30 instants of real rest, from the nearest electrodes."""
-    found = []
-    rng = np.random.default_rng(0)
-    for path in sorted(data.glob("eegmmidb/**/*R01.edf")):
-        raw = mne.io.read_raw_edf(path, preload=True, verbose="error").filter(1, 30, verbose="error")
-        theirs = HeadModel.template([name.rstrip(".") for name in raw.ch_names]).electrodes_mm
-        _, nearest = linear_sum_assignment(
-            np.linalg.norm(paper_cap(n_electrodes).electrodes_mm[:, None] - theirs, axis=2)
-        )
-        samples = raw.get_data(nearest).T @ linalg.helmert(n_electrodes).T
-        found.append(samples[rng.integers(len(samples), size=(TRIALS, 30))].mean(axis=1))
-    noise = rng.permutation(np.vstack(found))
-    return noise / np.linalg.norm(noise, axis=1, keepdims=True)
 
 
 def printed_votes(gain: Array, topographies: Array, to_electrodes: Array) -> Array:
@@ -178,11 +144,9 @@ def our_votes(gain: Array, topographies: Array) -> Array:
     return np.array(votes)
 
 
-def paper_success_rate(
-    variant: PaperVariant, n_electrodes: int, n_sources: int, count: int, noise: Array | None = None, alpha: float = 0.0
-) -> float:
+def paper_success_rate(variant: PaperVariant, n_electrodes: int, n_sources: int, count: int) -> float:
     """The share of trials in which every source has its own estimate within one voxel along each axis."""
-    gain, positions = paper_head(n_electrodes, variant.cortex)
+    gain, positions = paper_head(n_electrodes)
     outward = positions - 1000 * bem.HEAD_CENTRE
     radii = np.linalg.norm(outward, axis=1, keepdims=True)
     radial = np.einsum("vc,vcr->vr", outward / radii, gain)
@@ -190,13 +154,11 @@ def paper_success_rate(
     rng = np.random.default_rng(n_sources)
     voxels = np.array([rng.choice(len(positions), n_sources, replace=False) for _ in range(count)])
     whitened = (patterns[voxels] * rng.choice([-1, 1], (count, n_sources, 1))).sum(axis=1)
-    if noise is not None:
-        whitened += noise[:count] * np.linalg.norm(whitened, axis=1).mean() / SNR[n_electrodes][n_sources - 1]
 
     gain = radial[:, None] if variant.radial else gain
     flat = gain.reshape(-1, gain.shape[2])
     values, vectors = np.linalg.eigh(flat.T @ flat)
-    basis = vectors / np.sqrt(values + alpha * values.mean())
+    basis = vectors / np.sqrt(values)
     gain = gain @ basis
     whitened = whitened @ basis
     votes = our_votes(gain, whitened) if variant.ours else printed_votes(gain, whitened, np.linalg.inv(basis))
@@ -207,17 +169,3 @@ def paper_success_rate(
         near = np.abs(positions[truth, None] - estimates).max(axis=2) <= VOXEL_MM + 0.01
         found += near[linear_sum_assignment(near, maximize=True)].sum() == n_sources
     return found / count
-
-
-def measure_sms_paper(data: Path) -> dict[str, str]:
-    """SMS-LORETA under its paper's own conditions: the printed pseudo-code beside ours, one change at a time."""
-
-    def cell(variant: PaperVariant, k: int, noisy: bool) -> str:
-        noise, alphas = (averaged_eeg(data, k), ALPHAS) if noisy else (None, (0.0,))
-        best = [max(paper_success_rate(variant, k, n, TRIALS, noise, alpha) for alpha in alphas) for n in (1, 2, 3)]
-        return ", ".join(f"{100 * share:.0f}" for share in best)
-
-    rows = [["Published", *PUBLISHED_PERCENTAGES.values()]]
-    rows += [[name, *(cell(variant, *each) for each in PUBLISHED_PERCENTAGES)] for name, variant in VARIANTS.items()]
-    titles = [f"{k} electrodes, {'noise' if noisy else 'no noise'}" for k, noisy in PUBLISHED_PERCENTAGES]
-    return {"sms_paper": table(["% of trials with 1, 2, 3 sources all found", *titles], rows)}
