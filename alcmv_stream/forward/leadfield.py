@@ -81,6 +81,7 @@ class LeadField:
     space: str  # "mni", or for a user's own model without a transform to that, "mri" or "head"
     digitized: bool = False  # the template, under electrode positions that were measured on another head
     individual: bool = False  # a user's forward model that is not of fsaverage, whatever its `space`
+    cap_shift_mm: float = 0.0  # of a digitized cap as a whole from its 10-05 sites; NaN if it has other names
 
     @property
     def n_voxels(self) -> int:

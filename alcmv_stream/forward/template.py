@@ -53,6 +53,7 @@ def template_lead_field(channels: Sequence[str], montage: Montage, grid: float) 
         electrodes_mm=arrays["electrodes"][picks],
         space="mni",
         digitized=bool(arrays["digitized"]),
+        cap_shift_mm=_cap_shift_mm(ordered, arrays["electrodes"]) if arrays["digitized"] else 0.0,
     )
 
 
@@ -117,6 +118,14 @@ def _is_fitted_here(montage: Montage) -> bool:
     if isinstance(montage, str):
         return is_montage_file(montage)
     return montage is not None and montage.frame != "placed"
+
+
+def _cap_shift_mm(channels: Sequence[str], electrodes_mm: Array) -> float:
+    try:
+        sites_mm = 1000 * electrode_positions(channels, None)
+    except InputError:
+        return np.nan
+    return float(np.linalg.norm((electrodes_mm - sites_mm).mean(axis=0)))
 
 
 def _is_digitized(channels: Sequence[str], montage: Montage, electrodes: Array) -> bool:

@@ -163,10 +163,10 @@ def best_place(table: FitTable, pattern: Array) -> int:
     while best != start:
         start = best
         for i in range(table.neighbours.shape[1]):
-            place = np.int64(table.neighbours[start, i])  # type: ignore[assignment]
+            place = np.int64(table.neighbours[start, i])
             fit = explained(table, place, pattern)
             if fit > most:
-                best = place
+                best = place  # type: ignore[assignment]  # compiled, both are int64
                 most = fit
     return best
 

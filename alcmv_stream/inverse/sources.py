@@ -10,9 +10,7 @@ import numpy as np
 from alcmv_stream._kernels.batch import FoundSources
 from alcmv_stream._kernels.jit import direct, kernel, record, single_threaded_blas, subroutine
 from alcmv_stream._kernels.linalg import dot
-from alcmv_stream.errors import InputError
 from alcmv_stream.forward.leadfield import LeadField
-from alcmv_stream.forward.montage import electrode_positions
 from alcmv_stream.inverse.covariance import SlidingCovariance
 from alcmv_stream.inverse.lcmv import orthonormalize_gain
 from alcmv_stream.inverse.method import InverseMethod
@@ -118,15 +116,6 @@ def partial_cap_warnings(head: LeadField) -> list[str]:
     ]
 
 
-def _cap_shift_mm(head: LeadField) -> float:
-    """How far a measured cap lies from the 10-05 sites of its names, as a whole."""
-    try:
-        sites_mm = 1000 * electrode_positions(head.channels, None)
-    except InputError:
-        return UNKNOWN_CAP_SHIFT_MM
-    return float(np.linalg.norm((head.electrodes_mm - sites_mm).mean(axis=0)))
-
-
 def radius_terms_mm(
     head: LeadField,
     spreads_mm: Array,
@@ -141,7 +130,8 @@ def radius_terms_mm(
         model_errors *= OWN_HEAD_FACTOR
     elif head.digitized:
         model_errors *= DIGITIZED_FACTOR
-        model_errors += RADIUS_PER_CAP_SHIFT * max(_cap_shift_mm(head) - USUAL_CAP_SHIFT_MM, 0)
+        shift_mm = UNKNOWN_CAP_SHIFT_MM if math.isnan(head.cap_shift_mm) else head.cap_shift_mm
+        model_errors += RADIUS_PER_CAP_SHIFT * max(shift_mm - USUAL_CAP_SHIFT_MM, 0)
         noise_errors *= DIGITIZED_FACTOR
     grid_variance = max(head.places.spacing**2 - DEFAULT_GRID_MM**2, 0) / 2
     floors = np.sqrt(np.maximum(model_errors, MIN_RADIUS_SPREADS * spreads_mm) ** 2 + grid_variance)
