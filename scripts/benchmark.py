@@ -57,7 +57,7 @@ class Benchmark:
 
     def ratios(self) -> str:
         """The table of one update, against MNE, NumPy and the processor's limit."""
-        jobs = []
+        jobs: list[tuple[Any, ...]] = []
         for (n_channels, n_voxels), variants in list(CONFIGURATIONS.items())[: 1 if self._quick else None]:
             is_large = n_channels > 64 or n_voxels > 10_000  # MNE takes seconds for each of those
             runs = self._runs[:1] if is_large else self._runs[::3]

@@ -24,7 +24,7 @@ MARGIN_MEMORY = 120  # decisions that the usual margin is the mean of, which is 
 MIN_FULL_MARGIN = 0.1  # the smallest difference of the probabilities that can count as full steering
 
 
-class Steering(NamedTuple):
+class BoatSteering(NamedTuple):
     value: float = 0.0  # -1 is left, 1 is right
     sure: bool = True
     trouble: str = ""  # why the game cannot go on
@@ -37,18 +37,18 @@ class SteeringScaler:
         self._usual_margin = 0.0
         self._n_decisions = 0
 
-    def steer(self, probabilities: Mapping[str, float], sure: bool) -> Steering:
+    def steer(self, probabilities: Mapping[str, float], sure: bool) -> BoatSteering:
         margin = probabilities["right"] - probabilities["left"]
         self._n_decisions = min(self._n_decisions + 1, MARGIN_MEMORY)
         self._usual_margin += (abs(margin) - self._usual_margin) / self._n_decisions
         scaled = margin / max(self._usual_margin, MIN_FULL_MARGIN)
-        return Steering(max(-1.0, min(scaled, 1.0)), sure)
+        return BoatSteering(max(-1.0, min(scaled, 1.0)), sure)
 
 
-def paused_steering(service_state: str) -> Steering:
+def paused_steering(service_state: str) -> BoatSteering:
     """No steering, with the reason for the player."""
     reasons = {"stalled": "The amplifier has stalled", "running": "No usable EEG. Check the cap"}
-    return Steering(trouble=reasons.get(service_state, "Waiting for EEG"))
+    return BoatSteering(trouble=reasons.get(service_state, "Waiting for EEG"))
 
 
 @dataclass

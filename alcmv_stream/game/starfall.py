@@ -17,8 +17,8 @@ from alcmv_stream.game.rules import (
     LANE,
     MAX_DECISION_AGE,
     REST_SECONDS,
+    BoatSteering,
     GameState,
-    Steering,
     SteeringScaler,
     paused_steering,
 )
@@ -98,7 +98,7 @@ class RoundRunner:
         self._control = control
         self._on_cue = on_cue
         self._player = player
-        self._steering = Steering()
+        self._steering = BoatSteering()
         self._cue = "rest"
         self._t_advanced = 0.0
         self._t_shown = 0.0
@@ -123,7 +123,7 @@ class RoundRunner:
         self.game.interrupt()
         self._announce_cue()
 
-    def advance(self, now: float, steering: Steering) -> None:
+    def advance(self, now: float, steering: BoatSteering) -> None:
         seconds = min(now - self._t_advanced, MAX_TIME_STEP)
         self._t_advanced = now
         self._steering = steering
@@ -199,7 +199,7 @@ class Starfall(ServiceExtension):
         self._is_demo = player is not None
         self._rounds = RoundRunner(control, self._mark_cue, player)
         self._scaler = SteeringScaler()
-        self._steering = Steering()
+        self._steering = BoatSteering()
         self._session: Session | None = None
         self._screen = "menu"
         self._problem = ""
@@ -276,13 +276,13 @@ class Starfall(ServiceExtension):
             self._t_screen_checked = now
             self._show_state()
 
-    def _current_steering(self, now: float) -> Steering:
+    def _current_steering(self, now: float) -> BoatSteering:
         """Cues alone need fresh EEG, and a game needs a fresh decision."""
         guided = self._rounds.guided
         age = now - (self._t_update if guided else self._t_decision)
         if self._service.state != "running" or age > MAX_DECISION_AGE:
             return paused_steering(self._service.state)
-        return Steering() if guided else self._steering
+        return BoatSteering() if guided else self._steering
 
     def _mark_cue(self, label: str, seconds: float) -> None:
         self._service.mark(Marker(local_clock(), label, seconds))

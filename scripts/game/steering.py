@@ -1,7 +1,7 @@
 """From the service's published messages to a steering signal."""
 
 from alcmv_stream import Subscriber
-from alcmv_stream.game.rules import HANDS, MAX_DECISION_AGE, Steering, SteeringScaler, paused_steering
+from alcmv_stream.game.rules import HANDS, MAX_DECISION_AGE, BoatSteering, SteeringScaler, paused_steering
 
 # Chosen, not fitted.
 FULL_CONTRAST = 0.25  # the change from rest that counts as full steering
@@ -16,37 +16,37 @@ class RemoteSteering:
         self._resting_contrast = 0.0
         self._rest_seconds = 0.0
         self._scaler = SteeringScaler()
-        self._steering = Steering()
+        self._steering = BoatSteering()
         self._t_decision = 0.0
 
-    def read(self, seconds: float, at_rest: bool, steered: bool = True) -> Steering:
+    def read(self, seconds: float, at_rest: bool, steered: bool = True) -> BoatSteering:
         """`seconds` have passed since the last call. Cues alone need EEG, but no steering."""
         latest = self._subscriber.latest
         status = latest("status", max_age=3)
         meta = latest("meta")
         if status is None:
-            return Steering(trouble="Waiting for the service")
+            return BoatSteering(trouble="Waiting for the service")
         update = latest("sources", max_age=MAX_DECISION_AGE)
         if status.state != "running" or meta is None or not update:
             return paused_steering(status.state)
         if not steered:
-            return Steering(0)
+            return BoatSteering(0)
         if decision := latest("decision", max_age=MAX_DECISION_AGE):
             if not set(HANDS) <= decision.probabilities.keys():
-                return Steering(trouble="The decoder needs the classes left and right")
+                return BoatSteering(trouble="The decoder needs the classes left and right")
             if decision.t != self._t_decision:
                 self._t_decision = decision.t
                 sure = decision.get("sure", True)
                 self._steering = self._scaler.steer(decision.probabilities, sure)
             return self._steering
         if "decoder" in meta.settings:
-            return Steering(0)
+            return BoatSteering(0)
         if meta.settings.get("feedback", {}).get("protocol") != "contrast":
-            return Steering(trouble="Start the service with --decoder hands, or --config motor-imagery")
+            return BoatSteering(trouble="Start the service with --decoder hands, or --config motor-imagery")
         feedback = latest("feedback", max_age=MAX_DECISION_AGE)
         if not feedback or not update.warm or update.artifact:
-            return Steering(0)
+            return BoatSteering(0)
         if at_rest:
             self._rest_seconds = min(self._rest_seconds + seconds, REST_MEMORY)
             self._resting_contrast += (feedback.value - self._resting_contrast) * seconds / max(self._rest_seconds, 2)
-        return Steering(max(-1, min((feedback.value - self._resting_contrast) / FULL_CONTRAST, 1)))
+        return BoatSteering(max(-1, min((feedback.value - self._resting_contrast) / FULL_CONTRAST, 1)))
