@@ -28,7 +28,7 @@ class Source:
     moment_nam: Array
     """Its time course over this update's samples in nA·m, shape (cy,)."""
     radius_mm: float = WHOLE_BRAIN_MM
-    """The true source lies within this distance nine times in ten."""
+    """The true source lies within this distance at least nine times in ten."""
     id: int = -1
     """Stays the same while the source lasts, whatever its rank, and is never used again."""
     partner: int = -1

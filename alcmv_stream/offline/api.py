@@ -44,7 +44,7 @@ class Place:
     score : float
         Its mean score while it was among the sources.
     radius_mm : float
-        Its median radius. The true source lies within that nine times in ten.
+        Its median radius. The true source lies within that at least nine times in ten.
     share_significant, share_strongest : float
         Of the updates with a full window and no artifact, those in which it was significant, and was the strongest.
     voxel : int
