@@ -90,11 +90,14 @@ def measure_live_triggers(data: Path) -> dict[str, str]:
     rows = []
     for chunk in _CHUNKS:
         runs = [play(scene, chunk) for scene in scenes]
-        phases = np.concatenate([run.phases for run in runs])
+        opposite = [np.cos(run.phases).mean() < 0 for run in runs]
+        phases = np.concatenate([run.phases + np.pi * flip for run, flip in zip(runs, opposite, strict=True)])
         notices = np.concatenate([run.notices for run in runs])
         n_late = sum(run.n_late for run in runs)
         sd, bias = circular_sd_and_bias(phases)
         per_minute = 60 * len(phases) / (SECONDS * len(runs))
         cells = f"{per_minute:.0f}", f"{sd:.0f}, {bias:.0f}", f"{1000 * np.median(notices):.0f} ms"
-        rows.append([f"{1000 * chunk / SFREQ:.0f} ms", *cells, percent(n_late / (n_late + len(phases)))])
-    return {"live-triggers": table(["Chunks", "A minute", "SD and bias, °", "Median notice", "Dropped as late"], rows)}
+        late = percent(n_late / (n_late + len(phases)))
+        rows.append([f"{1000 * chunk / SFREQ:.0f} ms", *cells, late, sum(opposite)])
+    heading = ["Chunks", "A minute", "SD, bias, °", "Median notice", "Late", "Opposite pole"]
+    return {"live-triggers": table(heading, rows)}
