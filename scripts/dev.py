@@ -90,7 +90,8 @@ def with_uv(uv: str, project: list[str], compiled: bool, settings: dict[str, str
     """From wheels alone. Where a package has none, pip is left to build it."""
     names = {"cert": "SSL_CERT_FILE", "constraint": "UV_CONSTRAINT"}
     env = {names[key]: settings[key] for key in names.keys() & settings.keys()} | dict(os.environ)
-    flags = ["--python", PYTHON, "--only-binary", ":all:", *["--compile-bytecode"] * compiled]
+    wheels = ["--only-binary", ":all:", "--no-binary", "alcmv-stream"]  # only building the project tells its version
+    flags = ["--python", PYTHON, *wheels, *["--compile-bytecode"] * compiled]
     if failed := subprocess.call([uv, "pip", "install", *flags, *project], cwd=ROOT, env=env, stdout=sys.stderr):
         say("That did not work with uv, so pip will try.")
     return not failed

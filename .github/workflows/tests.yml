@@ -49,5 +49,5 @@ jobs:
         with: { python-version: "3.11" }
       - run: pip install uv
       - run: uv venv --python 3.11
-      - run: uv pip install --resolution lowest-direct --only-binary ":all:" --editable ".[dev]"
+      - run: uv pip install --resolution lowest-direct --only-binary ":all:" --no-binary alcmv-stream --editable ".[dev]"
       - run: .venv/bin/python -m pytest -n 3

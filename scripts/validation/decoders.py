@@ -239,7 +239,7 @@ def _summary_table(scores: Scores, held_out: list[str], tuned: list[str]) -> str
         ]
     )
     headings = [f"{len(held_out)} new people, {n} electrodes" for n in CAPS]
-    return table(["% right", *headings, f"{len(tuned)} people tuned on, 64 / 24"], rows)
+    return table(["% right", *headings, f"{len(tuned)} development people, 64 / 24"], rows)
 
 
 def _confidence_table(people: dict[str, SubjectExamples], models: dict[str, HandsModel], held_out: list[str]) -> str:

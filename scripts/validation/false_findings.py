@@ -57,7 +57,7 @@ def recordings(data: Path) -> Iterator[tuple[str, Path, Array, float, HeadModel]
     """The group, the path, the volts, the sampling rate and the head of each. PhysioNet's come with both caps."""
     for path in sorted(data.glob("eegmmidb*/*.edf"))[: people.most]:
         volts, sfreq, head = read_volts(path, Settings())
-        group = "PhysioNet, tuned on" if path.name[:4] in people.TUNED_ON else "PhysioNet, others"
+        group = "PhysioNet, training set" if path.name[:4] in people.TUNED_ON else "PhysioNet, others"
         yield group, path, volts, sfreq, head
         picks = [head.channels.index(name) for name in CAP_24]
         yield group, path, volts[:, picks], sfreq, template_head(CAP_24)
