@@ -81,7 +81,8 @@ def compare_with_direct(head: LeadField, seconds: float, every: float, **setting
 
 def measure_agreement(count: int) -> dict[str, str]:
     """The accelerated beamformer against the direct one, over a long run."""
-    runs = [compare_with_direct(template_head(), 1.2 * count, 5.0, cy=cy) for cy in (1, 5)]
+    seconds = max(1.2 * count, 12.0)  # enough for two comparisons
+    runs = [compare_with_direct(template_head(), seconds, 5.0, cy=cy) for cy in (1, 5)]
     rows = [
         ["Orientation, worst", "", *(f"{run.degrees:.0e}°" for run in runs)],
         ["Time course, worst error over its RMS", "", *(f"{run.relative:.0e}" for run in runs)],
