@@ -97,6 +97,7 @@ def test_the_simulated_person_has_the_levels_of_the_real_ones():
 
 
 @pytest.mark.parametrize("amplifier", [DEFAULT_AMPLIFIER, added_dipoles.DENSE], ids=["24", "64"])
+@pytest.mark.slow
 def test_resting_eeg_seldom_shortens_the_window(people, amplifier):
     """Artifacts and returning electrodes shorten the fixed window too."""
     more = [

@@ -69,6 +69,7 @@ def test_a_newer_version_is_refused(tmp_path):
         load(tmp_path / "a.xdf")
 
 
+@pytest.mark.slow
 def test_a_recording_cut_at_any_byte_gives_a_true_beginning(tmp_path, caplog):
     path, written = tmp_path / "a.xdf", []
     recorder = XdfRecorder(path, SETTINGS)

@@ -88,6 +88,7 @@ def press(page, name):
     page.get_by_role("button", name=name, exact=True).click()
 
 
+@pytest.mark.slow
 def test_a_whole_visit_on_a_real_recording(context, tmp_path):
     name = unique()
     with (

@@ -35,6 +35,7 @@ def test_a_minimal_subscriber(command):
         until(lambda: "precentral-lh -40" in client.stdout)
 
 
+@pytest.mark.slow
 def test_values_go_out_over_lsl_and_osc(tmp_path):
     name = unique("values")
     config = tmp_path / "power.toml"  # whose value is the region's power

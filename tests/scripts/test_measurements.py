@@ -11,7 +11,8 @@ from benchmarks import engine
 from tests.support.data import ROOT, recording
 
 
-@pytest.mark.parametrize("hours", [0.03, pytest.param(0.5, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("hours", [0.03, 0.5])
+@pytest.mark.slow
 def test_the_soak(hours):
     done = subprocess.run(
         [sys.executable, ROOT / "scripts" / "soak.py", "--hours", str(hours)], capture_output=True, text=True

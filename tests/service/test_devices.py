@@ -6,12 +6,9 @@ from tests.support.devices import DEVICES, MUSE
 from tests.support.live import Amplifier, Service, cli, error, flags, free_address, volts_for
 from tests.support.signals import BACK, HAND
 
-_OFTEN = ("dsi-24", "eego", "openbci")
 
-
-@pytest.mark.parametrize(
-    "key", [key if key in _OFTEN else pytest.param(key, marks=pytest.mark.slow) for key in DEVICES]
-)
+@pytest.mark.parametrize("key", DEVICES)
+@pytest.mark.slow
 def test_its_source_is_found(key):
     device = DEVICES[key]
     place = BACK if key in ("unicorn", "emotiv") else HAND
@@ -35,6 +32,7 @@ def test_its_source_is_found(key):
     assert ("Timestamp, Counter" in log) == (key == "emotiv")
 
 
+@pytest.mark.slow
 def test_four_electrodes_are_refused():
     import numpy as np
 

@@ -97,6 +97,7 @@ def test_two_amplifiers_are_not_guessed_between():
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
 @pytest.mark.parametrize("how", [signal.SIGINT, getattr(signal, "SIGKILL", None)])
+@pytest.mark.slow
 def test_a_recording_keeps_what_came(tmp_path, how):
     path = tmp_path / "a.xdf"
     markers = marker_outlet(unique("cues"))

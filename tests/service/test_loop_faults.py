@@ -40,6 +40,7 @@ def test_a_stall_withdraws_the_reward_and_the_service_carries_on(tmp_path):
     assert_increasing(client)
 
 
+@pytest.mark.slow
 def test_the_outlet_returns_with_another_rate_and_cap():
     name = unique()
     other = DEVICES["dsi-24"]
@@ -57,6 +58,7 @@ def test_the_outlet_returns_with_another_rate_and_cap():
             assert error(client.warm(), BACK) < 10
 
 
+@pytest.mark.slow
 def test_it_never_moves_to_another_persons_amplifier():
     with Amplifier() as ours, Service() as service:
         service.client.next("status", state="running")
@@ -69,7 +71,8 @@ def test_it_never_moves_to_another_persons_amplifier():
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
-@pytest.mark.parametrize("seconds", [2, pytest.param(10, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seconds", [2, 10])
+@pytest.mark.slow
 def test_after_a_suspension_it_returns_to_the_present(seconds):
     with Amplifier() as amplifier, Service("--stream", amplifier.name) as service:
         client = service.client
@@ -85,6 +88,7 @@ def test_after_a_suspension_it_returns_to_the_present(seconds):
     assert len(old) <= 2  # the update that was under way
 
 
+@pytest.mark.slow
 def test_jumps_of_the_clock_leave_the_times_on_ours():
     with Amplifier(device=replace(SMARTING, epoch=1.7e9)) as amplifier, Service("--stream", amplifier.name) as service:
         client = service.client
@@ -99,7 +103,8 @@ def test_jumps_of_the_clock_leave_the_times_on_ours():
     assert_increasing(client)
 
 
-@pytest.mark.parametrize("burst", [250, pytest.param(500, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("burst", [250, 500])
+@pytest.mark.slow
 def test_an_amplifier_that_always_sends_long_blocks_is_neither_stalled_nor_skipped(burst):
     with Amplifier(device=replace(SMARTING, burst=burst)) as amplifier, Service("--stream", amplifier.name) as service:
         service.client.warm(200)
@@ -146,6 +151,7 @@ def test_a_missing_liblsl(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="limits the size of files")
+@pytest.mark.slow
 def test_a_full_disk_ends_the_recording_but_not_the_feedback(tmp_path):
     import resource
 

@@ -90,6 +90,7 @@ def test_counts_triggers_a_drifting_clock_and_a_frozen_packet():
     assert amplitude(status) == pytest.approx(1e6 * good.std(), rel=0.7)
 
 
+@pytest.mark.slow
 def test_reversed_labels_are_named_by_streams_and_by_run():
     with Amplifier(volts=volts_for(SMARTING)[:, ::-1]) as amplifier, Service("--stream", amplifier.name) as service:
         assert "reverse order" in cli("streams", "--stream", amplifier.name).stdout
