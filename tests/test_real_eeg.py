@@ -19,6 +19,7 @@ def people(request):
     return run_paths(DATA, "Not tuned on")[request.param]
 
 
+@pytest.mark.slow
 def test_the_forehead_and_the_temples_seldom_win(people):
     assert np.mean([added_dipoles.rim_rate(added_dipoles.track_unmodified_run(path)) for path in people]) <= 0.25
 
@@ -51,6 +52,7 @@ def test_the_radius_holds_the_truth_in_the_heads_that_it_was_fitted_to():
     assert np.median(radii) <= 25
 
 
+@pytest.mark.slow
 def test_a_jump_is_followed_soon(people):
     assert np.median([added_dipoles.follow_delays(path, 1.0) for path in people]) <= 0.45
 

@@ -141,6 +141,7 @@ PUBLIC = [
 
 
 @pytest.mark.parametrize(("name", "flags", "status", "words"), PUBLIC)
+@pytest.mark.slow
 def test_every_public_file_is_localized_or_refused(tmp_path, capsys, name, flags, status, words):
     assert command("localize", recording(name), "--cy", 25, *flags.split(), "--out", tmp_path / "a.jsonl") == status
     assert words in capsys.readouterr().err

@@ -141,6 +141,7 @@ def expected(message):
 
 
 @pytest.mark.parametrize("launch", ["first", "second"])
+@pytest.mark.slow
 def test_it_reads_what_was_published_and_its_cue_is_published(client, launch):
     lines = getattr(client, launch)
     published = getattr(client, f"{launch}_published")
@@ -157,6 +158,7 @@ def test_it_reads_what_was_published_and_its_cue_is_published(client, launch):
     assert "'seconds' is wrong" in answers["refusal"]
 
 
+@pytest.mark.slow
 def test_it_gives_nothing_stale(client):
     assert {line[0] for line in client.before} == {"nothing"}
     if os.name != "nt":

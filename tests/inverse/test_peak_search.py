@@ -18,6 +18,7 @@ from validation import people
 
 
 @pytest.mark.parametrize("person", ["S019", "S022"])
+@pytest.mark.slow
 def test_the_search_agrees_with_the_exhaustive_scan_on_real_eeg(head, monkeypatch, person):
     samples = people.read_run(recording(f"eegmmidb_more/{person}R04.edf"), people.DEFAULT_AMPLIFIER).samples[:4000]
     engine = Engine(head, 160)

@@ -7,6 +7,7 @@ from validation import real_recordings
 
 
 @pytest.mark.parametrize(("baseline", "target"), [(False, 0.85), (True, 0.93)])
+@pytest.mark.slow
 def test_eyes_closed_alpha_is_at_the_back(baseline, target):
     recording("eegmmidb/S001R02.edf")
     assert (

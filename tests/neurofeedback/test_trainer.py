@@ -91,6 +91,7 @@ def test_a_zscore_is_standard_at_rest(head):
 
 
 @pytest.mark.parametrize(("rate", "direction", "dwell"), [(0.6, "up", 0), (0.3, "down", 0), (0.5, "up", 0.3)])
+@pytest.mark.slow
 def test_a_percentile_holds_its_rate_through_a_drift(head, rate, direction, dwell):
     protocol = {"protocol": "percentile", "rate": rate, "direction": direction, "dwell": dwell, "history": 15}
     rows = feedback_rows(head, rhythm(head, np.linspace(0.5, 1.5, 150)), protocol, cy=10)

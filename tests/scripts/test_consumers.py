@@ -23,6 +23,7 @@ EXAMPLES = ROOT / "scripts" / "subscribers"
 @pytest.mark.parametrize(
     "command", [[sys.executable, EXAMPLES / "plain.py"], ["node", EXAMPLES / "plain.mjs"]], ids=["python", "node"]
 )
+@pytest.mark.slow
 def test_a_minimal_subscriber(command):
     if command[0] == "node" and not (shutil.which("node") and (EXAMPLES / "node_modules").exists()):
         pytest.skip("needs Node, and `npm install` in scripts/subscribers")

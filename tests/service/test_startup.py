@@ -42,6 +42,7 @@ def test_nothing_is_left_to_compile_once_a_stream_is_attached(head, method):
     assert n_compiled_signatures() == before
 
 
+@pytest.mark.slow
 def test_a_new_process_has_every_kernel_of_the_live_service_before_it_attaches():
     """In this process, other tests have loaded them. Only the dipole methods use `explained_variance`."""
     code = (

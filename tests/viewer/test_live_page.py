@@ -76,6 +76,7 @@ def test_names_with_tags_are_text(page, tmp_path):
         until(lambda: not child.is_running() or child.status() == psutil.STATUS_ZOMBIE)
 
 
+@pytest.mark.slow
 def test_only_allowed_hosts_and_origins_are_served():
     game = "http://localhost:3000"
 
