@@ -32,6 +32,16 @@ def peak_hz(page, canvas, colour):
     )
 
 
+def both_spectra_keep_their_alpha_peak(page):
+    """On four looks, a second apart. The first spectrum that is drawn rests on too few samples to have it."""
+    spectra = {".eeg-spectrum": [252, 193, 61], ".eeg-region-spectrum": [47, 199, 155]}
+    for _ in range(4):
+        page.wait_for_timeout(1000)
+        if not all(peak_hz(page, canvas, colour) == pytest.approx(10.5, abs=1) for canvas, colour in spectra.items()):
+            return False
+    return True
+
+
 def test_an_operator_sees_the_eeg_and_steers_while_others_only_watch(page, tmp_path):
     name = unique()
     flags = "--stream", name, "--pick", ",".join(CAP_24), "--view", "--view-port", 0, "--no-browser"
@@ -67,8 +77,7 @@ def test_an_operator_sees_the_eeg_and_steers_while_others_only_watch(page, tmp_p
         with WebSocket(f"{address}ws?topics=eeg,status") as onlooker:
             page.locator(".electrode[data-name=O1]").click()
             page.locator(".eeg-spectra", has_text="µV RMS").wait_for()
-            assert until(lambda: peak_hz(page, ".eeg-spectrum", [252, 193, 61])) == pytest.approx(10.5, abs=1)
-            assert until(lambda: peak_hz(page, ".eeg-region-spectrum", [47, 199, 155])) == pytest.approx(10.5, abs=1)
+            until(lambda: both_spectra_keep_their_alpha_peak(page))
             assert "secret" in onlooker.ask("stop_recording")["error"]
             assert {message["topic"] for message in onlooker.messages} <= {"status", "reply"}
         page.click("#tabs >> text=Brain")
