@@ -82,11 +82,6 @@ class UpdateBatch:
         maps = {index - n: activity for index, activity in self.maps.items() if index >= n}
         return UpdateBatch(self.times[n:], self.source_rows[n:], self.regions, maps, self.built_updates[n:])
 
-    def drop_maps(self) -> None:
-        self.maps.clear()
-        for update in self.built_updates:
-            update.activity = None
-
 
 def concatenate_batches(batches: Sequence[UpdateBatch]) -> UpdateBatch:
     """Join one or more consecutive batches."""

@@ -25,7 +25,7 @@ from alcmv_stream.io.units import VoltageScaler
 from alcmv_stream.io.writers.source_estimates import MAX_STC_GAP
 from alcmv_stream.offline.arguments import head_from_info, reword_errors_for_python, settings_from_arguments
 from alcmv_stream.preprocessing.bad_channels import assess_channels
-from alcmv_stream.preprocessing.dropouts import DropoutDetector
+from alcmv_stream.preprocessing.dropouts import DropoutDetector, mask_to_spans
 from alcmv_stream.preprocessing.montage_check import check_montage
 from alcmv_stream.preprocessing.subspace import find_subspace, header_projectors
 from alcmv_stream.results import Array
@@ -124,7 +124,7 @@ class RegionFilters:
         if not len(self.sos):
             return courses
         for epoch in courses.reshape(-1, *courses.shape[-2:]):
-            for start, stop in _spans(np.isfinite(epoch).all(axis=0)):
+            for start, stop in mask_to_spans(np.isfinite(epoch).all(axis=0)):
                 epoch[:, start:stop] = signal.sosfiltfilt(self.sos, epoch[:, start:stop], padlen=stop - start - 1)
         return courses
 
@@ -230,7 +230,7 @@ def _signals_of_recording(source: Any, settings: Settings) -> Any:
 
     lost = np.asarray(~np.isfinite(courses).all(axis=0))
     courses[:, lost] = 0
-    markers += [Marker(start / sfreq, "BAD_lost", (stop - start) / sfreq) for start, stop in _spans(lost)]
+    markers += [Marker(start / sfreq, "BAD_lost", (stop - start) / sfreq) for start, stop in mask_to_spans(lost)]
     info = _region_info(filters.names, sfreq, getattr(source, "info", None))
     raw = mne.io.RawArray(courses, info, getattr(source, "first_samp", 0), verbose="error")
     annotations = mne.Annotations(
@@ -275,8 +275,3 @@ def _region_info(names: Sequence[str], sfreq: float, original: Any) -> Any:
     if original is not None:
         info.set_meas_date(original["meas_date"])
     return info
-
-
-def _spans(mask: Array) -> Array:
-    """The (start, stop) of each run of True."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)

@@ -15,6 +15,7 @@ from alcmv_stream.inverse.updates import Frame
 from alcmv_stream.io.stream import Marker
 from alcmv_stream.io.writers.source_estimates import MAX_STC_GAP
 from alcmv_stream.offline.store import RecordStore
+from alcmv_stream.preprocessing.dropouts import mask_to_spans
 from alcmv_stream.results import Array, Update
 
 # Chosen, not fitted.
@@ -91,7 +92,7 @@ class SensorSignals:
         # A Raw's time counts samples. Move each marker along, so that it stays with its sample.
         drift = self._sample_indices()[:, -1] / self.sfreq - self.times
         events = [marker._replace(t=marker.t + np.interp(marker.t, self.times, drift)) for marker in markers]
-        bad_spans = np.flatnonzero(np.diff(~usable, prepend=False, append=False)).reshape(-1, 2) / self.sfreq
+        bad_spans = mask_to_spans(~usable) / self.sfreq
         events += [Marker(start, "BAD_artifact", end - start) for start, end in bad_spans]
         annotations = mne.Annotations(
             onset=[event.t for event in events],

@@ -110,3 +110,8 @@ class DropoutDetector:
         moving = steps[:, steps.any(axis=0)]
         singular_values = np.linalg.svd(moving / np.abs(moving).max(axis=0), compute_uv=False)
         return bool(np.count_nonzero(singular_values > _RANK_TOLERANCE * singular_values[0]) >= _MIN_RANK)
+
+
+def mask_to_spans(mask: Array) -> Array:
+    """The (start, stop) indices of each run of True, as (n_runs, 2)."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)

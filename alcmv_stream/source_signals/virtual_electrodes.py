@@ -21,6 +21,7 @@ from alcmv_stream.errors import InputError
 from alcmv_stream.forward.leadfield import LeadField, SourceGrid
 from alcmv_stream.inverse.lcmv import lcmv_weights, orthonormalize_gain, stack_matmul
 from alcmv_stream.inverse.noise import MIN_MEDIAN_VARIANCE, ChannelProjector, compute_whitening
+from alcmv_stream.preprocessing.dropouts import mask_to_spans
 from alcmv_stream.results import Array
 
 # Tuned on the "Tuned on" scenes of scripts/validation/rhythm_scenes.py, with 24 and with 64 electrodes.
@@ -296,8 +297,7 @@ def fit_virtual_electrodes(
     epochs = data[None] if data.ndim == 2 else data
     shortest = min(round(MIN_SEGMENT_S * sfreq), epochs.shape[-1])
     for epoch in epochs:
-        edges = np.flatnonzero(np.diff(np.isfinite(epoch).all(axis=0), prepend=False, append=False))
-        for begin, end in edges.reshape(-1, 2):
+        for begin, end in mask_to_spans(np.isfinite(epoch).all(axis=0)):
             length = min(n_fft, end - begin)
             if length < max(shortest, 4):
                 continue
